@@ -1,0 +1,52 @@
+"""Seamline finds where time series change regime, without labels.
+
+The public names load on first use, so that `import seamline` does not pay for PyTorch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from seamline._errors import SeamlineError
+
+if TYPE_CHECKING:
+    from seamline import exact, mcmc, metrics
+    from seamline.api import fit, load
+    from seamline.chain import log_marginal
+    from seamline.data import Series, read
+    from seamline.segmentation import Segmentation
+
+__version__ = "0.1.0"
+__all__ = [
+    "SeamlineError",
+    "Segmentation",
+    "Series",
+    "exact",
+    "fit",
+    "load",
+    "log_marginal",
+    "mcmc",
+    "metrics",
+    "read",
+]
+
+_HOMES = {
+    "Segmentation": "segmentation",
+    "Series": "data",
+    "fit": "api",
+    "load": "api",
+    "log_marginal": "chain",
+    "read": "data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"seamline.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return import_module(f"seamline.{name}")
+    raise AttributeError(f"module 'seamline' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

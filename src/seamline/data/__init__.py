@@ -1,0 +1,5 @@
+"""Reading and simulating series."""
+
+from seamline.data._series import Series
+
+__all__ = ["Series"]
