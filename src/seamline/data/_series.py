@@ -1,12 +1,14 @@
 """One run of a process, as every engine takes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from seamline.data._settings import Settings
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Series:
     """Rows in time order. Missing cells are NaN. `labels` are for scoring and nothing else."""
 
@@ -15,6 +17,11 @@ class Series:
     columns: list[str]
     time: Shaped[np.ndarray, " time"] | None = None
     labels: Int[np.ndarray, " time"] | None = None
+    # This limit travels with the data, so that one setting of `read` serves every engine.
+    _max_segments: int = field(default=Settings.max_segments, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Series({self.name!r}, rows={len(self)}, columns={self.columns})"
