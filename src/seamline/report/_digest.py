@@ -1,0 +1,123 @@
+"""What the report keeps of a result: an outline of every one, and details of a few."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from seamline._scores import scores_of
+from seamline.report._extras import Extras
+from seamline.report._regimes import Regimes
+from seamline.report._sketch import MOST_CHANNELS, sketch, unlike_segments
+from seamline.report._words import counted, duration, elapsed, listed, moments, number, printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from seamline.segmentation import Segmentation
+
+_MOST_SEGMENTS = 100  # in one series' table
+_STRIP = 240  # the width of a series' strip in the overview, in its own units
+
+
+class Outline:
+    """A line of the overview."""
+
+    def __init__(self, index: int, result: Segmentation, table: pd.DataFrame) -> None:
+        series = result.series
+        self.index, self.name, self.rows = index, printable(series.name), len(series)
+        self.segments = len(table)
+        self.scores = scores_of(result)
+        self.warnings = [printable(warning, 1000) for warning in result.warnings]
+        unlike = np.flatnonzero(unlike_segments(result)).tolist()
+        if unlike and not any("unlike" in warning for warning in self.warnings):
+            these = "Segment {} is" if len(unlike) == 1 else "Segments {} are"
+            self.warnings.append(f"{these.format(listed(unlike))} unlike what training saw.")
+
+        # Warnings first, then the worst fit, then the widest interval for the series' length.
+        fit = 0.0 if result.segment_scores is None else np.nan_to_num(result.segment_scores).min()
+        widths = table["start_high"].to_numpy() - table["start_low"].to_numpy()
+        self.doubt = (bool(self.warnings), -fit if unlike else 0.0, widths.max() / self.rows)
+
+        regimes = result.regimes[(np.arange(_STRIP) * 2 + 1) * self.rows // (2 * _STRIP)].tolist()
+        self.strip = [(regime, len(list(cells))) for regime, cells in groupby(regimes)]
+
+        first = result.changepoints[:8]
+        places = [f"{row}" for row in first]
+        if series.time is not None and first:
+            times = moments(series.time[first])
+            places = [f"{row} ({time})" for row, time in zip(first, times, strict=True)]
+        self.finding = "no change found"
+        if first:
+            more = len(result.changepoints) - len(first)
+            where = "changes at rows" if len(first) > 1 else "a change at row"
+            self.finding = f"{counted(self.segments, 'segment')}, {where} {', '.join(places)}"
+            self.finding += f" and {more:,} more" if more else ""
+
+
+@dataclass
+class Row:
+    """A segment in the page's table."""
+
+    segment: int
+    regime: int
+    start: int
+    end: int
+    low: int
+    high: int
+    chance: float  # of a change from `low` to `high`
+    times: list[str]  # of start, low and high
+    lasts: str
+    fit: float | None
+    unlike: bool
+    model: str
+    parameters: list[tuple[str, str]]
+
+
+class Details:
+    """All that one series' section shows, in bounded size."""
+
+    def __init__(self, outline: Outline, result: Segmentation, table: pd.DataFrame) -> None:
+        self.outline = outline
+        self.regimes = Regimes(result)
+        intervals = table[["start_low", "start_high"]].to_numpy()[1:]
+        self.sketch = sketch(result, self.regimes.telling_channels(MOST_CHANNELS), intervals)
+        self.extras = Extras(result)
+        unlike = unlike_segments(result)
+        shown = np.sort(np.argsort(~unlike, kind="stable")[:_MOST_SEGMENTS])
+        self.table = _rows(result, table.iloc[shown], unlike)
+
+
+def _rows(result: Segmentation, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
+    time, scores = result.series.time, result.segment_scores
+    models = getattr(result, "segment_models", None)
+    parameters = getattr(result, "parameters", None)
+    numbers = table[["segment", "regime", "start", "end", "start_low", "start_high"]].to_numpy()
+    times, seconds = [], None
+    if time is not None:
+        times = moments(time[numbers[:, [2, 4, 5]].ravel()])
+        seconds = elapsed(time[numbers[:, 2]], time[numbers[:, 3].clip(max=len(time) - 1)])
+    rows = []
+    for index, (segment, regime, start, end, low, high) in enumerate(numbers.tolist()):
+        estimates = parameters[segment] if parameters else {}
+        rows.append(
+            Row(
+                segment=segment,
+                regime=regime,
+                start=start,
+                end=end,
+                low=low,
+                high=high,
+                chance=min(1.0, float(result.change_probs[low : high + 1].sum())),
+                times=times[3 * index : 3 * index + 3],
+                lasts="" if seconds is None else duration(seconds[index]),
+                fit=None if scores is None else float(scores[segment]),
+                unlike=bool(unlike[segment]),
+                model=models[segment] if models else "",
+                parameters=[(name, number(value, 3)) for name, value in estimates.items()][:8],
+            )
+        )
+    return rows

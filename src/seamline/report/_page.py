@@ -1,0 +1,158 @@
+"""Gathers results one at a time, and writes `report.html` and `segments.csv`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from seamline._atomic import atomic_write
+from seamline._errors import SeamlineError
+from seamline.report._digest import Details, Outline
+from seamline.report._plots import draw
+from seamline.report._regimes import Regimes
+from seamline.report._style import data_uri, regime_colour
+from seamline.report._table import LEVEL, as_csv, segment_table
+from seamline.report._words import counted, number, percent, printable
+from seamline.segmentation import Segmentation
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from jinja2 import Template
+
+_MOST_DRAWN, _MOST_PANELS, _MOST_LISTED, _MOST_WARNINGS, _MOST_PRINTED = 12, 64, 200, 10, 10
+
+
+def write_report(
+    results: Segmentation | Iterable[Segmentation],
+    folder: str | os.PathLike[str],
+    title: str = "Segmentation",
+    *,
+    shared_regimes: bool | None = None,
+) -> tuple[Path, Path]:
+    """Write `report.html` and `segments.csv` into `folder`, and return their paths.
+
+    `results` may be a generator: no result is kept. `shared_regimes` says whether a regime's number
+    means the same in every result; by default it does if they come from a trained model.
+    """
+    report = Report(title, shared_regimes)
+    for result in [results] if isinstance(results, Segmentation) else results:
+        report.add(result)
+    return report.write(folder)
+
+
+class Report:
+    """Keeps each result's table and outline, and the details of the most doubtful few."""
+
+    def __init__(self, title: str, shared_regimes: bool | None = None) -> None:
+        self._title, self._shared = title, shared_regimes
+        self._tables: list[pd.DataFrame] = []
+        self._outlines: list[Outline] = []
+        self._drawn: list[Details] = []
+        self._regimes: Regimes | None = None
+
+    def add(self, result: Segmentation) -> None:
+        table = segment_table(result)
+        outline = Outline(len(self._outlines), result, table)
+        self._tables.append(table)
+        self._outlines.append(outline)
+        if not self._has_room() and outline.doubt > self._drawn[-1].outline.doubt:
+            self._drawn.pop()
+        if self._has_room():
+            self._drawn.append(Details(outline, result, table))
+            self._drawn.sort(key=lambda details: details.outline.doubt, reverse=True)
+
+        shared = result.row_scores is not None if self._shared is None else self._shared
+        if outline.index == 0 and shared:
+            self._regimes = Regimes(result)
+        elif shared and self._regimes and self._regimes.columns == result.series.columns:
+            self._regimes.add(result)
+        else:
+            self._regimes = None
+
+    def write(self, folder: str | os.PathLike[str]) -> tuple[Path, Path]:
+        if not self._outlines:
+            raise SeamlineError("there is nothing to report: give at least one result.")
+        page, table = self._html().encode(errors="replace"), as_csv(self._tables)
+        folder = Path(folder).expanduser()
+        paths = folder / "report.html", folder / "segments.csv"
+        # Nested, so that a full disk cannot leave a new page beside an old table.
+        with atomic_write(paths[0]) as page_file:
+            page_file.write(page)
+            page_file.flush()
+            with atomic_write(paths[1]) as table_file:
+                table_file.write(table)
+        return paths
+
+    def summary(self) -> list[str]:
+        """What was found, as a few lines for a terminal."""
+        outlines = self._outlines
+        lines = [f"{outline.name}: {outline.finding}" for outline in outlines[:_MOST_PRINTED]]
+        if len(outlines) > _MOST_PRINTED:
+            segments = counted(sum(outline.segments for outline in outlines), "segment")
+            lines.append(
+                f"... and {len(outlines) - _MOST_PRINTED:,} more series; {segments} in all"
+            )
+        if scores := self._mean_scores():
+            each = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
+            lines.append(f"Against the labels: {'mean ' * (len(outlines) > 1)}{each}")
+        return lines
+
+    def warnings(self) -> list[tuple[Outline, str]]:
+        """Every warning with its series, the most doubtful series first."""
+        return [(outline, text) for outline in self._by_doubt() for text in outline.warnings]
+
+    def _has_room(self) -> bool:
+        panels = sum(len(details.sketch.traces) for details in self._drawn)
+        return len(self._drawn) < _MOST_DRAWN and panels < _MOST_PANELS
+
+    def _by_doubt(self) -> list[Outline]:
+        return sorted(self._outlines, key=lambda outline: outline.doubt, reverse=True)
+
+    def _mean_scores(self) -> dict[str, float]:
+        scored = [outline.scores for outline in self._outlines if outline.scores]
+        names = scored[0] if scored else {}
+        return {name: float(np.mean([scores[name] for scores in scored])) for name in names}
+
+    def _html(self) -> str:
+        def place(outline: Outline) -> tuple[bool, int]:
+            return not outline.warnings, outline.index
+
+        return _template().render(
+            title=printable(self._title),
+            outlines=self._outlines,
+            listed=sorted(self._by_doubt()[:_MOST_LISTED], key=place),
+            drawn=sorted(self._drawn, key=lambda details: place(details.outline)),
+            warnings=self.warnings(),
+            most_warnings=_MOST_WARNINGS,
+            scores=self._mean_scores(),
+            shared=self._regimes,
+            level=LEVEL,
+        )
+
+
+@cache
+def _template() -> Template:
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    jinja = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    jinja.filters.update(
+        colour=regime_colour,
+        commas="{:,}".format,
+        counted=counted,
+        number=number,
+        percent=percent,
+        picture=lambda sketch: data_uri(draw(sketch)),
+        printable=printable,
+    )
+    return jinja.get_template("page.html.j2")
