@@ -14,7 +14,6 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.extending import is_jitted
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -61,15 +60,18 @@ class _DiskCache(FunctionCache):
 
 
 def _source_files(function: Callable[..., Any]) -> set[str]:
-    """The files of a function and of every kernel that it calls, however indirectly."""
+    """The files of a function and of every kernel or intrinsic it calls, however indirectly."""
     seen, waiting = {function}, [function]
     while waiting:
         caller = waiting.pop()
         for name in caller.__code__.co_names:
-            callee = caller.__globals__.get(name)
-            if callee is not None and is_jitted(callee) and callee.py_func not in seen:
-                seen.add(callee.py_func)
-                waiting.append(callee.py_func)
+            named = caller.__globals__.get(name)
+            if not type(named).__module__.startswith("numba."):
+                continue
+            callee = getattr(named, "__wrapped__", None)
+            if inspect.isfunction(callee) and callee not in seen:
+                seen.add(callee)
+                waiting.append(callee)
     return {inspect.getfile(each) for each in seen}
 
 

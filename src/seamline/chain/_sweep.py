@@ -1,0 +1,131 @@
+"""A finished forward sweep over a batch, on NumPy arrays: runs the kernels, on several threads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from seamline.chain import _decode, _free, _ordered
+
+# A thread must have this many cells of the ordered chain to be worth starting.
+_CELLS_PER_THREAD = 400_000
+# How many of those a cell of the free chain costs.
+_FREE_COST = 20
+
+
+@dataclass(eq=False)
+class Sweep:
+    """All that the posterior depends on. `_ordered` and `_free` explain the fields."""
+
+    odds: Float[np.ndarray, "batch time regime"]
+    ends: Float[np.ndarray, "batch regime"]
+    totals: Float[np.ndarray, " batch"]
+    lengths: Int[np.ndarray, " batch"]
+    min_lengths: Int[np.ndarray, " batch"]
+    # Both empty on an ordered chain.
+    sources: Float[np.ndarray, "batch time regime"]
+    switch: Float[np.ndarray, "regime regime"]
+
+    @classmethod
+    def ordered(
+        cls,
+        log_lik: Float[np.ndarray, "batch time regime"],
+        log_w: Float[np.ndarray, "#batch time"] | None,
+        log_ends: Float[np.ndarray, "batch regime"],
+        lengths: Int[np.ndarray, " batch"],
+        min_lengths: Int[np.ndarray, " batch"],
+        threads: int,
+    ) -> Sweep:
+        log_lik = np.ascontiguousarray(log_lik)
+        log_w = np.empty((1, 0)) if log_w is None else np.ascontiguousarray(log_w, np.float64)
+        odds, ends, totals = np.empty_like(log_lik), log_ends.copy(), np.empty(len(log_lik))
+        arguments = log_lik, log_w, lengths, min_lengths, odds, ends, totals
+        _run(_ordered.forward, arguments, lengths, odds.size, threads)
+        no_sources = np.empty((len(odds), 0, 0), odds.dtype)
+        return cls(odds, ends, totals, lengths, min_lengths, no_sources, np.empty((0, 0)))
+
+    @classmethod
+    def free(
+        cls,
+        log_lik: Float[np.ndarray, "batch time regime"],
+        log_first: Float[np.ndarray, " regime"],
+        log_switch: Float[np.ndarray, "regime regime"],
+        lengths: Int[np.ndarray, " batch"],
+        min_lengths: Int[np.ndarray, " batch"],
+        threads: int,
+    ) -> Sweep:
+        log_lik = np.ascontiguousarray(log_lik)
+        log_first, switch = log_first.astype(np.float64), np.exp(log_switch, dtype=np.float64)
+        odds, sources = np.empty_like(log_lik), np.empty_like(log_lik)
+        ends, totals = np.empty((len(odds), len(switch))), np.empty(len(odds))
+        arguments = log_lik, log_first, switch, lengths, min_lengths, odds, sources, ends, totals
+        _run(_free.forward, arguments, lengths, odds.size * _FREE_COST, threads)
+        return cls(odds, ends, totals, lengths, min_lengths, sources, switch)
+
+    def __getitem__(self, series: int) -> Sweep:
+        """A batch of this one series, without its padding."""
+        one, rows = slice(series, series + 1), slice(self.lengths[series])
+        vectors = self.ends[one], self.totals[one], self.lengths[one], self.min_lengths[one]
+        return Sweep(self.odds[one, rows], *vectors, self.sources[one, rows], self.switch)
+
+    def expectations(
+        self, scales: Float[np.ndarray, " batch"], with_changes: bool, threads: int = 1
+    ) -> tuple[
+        Float[np.ndarray, "batch time regime"],
+        Float[np.ndarray, "batch time"],
+        Float[np.ndarray, "batch regime regime"],
+    ]:
+        """P(regime), P(a change follows the row) and the count of each switch, times `scales`."""
+        batch, steps, _ = self.odds.shape
+        probs = np.empty_like(self.odds)
+        changes = np.zeros((batch, steps if with_changes else 0))
+        moves = np.zeros((batch, *self.switch.shape))
+        shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
+        if len(self.switch):
+            arguments = self.odds, self.sources, self.switch, *shared, moves
+            _run(_free.backward, arguments, self.lengths, probs.size * _FREE_COST // 4, threads)
+        else:
+            _run(_ordered.backward, (self.odds, *shared), self.lengths, probs.size, threads)
+        return probs, changes, moves
+
+    def best_path(self) -> tuple[float, Int[np.ndarray, " time"]]:
+        """The log posterior of the first series' most probable path, and that path."""
+        odds, min_length = self.odds[0], self.min_lengths[0]
+        came_from, path = np.empty(odds.shape, np.int32), np.empty(len(odds), np.int64)
+        chain = odds, self.sources[0], self.switch
+        return _decode.best_path(*chain, self.ends[0], min_length, came_from, path), path
+
+    def draw_path(self, last_regime: int, rng: np.random.Generator) -> Int[np.ndarray, " time"]:
+        """One of the first series' paths that end in `last_regime`."""
+        path = np.empty(self.lengths[0], np.int64)
+        chain = self.odds[0], self.sources[0], self.switch
+        _decode.draw_path(*chain, last_regime, self.min_lengths[0], rng, path)
+        return path
+
+
+def _run(
+    sweep: Callable[..., None],
+    arguments: tuple[np.ndarray, ...],
+    lengths: Int[np.ndarray, " batch"],
+    cells: int,
+    threads: int,
+) -> None:
+    """Call `sweep(start, stop, *arguments)` on shares of the batch with about as many rows each."""
+    threads = min(threads, len(lengths), cells // _CELLS_PER_THREAD)
+    if threads < 2:
+        sweep(0, len(lengths), *arguments)
+        return
+    middles = np.cumsum(lengths) - lengths / 2
+    bounds = np.searchsorted(middles, np.linspace(0, lengths.sum(), threads + 1)).tolist()
+    own, *others = pairwise(bounds)
+    # The threads last for one call: a pool that was kept would be dead in a forked child.
+    with ThreadPoolExecutor(len(others)) as pool:
+        running = [pool.submit(sweep, *share, *arguments) for share in others]
+        sweep(*own, *arguments)
+        for future in running:
+            future.result()
