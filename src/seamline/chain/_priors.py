@@ -7,7 +7,7 @@ from numbers import Integral
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
@@ -201,17 +201,15 @@ class FreePrior(_PathPrior):
 
     def log_switch(self, stride: int = 1) -> Float[Tensor, "regime regime"]:
         """log P(regime at the next step | regime now), once a segment has its minimum length."""
-        same = torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
         log_stay = stride * logsigmoid(-precise(self.leave_logits).clamp(min=LEAST_LOG_SWITCH))
-        log_leave = torch.log(-torch.expm1(log_stay))
-        log_next = precise(self.next_logits).masked_fill(same, -1e30).log_softmax(1)
+        log_leave = torch.log(-torch.expm1(log_stay))[:, None] + self._log_next()
         # A lone regime has nowhere to go. Multiplying keeps its parameters in the graph, for DDP.
-        log_switch = torch.where(same, log_stay, log_leave[:, None] + log_next) * (self.regimes > 1)
+        log_switch = torch.where(self._same(), log_stay, log_leave) * (self.regimes > 1)
         return log_switch.clamp(min=LEAST_LOG_SWITCH)
 
     @torch.no_grad()
     def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
-        """Set the probabilities to the smoothed frequencies in `paths`, which have a regime a row."""
+        """Set the probabilities to the smoothed frequencies in `paths`: each row's regime."""
         # Each regime is lent one segment of average length, and one run's start is shared out.
         firsts = np.full(self.regimes, 1 / self.regimes)
         switches = np.full((self.regimes, self.regimes), 1 / max(self.regimes - 1, 1))
@@ -234,12 +232,10 @@ class FreePrior(_PathPrior):
     def log_prior(self) -> Float[Tensor, ""]:
         # One imagined start, and one imagined switch from each regime, spread over all outcomes:
         # 0 when they are equally likely, and it keeps what training never saw from being ruled out.
-        others = ~torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
-        penalty = self.first_logits.log_softmax(0).mean() + math.log(self.regimes)
-        if self.regimes == 1:
-            return penalty
-        log_next = self.next_logits[others].reshape(self.regimes, -1).log_softmax(1)
-        return penalty + (log_next.mean(1) + math.log(self.regimes - 1)).sum()
+        others = max(self.regimes - 1, 1)
+        log_first = self.first_logits.log_softmax(0) + math.log(self.regimes)
+        log_next = (self._log_next() + math.log(others)).masked_fill(self._same(), 0)
+        return log_first.mean() + log_next.sum().to(log_first) / others
 
     def log_marginal(
         self,
@@ -269,6 +265,12 @@ class FreePrior(_PathPrior):
         cells, log_first, log_switch = (each.numpy(force=True) for each in tensors)
         sweep = Sweep.free(cells, log_first, log_switch, rows, min_lengths, torch.get_num_threads())
         return _posteriors([sweep], min_length - 1 if partial else 0)
+
+    def _same(self) -> Bool[Tensor, "regime regime"]:
+        return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
+
+    def _log_next(self) -> Float[Tensor, "regime regime"]:
+        return precise(self.next_logits).masked_fill(self._same(), -1e30).log_softmax(1)
 
     @staticmethod
     def _fit_ends(
