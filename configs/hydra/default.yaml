@@ -8,12 +8,18 @@ defaults:
 output_subdir: null
 run:
   dir: .
-sweep:
-  subdir: .
 job:
   name: seamline
   chdir: false
+sweep:
+  subdir: .
 help:
-  app_name: seamline ${hydra.job.config_name}
   template: |
-    ${hydra.help.app_name} [key=value ...]
+    ${hydra.help.header}
+
+    Groups, chosen as group=option (an experiment as +experiment=option):
+    $APP_CONFIG_GROUPS
+    Settings as they stand, changed as key=value:
+    $CONFIG
+    --multirun runs every combination of values such as segments=2,3.
+    --cfg job prints the settings alone; --hydra-help lists Hydra's other flags.

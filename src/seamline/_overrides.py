@@ -16,14 +16,18 @@ from hydra.errors import HydraException
 from seamline._errors import SeamlineError
 
 _PATHS = {"data.path", "checkpoint", "resume", "output"}
-_NAMES = {"data.columns", "data.time", "data.id", "data.labels"}
+_NAMES = {"data.columns", "data.time", "data.id", "data.labels", "data.sheet"}
 _LISTS = {"data.path", "data.columns"}
+
+
+def escape(text: str) -> str:
+    """The value that a config must hold in order to give back `text`."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def quote(text: str) -> str:
     """`text` as the value of an override, safe from Hydra's grammar and from interpolation."""
-    escaped = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return str(QuotedString(escaped, Quote.single).with_quotes())
+    return str(QuotedString(escape(text), Quote.single).with_quotes())
 
 
 def protect(override: str, sweepable: Collection[str] = ()) -> str:
@@ -37,25 +41,28 @@ def protect(override: str, sweepable: Collection[str] = ()) -> str:
             f"{override!r} is not a setting. Write key=value, such as data.path=runs.csv, with "
             "quotes around a value that holds spaces or *."
         )
-    if key in _PATHS or key in _NAMES:
+    if key in _PATHS or key in _NAMES or key == "data.date_format":
         choices = _split(value) if key in sweepable and not _on_disk(key, value) else [value]
         return f"{left}={','.join(_text_value(key, choice) for choice in choices)}"
-    parsed = _parse(override)
-    if parsed is None or (key.startswith("data.") and "${" in value):
-        return f"{left}={quote(_unquoted(value))}"
-    return override
+    return override if _parse(override) else f"{left}={quote(value)}"
 
 
 def _text_value(key: str, value: str) -> str:
     if value in ("", "null"):
         return "null"
-    if key == "resume" and value.lower() in ("true", "false"):
+    if key in ("resume", "data.time") and value.lower() in ("true", "false"):
         return value
     if _on_disk(key, value):
         return quote(value)
     if key in _LISTS and value.startswith("[") and _closing(value, 0) == len(value) - 1:
-        return f"[{','.join(quote(_unquoted(item)) for item in _split(value[1:-1]) if item)}]"
-    return quote(_unquoted(value))
+        return f"[{','.join(_item(key, item) for item in _split(value[1:-1]) if item)}]"
+    return _item(key, value)
+
+
+def _item(key: str, value: str) -> str:
+    # The reader takes a number for the column of that name, or else for a position.
+    is_number = key in _NAMES and re.fullmatch(r"0|-?[1-9][0-9]*", value)
+    return value if is_number else quote(_unquoted(value))
 
 
 def _on_disk(key: str, value: str) -> bool:

@@ -12,7 +12,15 @@ from seamline._scores import scores_of
 from seamline.report._extras import Extras
 from seamline.report._regimes import Regimes
 from seamline.report._sketch import MOST_CHANNELS, sketch, unlike_segments
-from seamline.report._words import counted, duration, elapsed, listed, moments, number, printable
+from seamline.report._words import (
+    duration,
+    elapsed,
+    listed,
+    moments,
+    number,
+    percent,
+    printable,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +34,9 @@ _STRIP = 240  # the width of a series' strip in the overview, in its own units
 class Outline:
     """A line of the overview."""
 
-    def __init__(self, index: int, result: Segmentation, table: pd.DataFrame) -> None:
+    def __init__(
+        self, index: int, result: Segmentation, table: pd.DataFrame, open_ended: bool
+    ) -> None:
         series = result.series
         self.index, self.name, self.rows = index, printable(series.name), len(series)
         self.segments = len(table)
@@ -45,17 +55,33 @@ class Outline:
         regimes = result.regimes[(np.arange(_STRIP) * 2 + 1) * self.rows // (2 * _STRIP)].tolist()
         self.strip = [(regime, len(list(cells))) for regime, cells in groupby(regimes)]
 
-        first = result.changepoints[:8]
-        places = [f"{row}" for row in first]
-        if series.time is not None and first:
-            times = moments(series.time[first])
-            places = [f"{row} ({time})" for row, time in zip(first, times, strict=True)]
-        self.finding = "no change found"
-        if first:
-            more = len(result.changepoints) - len(first)
-            where = "changes at rows" if len(first) > 1 else "a change at row"
-            self.finding = f"{counted(self.segments, 'segment')}, {where} {', '.join(places)}"
-            self.finding += f" and {more:,} more" if more else ""
+        self.finding, self.remarks = _finding(result), _remarks(result, open_ended)
+
+
+def _finding(result: Segmentation) -> str:
+    changes, time = result.changepoints, result.series.time
+    if not changes:
+        return "no change found"
+    places = list(map(str, changes))
+    if time is not None:
+        places[:8] = map("{} ({})".format, changes, moments(time[changes[:8]]))
+    where = "changes at rows" if len(changes) > 1 else "a change at row"
+    return f"{len(changes) + 1:,} segments, {where} {listed(places, 8)}"
+
+
+def _remarks(result: Segmentation, open_ended: bool) -> list[str]:
+    remarks = []
+    if open_ended:
+        last = result.regime_probs[-1]
+        likely = [k for k in np.argsort(-last)[:3] if last[k] >= 0.01]
+        remarks.append("ends in " + " or ".join(f"regime {k} ({percent(last[k])})" for k in likely))
+    if (evidence := getattr(result, "log_evidence", None)) is not None:
+        remarks.append(f"log evidence {evidence:.2f}")
+    if (table := getattr(result, "diagnostics", None)) is not None:
+        remarks.append(
+            f"R-hat at most {table['r_hat'].max():.3f}".replace("at most nan", "unknown")
+        )
+    return remarks
 
 
 @dataclass

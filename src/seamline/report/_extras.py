@@ -41,7 +41,6 @@ class Extras:
 
     def __init__(self, result: Segmentation) -> None:
         self.columns = result.series.columns
-        self.log_evidence: float | None = getattr(result, "log_evidence", None)
         self.divergences: int | None = getattr(result, "divergences", None)
         self.count_probs = _count_probs(result)
         self.count_scores = [] if self.count_probs else _count_scores(result)
@@ -63,13 +62,13 @@ class Extras:
         }
 
     def graphs_picture(self) -> str:
+        from matplotlib.collections import LineCollection
+
         across = 4
         down = -(-len(self.graphs) // across)
         figure = blank_figure(11, 2.9 * down)
         turn = np.pi / 2 - 2 * np.pi * (np.arange(len(self.columns)) + 0.5) / len(self.columns)
         nodes = np.column_stack([np.cos(turn), np.sin(turn)])
-        from matplotlib.collections import LineCollection
-
         for index, graph in enumerate(self.graphs):
             row, column = divmod(index, across)
             axes = figure.add_axes((column / across, 1 - (row + 1) / down, 1 / across, 1 / down))
@@ -82,7 +81,9 @@ class Extras:
                 lines.set_color(ACCENT if style == "-" else MUTED)
                 axes.add_collection(lines)
             size = min(70, 900 / len(nodes))
-            axes.scatter(*nodes.T, s=size, color=regime_colour(graph.regime), zorder=3)
+            axes.scatter(
+                nodes[:, 0], nodes[:, 1], s=size, color=regime_colour(graph.regime), zorder=3
+            )
             write(axes, 0.5, 0.95, f"segment {graph.segment}", ha="center", fontweight="bold")
             for name, (x, y) in zip(self.columns, nodes, strict=True):
                 angle = np.degrees(np.arctan2(y, x)) + (180 if x < 0 else 0)

@@ -48,8 +48,10 @@ def write_report(
 class Report:
     """Keeps each result's table and outline, and the details of the most doubtful few."""
 
-    def __init__(self, title: str, shared_regimes: bool | None = None) -> None:
-        self._title, self._shared = title, shared_regimes
+    def __init__(
+        self, title: str, shared_regimes: bool | None = None, open_ended: bool = False
+    ) -> None:
+        self._title, self._shared, self._open_ended = title, shared_regimes, open_ended
         self._tables: list[pd.DataFrame] = []
         self._outlines: list[Outline] = []
         self._drawn: list[Details] = []
@@ -57,7 +59,7 @@ class Report:
 
     def add(self, result: Segmentation) -> None:
         table = segment_table(result)
-        outline = Outline(len(self._outlines), result, table)
+        outline = Outline(len(self._outlines), result, table, self._open_ended)
         self._tables.append(table)
         self._outlines.append(outline)
         if not self._has_room() and outline.doubt > self._drawn[-1].outline.doubt:
@@ -84,6 +86,7 @@ class Report:
         with atomic_write(paths[0]) as page_file:
             page_file.write(page)
             page_file.flush()
+            os.fsync(page_file.fileno())
             with atomic_write(paths[1]) as table_file:
                 table_file.write(table)
         return paths
@@ -91,7 +94,10 @@ class Report:
     def summary(self) -> list[str]:
         """What was found, as a few lines for a terminal."""
         outlines = self._outlines
-        lines = [f"{outline.name}: {outline.finding}" for outline in outlines[:_MOST_PRINTED]]
+        lines = [
+            "; ".join([f"{outline.name}: {outline.finding}", *outline.remarks])
+            for outline in outlines[:_MOST_PRINTED]
+        ]
         if len(outlines) > _MOST_PRINTED:
             segments = counted(sum(outline.segments for outline in outlines), "segment")
             lines.append(

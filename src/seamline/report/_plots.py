@@ -136,13 +136,13 @@ def _ribbons(axes: Axes, sketch: Sketch) -> None:
         _shade(axes, labels, greys, (0, 0.46))
         write(axes, -0.008, 0.23, "labels", **side)
 
+    look: dict[str, Any] = {"color": "white", "fontsize": 8, "weight": "bold", "va": "center"}
     edges = _numbers(regimes.edges)
     inches = np.diff(edges) / ((edges[-1] - edges[0]) or 1) * _WIDTH
     for band in np.flatnonzero(inches > 0.22):
         text = str(regimes.numbers[band])
         if sketch.unlike[band]:
             text += ": unlike training" if inches[band] > 1.5 else "!"
-        look = {"color": "white", "fontsize": 8, "fontweight": "bold", "va": "center_baseline"}
         middle, where = edges[band : band + 2].mean(), axes.get_xaxis_transform()
         write(axes, middle, (floor + 1) / 2, text, ha="center", transform=where, **look)
 
@@ -197,7 +197,7 @@ def _shade(
     boxes = np.empty((len(edges) - 1, 4, 2))
     boxes[..., 0] = np.column_stack([edges[:-1], edges[:-1], edges[1:], edges[1:]])
     boxes[..., 1] = low, high, high, low
-    look = {"linewidths": 0, "transform": axes.get_xaxis_transform()} | look
+    look = {"linewidths": 0, "transform": axes.get_xaxis_transform(), **look}
     axes.add_collection(PolyCollection(list(boxes), facecolors=colours, **look), autolim=False)
 
 

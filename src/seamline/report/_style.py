@@ -53,7 +53,7 @@ def tidy(axes: Axes) -> None:
 def write(axes: Axes, x: float, y: float, text: str, most: int = 70, **look: Any) -> None:
     """Put a user's text on the axes as it stands: never as mathematics, in a font that has it."""
     text = printable(text, most)
-    look = {"color": INK, "fontsize": 9, "transform": axes.transAxes} | look
+    look = {"color": INK, "fontsize": 9, "transform": axes.transAxes, **look}
     axes.text(x, y, text, parse_math=False, usetex=False, fontfamily=_fonts(text), **look)
 
 
@@ -62,14 +62,14 @@ def data_uri(figure: Figure) -> str:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    figure.set_dpi(170)
+    figure.set_dpi(160)
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         canvas.draw()
     image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
     file = io.BytesIO()
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    image.quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
@@ -83,7 +83,7 @@ def _shown_once() -> type[Figure]:
             # A notebook shows a cell's value, and then every figure still open: the same one again.
             if "inline" in plt.get_backend():
                 plt.close(self)
-            return super()._repr_html_()  # type: ignore[misc]
+            return super()._repr_html_()
 
     return ShownOnce
 

@@ -48,7 +48,8 @@ def as_csv(tables: Sequence[pd.DataFrame]) -> bytes:
 
     if len({tuple(table.dtypes) for table in tables}) > 1:
         # Otherwise one series without times would turn the others' years into 1891.0.
-        tables = [table.astype(object) for table in tables]
+        columns = max((table.columns for table in tables), key=len)
+        tables = [table.reindex(columns=columns).astype(object) for table in tables]
     whole = pd.concat(tables, ignore_index=True)
     for column in whole.select_dtypes(exclude=["number", "datetime", "datetimetz"]):
         whole[column] = whole[column].map(_defused)
