@@ -94,7 +94,7 @@ class Row:
     end: int
     low: int
     high: int
-    chance: float  # of a change from `low` to `high`
+    chance: float  # the change probabilities from `low` to `high`, summed
     times: list[str]  # of start, low and high
     lasts: str
     fit: float | None

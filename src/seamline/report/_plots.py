@@ -111,13 +111,13 @@ def _changes(axes: Axes, sketch: Sketch) -> None:
     top = next(top for top in (0.05, 0.1, 0.2, 0.5, np.inf) if not probs.max() > top)
     top = min(top, 1.0)
     axes.fill_between(x, probs, step="mid", color=ACCENT, alpha=0.35, linewidth=0)
-    axes.plot(x, probs, drawstyle="steps-mid", color=ACCENT, linewidth=0.9)
+    axes.plot(x, probs, drawstyle="steps-mid", color=ACCENT, linewidth=0.9, zorder=3)
     if len(sketch.intervals):
-        low, high = _numbers(sketch.intervals).T
-        axes.hlines(np.full(len(low), top * 1.1), low, high, INK, lw=2, capstyle="projecting")
+        bars = np.pad(_numbers(sketch.intervals), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+        axes.plot(bars, np.full(len(bars), top * 1.12), "|-", color=INK, lw=1.2, markersize=4)
         note = f"bars: {LEVEL:.0%} intervals"
         write(axes, 1, 1.03, note, color=MUTED, fontsize=8, ha="right", va="bottom")
-    axes.set_ylim(0, top * 1.16)
+    axes.set_ylim(0, top * 1.2)
     axes.set_yticks([0, top], ["0", f"{top:g}"])
 
 

@@ -58,7 +58,7 @@ def write(axes: Axes, x: float, y: float, text: str, most: int = 70, **look: Any
 
 
 def data_uri(figure: Figure) -> str:
-    """The figure as a PNG for an `img` tag, in a palette: a third of the size of full colour."""
+    """The figure as a PNG for an `img` tag, in a palette to keep the page small."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
@@ -69,7 +69,7 @@ def data_uri(figure: Figure) -> str:
         canvas.draw()
     image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
     file = io.BytesIO()
-    image.quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    image.quantize(192, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
