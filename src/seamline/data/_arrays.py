@@ -1,6 +1,5 @@
 """Arrays and tensors. Every column is data, and nothing here needs pandas."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -34,12 +33,8 @@ def as_array(source: Any, where: str) -> np.ndarray:
 
 def from_array(
     array: np.ndarray, name: str, where: str, settings: Settings, notes: Notes
-) -> Iterator[tuple[Series, str]]:
-    """Each run in an array of (rows,), (rows, channels) or (runs, rows, channels)."""
-    if array.ndim == 3 and len(array):
-        for index, run in enumerate(array):
-            yield from from_array(run, f"{name} {index}", f"{where}[{index}]", settings, notes)
-        return
+) -> Series:
+    """The series in an array of (rows,) or (rows, channels)."""
     values = _as_values(array, where, settings)
     if len(values) < values.shape[1]:
         notes.add(
@@ -49,7 +44,7 @@ def from_array(
             "wide",
         )
     series = Series(values, name, default_names(values.shape[1]))
-    yield _finish(series, where, settings, notes), where
+    return _finish(series, where, settings, notes)
 
 
 def from_series(series: Series, settings: Settings, notes: Notes) -> Series:

@@ -32,16 +32,19 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 }
 
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = rf"(?:{MONTHS})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _MOMENT = re.compile(
     r"(?:[a-z]{3,9},? )?"  # A weekday.
-    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{8}(?=[t _]\d\d:?\d\d)"
+    r"(?:\d\d?([-/.])\d\d?\1\d\d(?:\d\d)?|\d{4}[-/.]\d\d?[-/.]\d\d?"
+    r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{8}(?=[t _]\d\d:?\d\d)"
     r"|\d{4}[- ]?[qwm]\d\d?|q\d[- ]\d{4}"
-    rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]{{0,2}})?(?:{MONTHS})[a-z]{{0,6}}[-/., ]{{0,2}}\d{{1,4}}"
-    rf"(?:(?:st|nd|rd|th)?(?:, ?|[-/ ])\d{{2}}(?:\d\d)?(?![\d:.]))?|\d{{4}}[- ](?:{MONTHS})[a-z]*)?"
+    rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]{{0,2}})?{_MONTH}(?:, |[-/. ]{{0,2}})\d{{1,4}}"
+    rf"(?:(?:st|nd|rd|th)?(?:, ?|[-/ ])\d{{2}}(?:\d\d)?(?![\d:.]))?|\d{{4}}[- ]{_MONTH})?"
     r"(?:(?:^|[t_:]|,? +)(?:(?:\d+ days? )?\d+:\d\d(?::\d\d)?|(?<=t)\d{4,6})(?:[.,:]\d+)?"
     r"(?: ?[ap]\.?m\.?)?(?: ?(?:z|[a-z]{2,3}t|utc))?(?: ?[-+]\d\d(?::?\d\d)?)?(?: \d{4})?)?",
     re.IGNORECASE,
 )
+_USUAL = re.compile(r"-?\d+(?:\.\d+)?|(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*Z?)?)", re.ASCII)
 
 
 class Kind(Enum):
@@ -53,6 +56,8 @@ class Kind(Enum):
 
 def kind_of(cell: str) -> Kind:
     cell = cell.strip()
+    if usual := _USUAL.fullmatch(cell):  # A short cut: a folder has a great many cells.
+        return Kind.TIME if usual[1] else Kind.NUMBER
     if is_missing(cell):
         return Kind.MISSING
     digits, _ = split_number(cell)
@@ -73,7 +78,7 @@ def split_number(cell: str) -> tuple[str, str]:
     if not cell or (cell[-1].isdigit() and cell.lstrip("-")[:1].isdigit() and " " not in cell):
         return cell, unit
     cell = _CURRENCY.sub(r"\1", cell)
-    if (match := _UNIT.search(cell)) and not re.match(MONTHS, match[0].strip(), re.IGNORECASE):
+    if (match := _UNIT.search(cell)) and not re.fullmatch(_MONTH, match[0].strip(), re.IGNORECASE):
         cell, unit = cell[: match.start()], match[0].strip()
     if cell.startswith("(") and cell.endswith(")"):
         return "-" + cell[1:-1], unit
@@ -98,7 +103,10 @@ def proven_decimal(cells: Iterable[str]) -> str | None:
 
 
 def looks_grouped(cells: list[str], mark: str) -> bool:
-    """Whether there is a 950 beside a 1.200: no way of writing decimals gives both."""
-    return any(cell.strip(" -").isdigit() for cell in cells) and any(
-        re.fullmatch(rf"-?[1-9]\d{{0,2}}[{mark}]\d\d0", cell.strip()) for cell in cells
-    )
+    """Whether cells such as 1.200 look like thousands: they stand beside a 950, which no way of
+    writing decimals gives, or they are round more often than measured decimals are."""
+    marked = [cell.strip() for cell in cells if mark in cell]
+    beside_whole = any(cell.strip(" -").isdigit() for cell in cells)
+    if beside_whole and any(cell.endswith("0") for cell in marked):
+        return True
+    return 4 * sum(cell.endswith("00") for cell in marked) > len(marked)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from seamline._errors import SeamlineError, log
 from seamline.data._cache import CachedRuns
-from seamline.data._names import find, look_up, place, tidy, unnamed
+from seamline.data._names import find, look_up, place, unnamed
 from seamline.data._notes import Notes, counted, listing
 from seamline.data._series import Series
 from seamline.data._settings import Column
@@ -60,7 +60,7 @@ def select(run: Series, wanted: Sequence[Column], where: str, notes: Notes) -> S
     if list(wanted) == run.columns:
         return run
     if not by_position(wanted, run.columns):
-        return as_asked(_take(run, find(wanted, run.columns, where)), wanted)
+        return _take(run, find(wanted, run.columns, where))
     names, width = [str(column) for column in wanted], len(run.columns)
     places = [spot for name in names if (spot := place(name))]
     if len(places) == len(names) and all(of == width for _, of in places):
@@ -78,14 +78,6 @@ def select(run: Series, wanted: Sequence[Column], where: str, notes: Notes) -> S
         f"{where} has {counted(width, 'channel')} where {needed} ({listing(names)}) "
         "must be matched by position. Give just those, in that order, with time down the rows."
     )
-
-
-def as_asked(run: Series, wanted: Sequence[Column]) -> Series:
-    """Spell the channels as the caller did, so that they equal a checkpoint's."""
-    if len(wanted) != len(run.columns):
-        return run
-    pairs = zip(wanted, run.columns, strict=True)
-    return replace(run, columns=[tidy(new) if isinstance(new, str) else old for new, old in pairs])
 
 
 def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) -> Sequence[Series]:

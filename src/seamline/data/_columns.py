@@ -1,5 +1,6 @@
 """Sorting a table's columns into the time, the channels and those to leave out."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,9 +34,12 @@ class Columns:
 
     def take_time(self, name: str | None) -> tuple[str, Times] | None:
         """The column `name`, or else the likeliest one, joined with those that complete it."""
-        name = name or self._likeliest_time()
         if name is None:
-            return None
+            if (name := self._likeliest_time()) is None:
+                return None
+            if self.table.kind(name) is Kind.NUMBER and not roles.is_time_name(name):
+                taken = f"took {quote(name)} for the time"
+                self.notes.add(self.table.where, f"{taken}. data.columns keeps it as a channel.")
         self.free = [other for other in self.free if other != name]
         formatted = self.settings.date_format is not None
         if self.table.kind(name) is Kind.NUMBER and not formatted:
@@ -49,11 +53,13 @@ class Columns:
     def take_channels(self) -> list[str]:
         """The columns that hold measurements. Says what it leaves out."""
         reasons = {name: self._why_not(name) for name in self.free}
-        if not any(self.table.kind(name) is Kind.NUMBER for name in reasons if not reasons[name]):
-            # Better the one column of numbers, whatever it looks like, than nothing.
+        if all(reasons.values()):
+            # The only column of numbers is the data, even if it counts up or is called "target".
             numeric = [name for name in reasons if self.table.kind(name) is Kind.NUMBER]
-            if numeric and not any(self.table.kind(n) is Kind.MISSING for n in reasons):
-                reasons[numeric[-1]] = None
+            for name in numeric[-1:]:
+                counter = roles.is_counter_name(name) or self._is_corner(name)
+                if reasons[name] != "times" and not counter and "label" not in name.lower():
+                    reasons[name] = None
         by_reason: dict[str, list[str]] = {}
         for name, reason in reasons.items():
             if reason:
@@ -71,12 +77,19 @@ class Columns:
 
     def series_id(self, instants: np.ndarray) -> str | None:
         """A column that would tell apart the rows that share a time."""
+        sharing = len(instants) / len(np.unique(instants))
         for name in self.table.frame.columns:
-            if self.table.kind(name) is Kind.TEXT or roles.is_id_name(name):
-                codes, distinct = pd.factorize(self.table.frame[name].astype(str))
-                pairs = pd.DataFrame({"id": codes, "time": instants})
-                if 1 < len(distinct) <= len(codes) / 2 and pairs.duplicated().mean() < 0.05:
-                    return str(name)
+            if roles.may_be_time_name(name) or self.table.kind(name) is Kind.TIME:
+                continue
+            # A sensor's values differ within a second too, but it has far more of them.
+            likely = self.table.kind(name) is Kind.TEXT or roles.is_id_name(name)
+            most = len(instants) / 2 if likely else 1.5 * sharing
+            column = self.table.frame[name]
+            hashable = column.astype(str) if column.dtype == object else column
+            codes, distinct = pd.factorize(hashable, use_na_sentinel=False)
+            pairs = pd.DataFrame({"id": codes, "time": instants})
+            if 1 < len(distinct) <= most and pairs.duplicated().mean() < 0.05:
+                return str(name)
         return None
 
     def _numbers(self, name: str) -> np.ndarray:
@@ -100,21 +113,20 @@ class Columns:
         if not (abs(self._steps(name, 20)) == 1).all() or not roles.is_whole(self._numbers(name)):
             return False
         steps = self._steps(name)
-        return len(steps) >= 2 and bool((steps == 1).all() or (steps == -1).all())
+        return len(steps) >= 4 and bool((steps == 1).all() or (steps == -1).all())
 
     def _likeliest_time(self) -> str | None:
         table = self.table
         if table.bare:
             return None
-        dated = [name for name in self.free if table.kind(name) is Kind.TIME]
-        if dated:
-            # A date before a clock, and one that moves before the date of the export.
-            return max(dated, key=self._merit_as_time)
+        dated = [name for name in self.free if self._holds_times(name)]
+        if any(_moves(table.frame[name]) for name in dated):
+            return max(dated, key=self._merit_as_time) if dated[1:] else dated[0]
         numeric = [name for name in self.free if table.kind(name) is Kind.NUMBER]
         if self.settings.date_format:
             return next(filter(roles.is_time_name, self.free), next(iter(self.free), None))
         if len(numeric) + len(self.chosen) < 2:
-            return None
+            return next(iter(dated), None)
         for name in sorted(numeric, key=lambda name: not roles.is_time_name(name)):
             if self._is_time(name):
                 return name
@@ -124,25 +136,35 @@ class Columns:
                 return name
             if name == first and self._is_clock(name):
                 return name
-        return None
+        return next(iter(dated), None)
+
+    def _holds_times(self, name: str) -> bool:
+        column = self.table.frame[name]
+        if self.table.kind(name) is not Kind.TIME or 2 * column.count() <= len(column):
+            return False
+        if roles.is_time_name(name) or not _is_clock_alone(column):
+            return True
+        # A pace of 5:30 is written like a clock, but goes up and down.
+        spans = parse_times(self.table, name, self.settings).shown
+        return roles.one_way(np.diff(spans) / np.timedelta64(1, "s")) > 0.9
 
     def _merit_as_time(self, name: str) -> tuple[bool, ...]:
+        """A date comes before a clock, and one that moves before the time of the export."""
         column = self.table.frame[name]
-        moves = column.iloc[:: max(1, len(column) // 50)].nunique() > 1
         whole_days = not column.iloc[:20].astype(str).str.contains(":").any()
-        complete = bool(column.notna().mean() > 0.9)
-        dated = not _is_clock_alone(column)
-        return complete, dated and (moves or whole_days), moves, roles.is_time_name(name)
+        dated = not _is_clock_alone(column) and (_moves(column) or whole_days)
+        return dated, _moves(column), roles.is_time_name(name)
 
     def _is_clock(self, name: str) -> bool:
         """Whether a column with no telling name ticks evenly, or holds Unix times."""
         if not self._is_plain(name) or roles.is_counter_name(name):
             return False
-        start = abs(float(self._numbers(name)[0]))
-        if self._counts_rows(name):
-            return 1000 < start < 2200  # Years.
-        unix = any(1e9 < start / scale < 3e9 for scale in (1, 1e3, 1e6, 1e9))
-        return self._is_even(name) or (unix and roles.one_way(self._steps(name)) == 1)
+        start = float(self._numbers(name)[0])
+        if any(1e9 < start / scale < 3e9 for scale in (1, 1e3, 1e6, 1e9)):
+            return roles.one_way(self._steps(name)) == 1
+        if not self._is_even(name) or self._steps(name)[0] < 0:
+            return False
+        return start > 1000 or not self._counts_rows(name)  # Years, or a spreadsheet's days.
 
     def _is_plain(self, name: str) -> bool:
         try:
@@ -155,9 +177,11 @@ class Columns:
         if not roles.is_time_name(name):
             if not roles.may_be_time_name(name) or not self._is_plain(name):
                 return False
-            if name.startswith("T") and roles.words(name) == "t":  # Often a temperature.
-                return self._is_even(name)
+            if roles.may_be_temperature(name):
+                return self._is_even(name) and self._steps(name)[0] > 0
             steps = self._steps(name)
+            if roles.may_count_down(name) and (steps < 0).any():
+                return False
             return roles.one_way(steps) == 1 and np.count_nonzero(steps) > len(steps) / 2
         steps, values = self._steps(name), self._numbers(name)
         if not steps.any():
@@ -189,7 +213,9 @@ class Columns:
                     self.free = [other for other in self.free if other not in used.values()]
                     return dates.to_numpy()
         if ((values > 1e7) & (values < 3e7)).all() and "date" in roles.words(name):
-            dates = pd.to_datetime(pd.Series(values), format="%Y%m%d", errors="coerce")
+            dates = pd.to_datetime(
+                pd.Series(values.astype(int).astype(str)), format="%Y%m%d", errors="coerce"
+            )
             if dates.notna().all():
                 return self._with_clock(Times(dates.to_numpy(), dates.to_numpy())).shown
         whole = values.dtype.kind == "f" and (abs(values) < 2**53).all() and roles.is_whole(values)
@@ -199,12 +225,19 @@ class Columns:
     def _with_clock(self, dates: Times) -> Times:
         """Add the time of day from another column to dates that have none."""
         for name in self.free:
-            if self.table.kind(name) is Kind.TIME and _is_clock_alone(self.table.frame[name]):
-                if (dates.shown > dates.shown.astype("M8[D]")).any():
-                    break
+            kind = self.table.kind(name)
+            hours = kind is Kind.NUMBER and roles.words(name) == "hour"
+            if not hours and not (kind is Kind.TIME and _is_clock_alone(self.table.frame[name])):
+                continue
+            if (dates.shown > dates.shown.astype("M8[D]")).any():
+                break
+            if hours:
+                spans = pd.to_timedelta(self._numbers(name), unit="h").to_numpy("m8[us]")
+                clock = Times(spans, spans)
+            else:
                 clock = parse_times(self.table, name, self.settings)
-                self.free.remove(name)
-                return Times(dates.shown + clock.shown, dates.instants + clock.instants)
+            self.free.remove(name)
+            return Times(dates.shown + clock.shown, dates.instants + clock.instants)
         return dates
 
     def _why_not(self, name: str) -> str | None:
@@ -216,6 +249,8 @@ class Columns:
             kind is Kind.TEXT or not self._is_plain(name) or roles.is_whole(self._numbers(name))
         ):
             return "labels, it seems: data.labels scores against them, data.columns keeps them"
+        if kind is Kind.TEXT and roles.is_time_name(name):
+            return "text that is not read as times: data.date_format gives its form"
         if kind is not Kind.NUMBER:
             return "text" if kind is Kind.TEXT else "times"
         if name in self.table.index:
@@ -227,24 +262,35 @@ class Columns:
                 return "an id, it seems: data.id splits the table by it"
         if self._counts_rows(name) or self._numbers_rows(name):
             return "a row counter"
-        timed = roles.is_time_name(name) or roles.may_be_time_name(name)
+        timed = roles.may_be_time_name(name) and not roles.may_be_temperature(name)
+        if roles.is_time_name(name) and not self._steps(name).any():
+            return "times"
         if timed and (roles.words(name) in _CALENDAR or roles.one_way(self._steps(name)) == 1):
-            return None if name.startswith("T") and roles.words(name) == "t" else "times"
+            return "times"
         return None
+
+    def _is_corner(self, name: str) -> bool:
+        """Whether this is a first column without a name, beside columns that have one."""
+        names = [name for name in self.table.frame.columns if name not in self.table.index]
+        return [name] == names[:1] and bool(place(name)) and not place(names[-1])
 
     def _numbers_rows(self, name: str) -> bool:
         """Whether this is a row number that filtering or sorting has left with gaps."""
-        names = self.table.frame.columns
-        corner = name == names[0] and place(name) and not place(names[-1])
+        corner = self._is_corner(name)
         if not (corner or roles.is_counter_name(name)) or not roles.is_whole(self._numbers(name)):
             return False
         unique = pd.Series(self._numbers(name)).is_unique
         return bool(corner or unique or (self._steps(name) == 1).mean() > 0.9)
 
 
+def _moves(column: pd.Series) -> bool:
+    return len(column.array[:: max(1, len(column) // 50)].dropna().unique()) > 1
+
+
 def _is_clock_alone(column: pd.Series) -> bool:
-    cells = column.iloc[:100].dropna().astype(str)
-    return column.dtype.kind == "m" or bool(cells.str.match(r"\s*\d+:\d\d").any())
+    if column.dtype.kind in "mM":
+        return column.dtype.kind == "m"
+    return any(re.match(r"\s*(\d+ days? )?\d+:\d\d", str(cell)) for cell in column.array[:10])
 
 
 def _past_midnight(times: Times, groups: list[np.ndarray] | None) -> Times:

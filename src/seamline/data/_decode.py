@@ -19,8 +19,11 @@ _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256
 
 def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
     encoding = _marked(data) or settings.encoding
-    if encoding is None and re.search(rb"[\x00-\x08]", data[:1000].rstrip(b"\0")):
-        raise _not_text(where)
+    if encoding is None and len(re.findall(rb"\x00+|[\x01-\x08]", data[:1000])) > 2:
+        raise SeamlineError(
+            f"{where} is not a table that Seamline can read. "
+            "Save it as CSV, Parquet, Excel, .npy or .npz."
+        )
     if encoding or not data.isascii():
         try:
             data = data.decode(encoding or "utf-8").encode()
@@ -60,6 +63,9 @@ def _marked(data: bytes) -> str | None:
 
 def _code_page(data: bytes) -> str:
     words = b" ".join(re.findall(rb"[^\r\n,;\t]*[\x80-\xff][^\r\n,;\t]*", data[:20_000]))
+    attempt = words.decode(errors="replace")
+    if 4 * attempt.count("\ufffd") < sum(not char.isascii() for char in attempt):
+        return "utf-8"  # With a stray byte.
     # Detectors go astray on the odd accent or degree sign among English words and numbers.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
@@ -67,10 +73,3 @@ def _code_page(data: bytes) -> str:
 
     best = from_bytes(words, cp_isolation=[*_CODE_PAGES, "gb18030"]).best()
     return best.encoding if best else "cp1252"
-
-
-def _not_text(where: str) -> SeamlineError:
-    return SeamlineError(
-        f"{where} is not a table that Seamline can read. "
-        "Save it as CSV, Parquet, Excel, .npy or .npz."
-    )

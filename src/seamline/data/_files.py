@@ -199,14 +199,14 @@ def _workbook(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> 
     text = io.StringIO()
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     margin = min((at for row in rows for at, cell in enumerate(row) if cell != ""), default=0)
-    cells = ([_spell(cell) for cell in row[margin:]] for row in rows)
+    cells = ([_spell(cell, settings.decimal or ".") for cell in row[margin:]] for row in rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cells)
     return parse(text.getvalue().encode(), where, replace(settings, separator="\t"), notes, "row")
 
 
-def _spell(cell: Any) -> str:
+def _spell(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell)
+        return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
     return " ".join(str(cell).split())
 
 

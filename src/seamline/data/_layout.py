@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 from seamline._errors import SeamlineError
 from seamline.data._cells import Kind, kind_of
@@ -14,6 +15,8 @@ from seamline.data._settings import Settings
 
 #: The separator of a file that has one column.
 NO_SEPARATOR = "\x1f"
+_Item = TypeVar("_Item")
+_DIGIT = re.compile(r"\d")
 _VALUES = (Kind.NUMBER, Kind.TIME)
 _UNIT = re.compile(
     r"|-|[\[(].*[\])]|.*[%°].*|\w{1,4}[/·]\w{1,4}(?:\^?\d)?|units?|(?:yy|dd|mm|hh)[ymdhs:/. -]*"
@@ -21,6 +24,7 @@ _UNIT = re.compile(
     r"|rpm|pp[mb]|rad|deg ?[cf]?|volts?|amps?|counts?|pcs|eur|usd|utc|ts|rn|avg|smp|tot|max",
     re.IGNORECASE,
 )
+_NEVER_NAMES = re.compile(r"```|sep=|[#%].*: ", re.IGNORECASE)
 SUMMARY = re.compile(
     r"(?:grand |sub)?totals?|sum(?:me|a)?|gesamt|mean|average|avg|median|count"
     r"|min(?:imum)?|max(?:imum)?|st(?:d|dev)",
@@ -47,7 +51,8 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        return bool(self.cells) and self.cells[0].startswith(("#", "%", "//", "```"))
+        marked = bool(self.cells) and self.cells[0].startswith(("#", "%", "//"))
+        return marked and self.kinds[0] is not Kind.MISSING  # As #N/A is.
 
 
 @dataclass
@@ -56,6 +61,7 @@ class Layout:
     #: Rows of data from all over the file's head, and the kind of each column that holds values.
     sample: list[Row]
     kinds: dict[int, Kind]
+    head: list[Row]
     header: Row | None = None
     start: int = 0
 
@@ -75,17 +81,20 @@ class Layout:
         named = 2 * self.count(row, Kind.TEXT) + blank_corner > len(self.kinds)
         return named and not self.count(row, *_VALUES)
 
+    def is_short(self, row: Row) -> bool:
+        return len(row.cells) < min(len(other.cells) for other in self.sample)
+
     def is_footer(self, row: Row) -> bool:
         if not any(kind in _VALUES for kind in row.kinds):
             return Kind.TEXT in row.kinds or not any(row.cells)
-        if len(row.cells) < min(len(other.cells) for other in self.sample):
-            return True  # Also the half-written line of a logger that was switched off.
+        if self.is_short(row) and row.kinds[0] is Kind.TEXT and 0 not in self.kinds:
+            return row.cells[0] not in {other.cells[0] for other in self.sample}
         if 0 not in self.kinds or row.kinds[0] in _VALUES:
             return False
         sparse = self.count(row, *_VALUES) < len(self.kinds) - 1 or row.cells[0].endswith(":")
         if row.kinds[0] is Kind.MISSING:
             return self.kinds[0] is Kind.TIME
-        return sparse or row.is_comment
+        return sparse or row.is_comment or self.is_short(row)
 
 
 def split(lines: list[str], separator: str) -> list[Row]:
@@ -103,8 +112,9 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     """The layout of a file that begins with `lines`."""
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE | re.ASCII)
     given = settings.separator or (declared[1] if declared and declared[1].isascii() else None)
-    probe = _spread([line for line in lines[settings.header or 0 :] if re.search(r"\w", line)])
-    separator = given or max("\t;|, " + NO_SEPARATOR, key=lambda mark: _explained(probe, mark))
+    probe = _spread(_later(list(filter(_DIGIT.search, lines[settings.header or 0 :]))), 12)
+    votes = Counter(mark for line in probe[::-1] if (mark := _best_separator(line)))
+    separator = given or (votes.most_common(1)[0][0] if votes else ",")
     layout = _lay_out(lines, separator, where, settings)
     if not given and separator in ", " and _is_one_number(layout, lines, settings):
         layout = _lay_out(lines, NO_SEPARATOR, where, settings)
@@ -113,31 +123,34 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     return layout
 
 
-def _spread(items: list) -> list:
-    """A few items from all over, fewer of them if they are long."""
-    count = 24 if not items or len(str(items[-1])) < 2000 else 5
+def _later(items: list[_Item]) -> list[_Item]:
+    """Without the first half if there are many, since that may be the details of an export."""
+    return items[len(items) // 2 :] if len(items) > 100 else items
+
+
+def _spread(items: list[_Item], count: int = 24) -> list[_Item]:
+    """At least `count` items, and under twice as many, from all over."""
     return items[:: max(1, len(items) // count)]
 
 
-def _explained(lines: list[str], separator: str) -> int:
-    """How many characters belong to numbers and times, if this is the separator."""
-    if separator != NO_SEPARATOR and not any(separator in line for line in lines):
-        return -1
-    return sum(
-        len(re.sub(r"\s", "", cell)) + (separator not in " " + NO_SEPARATOR or "," in cell)
-        for line in lines
-        for row in split([line], separator)
-        for cell, kind in zip(row.cells, row.kinds, strict=True)
-        if kind in _VALUES and not (separator == " " and ", " in line and cell.endswith(","))
-    )
+def _best_separator(line: str) -> str | None:
+    """The separator that makes the most of this line into numbers and times, if any does."""
+    best, most = None, 0
+    for mark in [*filter(line.__contains__, "\t;|, "), NO_SEPARATOR]:
+        values = [cell for cell in split([line], mark)[0].cells if kind_of(cell) in _VALUES]
+        if (explained := sum(map(str.isalnum, "".join(values)))) > most:
+            best, most = mark, explained
+        if most == sum(map(str.isalnum, line)):
+            break
+    return best
 
 
 def _lay_out(lines: list[str], separator: str, where: str, settings: Settings) -> Layout:
     rows = split(lines, separator)
     settings.check_size(where, channels=max(len(row.cells) for row in rows))
     below = [row for row in rows if row.start >= (settings.header or 0)]
-    numeric = [row for row in below if not row.is_comment and re.search(r"\d", "".join(row.cells))]
-    valued = [row for row in _spread(numeric) if any(kind in _VALUES for kind in row.kinds)]
+    numeric = [row for row in below if any(map(_DIGIT.search, row.cells)) and not row.is_comment]
+    valued = [row for row in _spread(_later(numeric)) if any(kind in _VALUES for kind in row.kinds)]
     if not valued:
         # Perhaps only True and False, or only missing values: let the columns speak.
         valued = [row for row in _spread(below) if Kind.NUMBER in row.kinds]
@@ -154,10 +167,11 @@ def _lay_out(lines: list[str], separator: str, where: str, settings: Settings) -
         seen = Counter(row.kinds[at] for row in sample[::-1] if row.kinds[at] is not Kind.MISSING)
         if seen and (kind := seen.most_common(1)[0][0]) in _VALUES:
             kinds[at] = kind
-    layout = Layout(separator, sample, kinds)
+    layout = Layout(separator, sample, kinds, rows)
     first = next((row for row in below if layout.is_data(row)), sample[0])
     layout.sample = [row for row in valued if row.start >= first.start] or [first]
     above = [row for row in rows[: rows.index(first)] if any(row.cells)]
+    above = [row for row in above if not _NEVER_NAMES.match(row.cells[0])]
     if settings.header:
         layout.header = next(row for row in rows if row.stop >= settings.header)
     elif settings.header is None:
@@ -198,7 +212,8 @@ def _find_header(layout: Layout, above: list[Row], first: Row) -> Row | None:
 
 
 def _is_units(row: Row) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells) >= len(row.cells)
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells)
+    return 2 * units >= len(row.cells) or len(set(row.cells)) == 1 < len(row.cells)
 
 
 def _find_start(layout: Layout, rows: list[Row], first: Row, settings: Settings) -> int:
@@ -211,7 +226,10 @@ def _find_start(layout: Layout, rows: list[Row], first: Row, settings: Settings)
             break
         if not row.cells or row.is_comment:
             continue
-        if layout.header is None and (len(row.cells) != len(first.cells) or not any(row.cells)):
+        dashes = any(row.cells) and not "".join(row.cells).strip("-")
+        if dashes and row.start == floor > 0:
+            break  # A rule under the header, or a line of units that has none to give.
+        if layout.header is None and len(row.cells) != len(first.cells):
             break
         if layout.header is None and text and (settings.header == 0 or row.filled < first.filled):
             break
@@ -225,14 +243,19 @@ def _is_one_number(layout: Layout, lines: list[str], settings: Settings) -> bool
     """Whether lines such as 12,5 or 1 200 hold one number, not two."""
     data = [line.strip() for line in lines[layout.start :] if re.match(r"\s*-?\d", line)]
     mark = layout.separator
-    if not data or any(kind_of(line) is not Kind.NUMBER for line in _spread(data)):
+    if not data or any(
+        kind_of(line) is not Kind.NUMBER or line[-1] == "," for line in _spread(data)
+    ):
+        return False
+    if layout.header is not None and len(layout.header.cells) > 1 and mark == ",":
         return False
     if not any(mark in line for line in data) or (mark == "," and settings.decimal == ","):
         return True
-    if layout.header is not None and len(layout.header.cells) > 1 and mark == ",":
-        return False
     above = [row for row in split(lines[: layout.start], mark) if any(row.cells)]
-    one_name = bool(above) and len(above[-1].cells) == 1 and not above[-1].is_comment
+    one_name = any(
+        len(row.cells) == 1 and not row.is_comment and row.stop == layout.start
+        for row in above[-1:]
+    )
     uneven = len({line.count(mark) for line in data}) > 1 and layout.header is None
     padded = any(re.search(rf"{mark}0\d", line) for line in data) and layout.header is None
     return one_name or uneven or padded

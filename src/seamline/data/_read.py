@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from seamline._errors import SeamlineError
 from seamline.data._arrays import as_array, from_array, from_series
 from seamline.data._cache import CachedRuns, hold, size_of
@@ -84,7 +86,9 @@ def match_columns(source: Any, columns: Sequence[str], **settings: Any) -> list[
 
     They are found by name, or by position where the data or the checkpoint has no names.
     """
-    return list(_read(source, Settings.of(columns=columns, **settings), lazily=False))
+    names = list(columns)
+    runs = _read(source, Settings.of(columns=names, **settings), lazily=False)
+    return [run if run.columns == names else replace(run, columns=names) for run in runs]
 
 
 def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
@@ -138,14 +142,19 @@ def _runs_in(
         parts = {"": item if is_frame(item) else as_array(item, where)}
     roles = (settings.time, settings.id, settings.labels)
     has_roles = any(column is not None and column is not False for column in roles)
-    for key, part in parts.items():
-        part_name, part_where = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
-        plain = hasattr(part, "__array_interface__") and not is_frame(part) and not part.dtype.names
-        if plain and not (has_roles and part.ndim in (1, 2)):
-            yield from from_array(part, part_name, part_where, settings, notes)
-        else:
+    for key, whole in parts.items():
+        stem, place = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
+        plain = isinstance(whole, np.ndarray) and not whole.dtype.names
+        pieces = [(whole, stem, place)]
+        if plain and whole.ndim == 3 and len(whole):
+            pieces = [(run, f"{stem} {at}", f"{place}[{at}]") for at, run in enumerate(whole)]
+        for part, part_name, part_where in pieces:
+            if plain and not (has_roles and part.ndim in (1, 2)):
+                yield from_array(part, part_name, part_where, settings, notes), part_where
+                continue
             from seamline.data._split import from_table
             from seamline.data._table import as_table
 
             table = as_table(part, part_where, settings)
-            yield from from_table(table, part_name, alone and not key, settings, notes, label_codes)
+            only = alone and len(parts) == len(pieces) == 1
+            yield from from_table(table, part_name, only, settings, notes, label_codes)

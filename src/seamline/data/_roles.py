@@ -48,6 +48,15 @@ def may_be_time_name(name: str) -> bool:
     return _TIME_IF_ORDERED.fullmatch(words(name)) is not None
 
 
+def may_be_temperature(name: str) -> bool:
+    return name.startswith("T") and words(name) in ("t", "ts")
+
+
+def may_count_down(name: str) -> bool:
+    """As "time to failure" does. Unlike a falling "t", it says nothing of the rows' order."""
+    return not is_time_name(name) and re.fullmatch(_SPAN, words(name).partition(" ")[0]) is None
+
+
 def is_counter_name(name: str) -> bool:
     return _COUNTER.fullmatch(words(name)) is not None
 

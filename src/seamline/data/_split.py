@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from seamline._errors import SeamlineError
 from seamline.data._arrays import check_rows
 from seamline.data._cells import Kind
-from seamline.data._channels import as_asked, by_position, select
+from seamline.data._channels import by_position, select
 from seamline.data._columns import Columns
 from seamline.data._names import find, tidy
 from seamline.data._notes import Notes, counted, quote
@@ -70,8 +70,8 @@ def from_table(
             timing[1].shown[pick] if timing else None,
             truth,
         )
-        if wanted is not None:
-            series = as_asked(series, wanted) if chosen else select(series, wanted, where, notes)
+        if wanted is not None and not chosen:
+            series = select(series, wanted, where, notes)
         yield series, where
 
 
@@ -166,10 +166,11 @@ def _in_time_order(
         count = counted(int(repeats.sum()), "row")
         first = f"first {_show(times.shown[row])} at {table.unit} {table.frame.index[row]}"
         said = f"time repeats in {quote(name)} ({count}, {first})"
-        key = None if columns.groups else columns.series_id(times.instants)
+        many = repeats.mean() > 0.2
+        key = columns.series_id(times.instants) if many and not columns.groups else None
         remedy = "data.id=" + quote(key) if key else "data.id to the column that names the series"
         # A clock coarser than the sampling repeats too, but it never goes back.
-        if repeats.mean() > 0.2 and (key or not (rising or falling)):
+        if many and (key or not (rising or falling)):
             raise SeamlineError(
                 f"{where}: {said}, so this looks like several series. Set {remedy}, "
                 "or data.time=false to keep the rows as they come."
@@ -195,7 +196,7 @@ def _clocks_went_back(times: np.ndarray) -> bool:
         return False
     steps = np.diff(times) / np.timedelta64(1, "h")
     landed = pd.DatetimeIndex(times[1:][steps < 0])
-    night = (landed.dayofweek == 6) & (landed.hour <= 3) & landed.month.isin([3, 4, 10, 11])
+    night = (landed.day_of_week == 6) & (landed.hour <= 3) & landed.month.isin([3, 4, 10, 11])
     return bool(steps.min() >= -1 and night.all() and landed.normalize().is_unique)
 
 

@@ -100,6 +100,8 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
     """A table from a pandas or Polars object, or from an array."""
     if isinstance(source, Table):
         return source
+    if type(source).__name__ == "LazyFrame":
+        source = source.collect()
     settings.check_size(where, rows=len(source), channels=(*source.shape, 1)[1])
     if isinstance(source, np.ndarray):
         frame = pd.DataFrame(source.reshape(-1) if source.dtype.names else source)
@@ -142,22 +144,25 @@ def _flat(name: object) -> str:
 
 
 def _kind(column: pd.Series) -> Kind:
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return Kind.TIME if column.notna().any() else Kind.MISSING
-    if column.dtype.kind in "biufc":
-        return Kind.NUMBER if column.notna().any() else Kind.MISSING
-    present = column.dropna()
-    cells = present.iloc[:: max(1, len(present) // 40)]
+    if column.dtype.kind in "mMbiufc" or isinstance(column.dtype, pd.PeriodDtype):
+        if pd.isna(column.array).all():
+            return Kind.MISSING
+        return Kind.NUMBER if column.dtype.kind in "biufc" else Kind.TIME
+    present = column.dropna() if column.hasnans else column
+    cells = present.array[:: max(1, len(present) // 40)].tolist()
     seen = Counter(kind_of(str(cell)) for cell in cells)
     if set(seen) <= {Kind.MISSING}:  # A sparse column, perhaps.
         seen = Counter(kind_of(cell) for cell in present.astype(str).unique()[:100])
     del seen[Kind.MISSING]
     if not seen:
         return Kind.MISSING
+    if not seen[Kind.NUMBER]:
+        return seen.most_common(1)[0][0]
     # Stages called "warm-up", "1", "2" and "rest" are text. A sensor that says "ERR", even
     # often, is a column of numbers with a fault, to be reported.
     numbers = {text for text in map(str, cells) if kind_of(text) is Kind.NUMBER}
     coded = len(numbers) <= 12 and all(text.isdigit() and len(text) < 3 for text in numbers)
-    if coded and seen[Kind.TEXT] > max(2, seen.total() / 10):
+    words = {text for text in map(str, cells) if kind_of(text) is Kind.TEXT}
+    if coded and len(words) > 1 and seen[Kind.TEXT] > max(2, seen.total() / 10):
         return Kind.TEXT
     return Kind.NUMBER if 4 * seen[Kind.NUMBER] >= seen.total() else seen.most_common(1)[0][0]

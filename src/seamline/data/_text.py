@@ -55,7 +55,9 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
     # A separator at the end of each line does not make a column.
     while width > max(1, header.filled if header else 0) and frame[width - 1].isna().all():
         width -= 1
-    frame = frame.iloc[:, :width].set_axis(column_names((cells + [""] * width)[:width]), axis=1)
+    if width < len(names):
+        frame, names = frame.iloc[:, :width], column_names((cells + [""] * width)[:width])
+    frame.columns = pd.Index(names, dtype=object)
     return Table(frame, where, unit, decimal)
 
 
@@ -64,7 +66,7 @@ def _head(data: bytes, settings: Settings) -> list[bytes]:
     end = data.find(b"\n", _HEAD_BYTES)
     lines = (data if end < 0 else data[:end]).split(b"\n", 20_000)[:20_000]
     start = settings.header or 0
-    numbers = re.compile(rb'(?:^|[,;\t| ])"?-?\d[\d.]*"?(?:$|[,;\t| ])')
+    numbers = re.compile(rb'^\s*"?-?\d|[,;\t|] *"?-?\d[\d.]*"?(?:$|[,;\t|])')
     enough = start + _HEAD_LINES
     while enough < len(lines) and not all(map(numbers.search, lines[enough - 3 : enough])):
         enough *= 2
@@ -83,7 +85,11 @@ def _without_footer(data: bytes, begin: int, layout: Layout) -> tuple[bytes, lis
         summary = SUMMARY.fullmatch(word.rstrip(":")) and (
             0 in layout.kinds or data.count(line[: len(word) + 1].encode(), begin) == 1
         )
-        if line.count('"') % 2 or line == '""' or not (summary or layout.is_footer(row)):
+        # A logger that is switched off leaves half a line, and perhaps half a number.
+        cut_short = end == len(data) and layout.is_short(row)
+        if line.count('"') % 2 or line == '""':
+            break
+        if not (summary or cut_short or layout.is_footer(row)):
             break
         if any(row.cells):
             footer.insert(0, line)
@@ -93,30 +99,32 @@ def _without_footer(data: bytes, begin: int, layout: Layout) -> tuple[bytes, lis
 
 def _decimal(layout: Layout, names: list[str], where: str, notes: Notes) -> str | None:
     """The file's decimal mark, or None if its first rows do not show it."""
-    columns = {
-        at: [row.cells[at] for row in layout.sample if at < len(row.cells)]
-        for at, kind in layout.kinds.items()
-        if kind is Kind.NUMBER
-    }
-    if proven := proven_decimal(cell for cells in columns.values() for cell in cells):
-        if proven == "," and layout.separator == NO_SEPARATOR:
-            notes.add(where, "read as one column with decimal commas. If two, set data.separator.")
-        return proven
+    numeric = [at for at, kind in layout.kinds.items() if kind is Kind.NUMBER]
+    for rows in (layout.sample, [row for row in layout.head if row.start >= layout.start]):
+        columns = {at: [row.cells[at] for row in rows if at < len(row.cells)] for at in numeric}
+        if proven := proven_decimal(cell for cells in columns.values() for cell in cells):
+            if proven == "," and layout.separator == NO_SEPARATOR:
+                notes.add(
+                    where, "read as one column with decimal commas. If two, set data.separator."
+                )
+            return proven
+    # Every mark, if there is any, stands before exactly three digits.
     for at, cells in columns.items():
-        if layout.separator == "," and any("," in cell for cell in cells):
+        commas, points = (any(mark in cell for cell in cells) for mark in ",.")
+        if commas and layout.separator == ",":
             notes.add(where, "read 1,234 as a whole number. If it is not, set data.decimal=comma.")
             return "."
-        if layout.separator == ";" and any("," in cell for cell in cells):
-            if looks_grouped(cells, ","):
-                return None
+        if commas and not points and layout.separator == ";" and not looks_grouped(cells, ","):
             notes.add(where, "read 1,234 as a decimal. If it is not, set data.decimal=point.")
             return ","
-        if layout.separator != "," and looks_grouped(cells, "."):
+        if points and layout.separator in ";\t" and looks_grouped(cells, "."):
             cell = next(cell for cell in cells if "." in cell)
             raise SeamlineError(
                 f"{where}, column {quote(names[at])}: the point in {quote(cell)} could mark "
                 "decimals or thousands. Set data.decimal=point or data.decimal=comma."
             )
+        if points and layout.separator == ";":
+            notes.add(where, "read 1.234 as a decimal. If it is not, set data.decimal=comma.")
     return None
 
 
@@ -154,10 +162,8 @@ def _read_csv(
         raise _unparsed(where, error, layout.start - 1) from None
     if not isinstance(chunks[0].index, pd.RangeIndex):
         raise _too_many_cells(where, layout.start + 1, len(names))
-    if len(chunks) == 1:
-        return chunks[0]
-    columns = {at: [chunk[at].to_numpy() for chunk in chunks] for at in positions}
-    return pd.DataFrame({at: np.concatenate(columns.pop(at)) for at in positions}, copy=False)
+    # Where chunks disagree on a column's type, it becomes a column of objects.
+    return chunks[0] if len(chunks) == 1 else pd.concat(chunks, ignore_index=True)
 
 
 def _unparsed(where: str, error: Exception, offset: int) -> SeamlineError:
@@ -180,9 +186,12 @@ def _without_blank_rows(
     frame: pd.DataFrame, body: bytes, layout: Layout, where: str, notes: Notes
 ) -> pd.DataFrame:
     """Drop blank lines and comments, but keep rows of missing values: they hold a place in time."""
+    commented = 0 in layout.kinds and frame[0].dtype.kind == "O" and b"\n# " in body
+    if not commented and not frame[0].hasnans:
+        return frame
     absent = frame.isna().to_numpy()
     suspects = absent.all(axis=1)
-    if 0 in layout.kinds and b"\n#" in body:
+    if commented:
         suspects = suspects | frame[0].astype(str).str.startswith("# ").to_numpy(bool)
     if not suspects.any():
         return frame

@@ -22,7 +22,7 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
-_ZONED = re.compile(r":\d\d(?:\.\d+)? ?[-+]\d\d(?::?\d\d)?$")
+_ZONE = re.compile(r":\d\d(?:\.\d+)?( ?[-+]\d\d(?::?\d\d)?)$")
 # Each entry lists formats that one column may mix. They apply to what `_words` leaves.
 _YEAR_FIRST = [["%Y %m %d"], ["%Y %b %d"], ["%Y%m%d"]]
 _DAY_FIRST, _MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
@@ -45,14 +45,29 @@ def parse_times(table: Table, name: str, settings: Settings) -> Times:
         column = column.dt.to_timestamp()
     if column.dtype.kind in "mM":
         return _from_pandas(column)
+    if not settings.date_format and (times := _by_iso(column)):
+        return times
     text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
     if settings.date_format:
         return _by_format(table, name, text, settings.date_format)
-    first = next(filter(None, text), "")
-    if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", first) and not _ZONED.search(first):
-        with suppress(ValueError):
-            return _from_pandas(pd.to_datetime(text, format="ISO8601"))
     return _by_parts(table, name, text, settings)
+
+
+def _by_iso(column: pd.Series) -> Times | None:
+    """The fast way, for a column in which every cell is like 2024-01-31T10:00:00."""
+    first = column.iloc[0]
+    if not isinstance(first, str) or not re.match(r"\d{4}-\d\d-\d\d|\d{8}T", first):
+        return None
+    with suppress(ValueError):
+        if not (zone := _ZONE.search(first)):
+            return _from_pandas(pd.to_datetime(column, format="ISO8601", cache=False))
+        # pandas will not mix offsets, which summer time does.
+        codes, zones = pd.factorize(column.str[-len(zone[1]) :], use_na_sentinel=False)
+        if all(_ZONE.fullmatch(f":00{other}") for other in zones):
+            local = pd.to_datetime(column.str[: -len(zone[1])], format="ISO8601").to_numpy()
+            offsets = np.array([_span(f"0:00{other}")[1] for other in zones], "m8[us]")
+            return Times(local, local - offsets[codes])
+    return None
 
 
 def _from_pandas(column: pd.Series) -> Times:
