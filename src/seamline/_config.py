@@ -15,11 +15,12 @@ from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from seamline._errors import SeamlineError
 from seamline._overrides import protect
 
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
 _composing = threading.RLock()
 
@@ -39,7 +40,7 @@ def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
         try:
             config = _load(command, protected)
             OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
-        except CONFIG_ERRORS as error:
+        except (*CONFIG_ERRORS, ValueError) as error:
             raise explain(error, command, protected) from None
     return config
 
@@ -57,7 +58,7 @@ def explain(error: BaseException, command: str, overrides: Sequence[str]) -> Sea
         )
     if unknown := re.match(r"Could not override '(.*?)'", text):
         key = unknown[1]
-        if (config_folder() / key).is_dir():
+        if "No match in the defaults list" in text:
             return SeamlineError(f"{key} is added with a plus sign: write +{key}=<name>.")
         return SeamlineError(f"{command} has no setting {key!r}. {_hint(key, command, overrides)}")
     if str(error).startswith("Error merging") and error.__cause__:

@@ -14,10 +14,6 @@ FAILURES = (SeamlineError, OSError, MemoryError)
 _MOST_NOTES = 20
 
 
-class Failed(Exception):
-    """A job failed and has said why."""
-
-
 def is_helper_rank() -> bool:
     """Whether this is a process of distributed training other than the one that reports."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")

@@ -4,11 +4,12 @@ import json
 import os
 import sys
 import time
+import traceback
 import uuid
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
@@ -20,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from seamline._commands import run
 from seamline._config import CONFIG_ERRORS, config_folder, explain
-from seamline._console import FAILURES, Failed, complain, is_helper_rank, notes
+from seamline._console import FAILURES, complain, is_helper_rank, notes
 from seamline._errors import SeamlineError
 from seamline._overrides import escape, protect, quote
 
@@ -29,8 +30,8 @@ from seamline._overrides import escape, protect, quote
 _JOB = "SEAMLINE_JOB"
 
 
-def launch(command: str, arguments: list[str], header: str) -> None:
-    """Do what `arguments` ask of `command`. `header` opens its help."""
+def launch(command: str, arguments: list[str], header: str) -> bool:
+    """Do what `arguments` ask, and say whether every job succeeded. `header` opens the help."""
     parser, args = _parse(command, arguments)
     name = f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
     default_folder = Path("outputs", name)
@@ -51,8 +52,9 @@ def launch(command: str, arguments: list[str], header: str) -> None:
     try:
         with _leaving_no_empty_folder(default_folder):
             _run_hydra(args, parser, job, str(config_folder()), command)
-    except CONFIG_ERRORS as error:
+    except (*CONFIG_ERRORS, ValueError) as error:
         raise explain(error, command, overrides) from None
+    return not job.failed
 
 
 def _parse(command: str, arguments: list[str]) -> tuple[ArgumentParser, Namespace]:
@@ -76,19 +78,24 @@ class _Job:
     command: str
     default_folder: Path
     overrides: list[str]
+    launcher_pid: int = field(default_factory=os.getpid)
+    failed: bool = False
 
     def __call__(self, config: DictConfig) -> None:
+        # Errors end here. Hydra would add lines of its own, and of a sweep's show only the first.
         notes.forget()
         notes.muted = self.command == "train" and is_helper_rank()
         try:
-            try:
-                self._run(config)
-            except CONFIG_ERRORS as error:
-                raise explain(error, self.command, self.overrides) from None
+            return self._run(config)
         except FAILURES as error:
-            # Said here, because a sweep goes on and raises only its first error, at the end.
             complain(error)
-            raise Failed from None
+        except CONFIG_ERRORS as error:
+            complain(explain(error, self.command, self.overrides))
+        except Exception:
+            traceback.print_exc()
+        self.failed = True
+        if os.getpid() != self.launcher_pid:
+            raise RuntimeError("the job failed")  # only this reaches a launcher in another process
 
     def _run(self, config: DictConfig) -> None:
         hydra = HydraConfig.get()
@@ -119,7 +126,10 @@ class _Job:
 
 
 def _path(text: object) -> Path:
-    return Path(os.path.expanduser(str(text)))  # noqa: PTH111  (pathlib raises on an unknown ~user)
+    try:
+        return Path(str(text)).expanduser()
+    except RuntimeError:
+        raise SeamlineError(f"{text} starts with no known user's home. Write it in full.") from None
 
 
 def _check_writable(folder: Path) -> None:

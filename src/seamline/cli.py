@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import NoReturn
 
 from seamline import __version__
-from seamline._console import FAILURES, Failed, complain, take_over
+from seamline._console import FAILURES, complain, take_over
 from seamline._errors import SeamlineError
 
 __all__ = ["main"]
@@ -35,19 +35,18 @@ def main(command: str | None = None) -> NoReturn:
     """Run `command`, or else the one that the first argument names, and exit."""
     try:
         take_over()
-        _dispatch([command, *sys.argv[1:]] if command else sys.argv[1:])
+        succeeded = _dispatch([command, *sys.argv[1:]] if command else sys.argv[1:])
+        sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
-    except Failed:
-        sys.exit(1)
     except FAILURES as error:
         complain(error)
         sys.exit(1)
-    sys.exit(0)
+    sys.exit(0 if succeeded else 1)
 
 
-def _dispatch(arguments: list[str]) -> None:
+def _dispatch(arguments: list[str]) -> bool:
     command = arguments[0] if arguments else "--help"
     if "--version" in arguments:
         print(f"seamline {__version__}")
@@ -60,9 +59,9 @@ def _dispatch(arguments: list[str]) -> None:
         from seamline._launch import launch
 
         purpose, example = _COMMANDS[command]
-        launch(command, arguments[1:], header=f"{purpose}\n\n  seamline {command} {example}")
+        return launch(command, arguments[1:], header=f"{purpose}\n\n  seamline {command} {example}")
     else:
         nearest = get_close_matches(command, _COMMANDS, n=1)
         hint = f"Did you mean {nearest[0]}?" if nearest else f"Start with {', '.join(_COMMANDS)}."
         raise SeamlineError(f"there is no command {command!r}. {hint}")
-    sys.stdout.flush()
+    return True
