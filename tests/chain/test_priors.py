@@ -135,6 +135,34 @@ def test_kernels_equal_plain_pytorch_on_longer_series(kind, partial, regimes, mi
     assert_close(compiled, plain, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", [OrderedPrior, FreePrior])
+@pytest.mark.parametrize("spread", [0.1, 3, 100])
+def test_best_path_of_a_long_series_equals_textbook_viterbi(kind, spread):
+    rng, rows, regimes, ages = np.random.default_rng(0), 1500, 4, 3
+    prior = random_prior(kind, regimes, ages, rng) if kind is FreePrior else kind(regimes, ages)
+    log_lik = (spread * rng.normal(size=(rows, regimes))).astype(np.float32)
+    if kind is FreePrior:
+        log_first, log_switch = prior.first_logits.detach(), prior.log_switch().detach().numpy()
+    else:
+        log_first = np.where(np.arange(regimes) == 0, 0, -np.inf)
+        log_switch = np.where(np.eye(regimes) + np.eye(regimes, k=1), 0, -np.inf)
+    log_leave = np.where(np.eye(regimes), -np.inf, log_switch)
+
+    def top_score(cells):
+        best = np.full((ages, regimes), -np.inf)  # By the segment's age; the last may end.
+        best[0] = np.asarray(log_first, np.float64) + cells[0]
+        for row in range(1, rows):
+            stay = best[-1] + (log_switch.diagonal() if rows - row >= ages else 0)
+            best = np.vstack([(best[-1, :, None] + log_leave).max(0), best[:-1]])
+            best[-1] = np.maximum(best[-1], stay)
+            best += cells[row]
+        return best[-1].max() if kind is FreePrior else best[-1, -1]
+
+    path = prior.posterior(torch.from_numpy(log_lik)[None])[0].best_path
+    only_that_path = np.where(np.eye(regimes)[path], log_lik, -np.inf)
+    assert top_score(only_that_path) == pytest.approx(top_score(log_lik), abs=1e-4)
+
+
 @every_chain
 def test_second_derivatives(kind, partial):
     rng = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """The log of the mass summed over all paths, differentiable: by the kernels where they can run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,52 +44,52 @@ def _kernels_can_run(log_lik: Tensor) -> bool:
 class _Ordered(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, log_lik: Tensor, log_w: Tensor | None, *settings: Any) -> Tensor:
-        weights = None if log_w is None else log_w.numpy(force=True)
-        log_ends, lengths, min_lengths = ctx.settings = settings
-        cells, threads = log_lik.numpy(force=True), torch.get_num_threads()
-        sweep = Sweep.ordered(cells, weights, log_ends, lengths, min_lengths, threads)
-        return _save(ctx, sweep, log_lik, log_w)
+        return _forward(ctx, Sweep.ordered, (log_lik, log_w), settings)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
         if torch.is_grad_enabled():
             return _differentiable_gradients(ctx, _plain.ordered_total, upstream)
         weighted = ctx.needs_input_grad[1]
-        probs, changes, _ = _expectations(ctx, upstream, weighted)
+        probs, changes, _ = _expectations(ctx, Sweep.ordered, upstream, weighted)
         # Autograd sums the gradient of a shared log_w over the batch.
-        return probs, changes if weighted else None, None, None, None
+        by_weight = torch.from_numpy(changes) if weighted else None
+        return torch.from_numpy(probs), by_weight, None, None, None
 
 
 class _Free(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, log_lik: Tensor, first: Tensor, switch: Tensor, *settings: Any) -> Tensor:
-        lengths, min_lengths = ctx.settings = settings
-        cells, log_first, log_switch = (each.numpy(force=True) for each in (log_lik, first, switch))
-        threads = torch.get_num_threads()
-        sweep = Sweep.free(cells, log_first, log_switch, lengths, min_lengths, threads)
-        return _save(ctx, sweep, log_lik, first, switch)
+        return _forward(ctx, Sweep.free, (log_lik, first, switch), settings)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
         if torch.is_grad_enabled():
             return _differentiable_gradients(ctx, _plain.free_total, upstream)
-        probs, _, moves = _expectations(ctx, upstream, with_changes=False)
-        return probs, probs[:, 0].sum(0), moves.sum(0), None, None
+        probs, _, moves = _expectations(ctx, Sweep.free, upstream, with_changes=False)
+        return *map(torch.from_numpy, (probs, probs[:, 0].sum(0), moves.sum(0))), None, None
 
 
-def _save(ctx: Any, sweep: Sweep, *inputs: Tensor | None) -> Tensor:
-    # Saved as tensors, the two large arrays are freed by the backward pass, not with the graph.
-    ctx.save_for_backward(torch.from_numpy(sweep.odds), torch.from_numpy(sweep.sources), *inputs)
-    ctx.rest = {name: value for name, value in vars(sweep).items() if value.ndim < 3}
-    return torch.from_numpy(sweep.totals)
+def _sweep(make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any) -> Sweep:
+    arrays = [each if each is None else each.numpy(force=True) for each in inputs]
+    return make(*arrays, *settings, torch.get_num_threads())
 
 
-def _expectations(ctx: Any, upstream: Tensor, with_changes: bool) -> list[Tensor]:
-    odds, sources, *_ = ctx.saved_tensors
-    sweep = Sweep(odds=odds.numpy(), sources=sources.numpy(), **ctx.rest)
+def _forward(
+    ctx: Any, make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any
+) -> Tensor:
+    ctx.save_for_backward(*inputs)
+    ctx.settings, ctx.sweep = settings, _sweep(make, inputs, settings)
+    return torch.from_numpy(ctx.sweep.totals)
+
+
+def _expectations(
+    ctx: Any, make: Callable[..., Sweep], upstream: Tensor, with_changes: bool
+) -> tuple[np.ndarray, ...]:
+    # The gradient takes over the sweep's memory, so a second backward pass has to sweep again.
+    sweep = vars(ctx).pop("sweep", None) or _sweep(make, ctx.saved_tensors, ctx.settings)
     scales = upstream.numpy(force=True).copy()
-    arrays = sweep.expectations(scales, with_changes, torch.get_num_threads())
-    return [torch.from_numpy(array) for array in arrays]
+    return sweep.expectations(scales, with_changes, torch.get_num_threads(), overwrite=True)
 
 
 def _differentiable_gradients(
@@ -97,7 +97,7 @@ def _differentiable_gradients(
 ) -> tuple[Tensor | None, ...]:
     """For `create_graph=True`: the kernels' gradients could not be differentiated again."""
     # Fresh views, so that an input computed from another is not counted in both gradients.
-    inputs = [each if each is None else each.view_as(each) for each in ctx.saved_tensors[2:]]
+    inputs = [each if each is None else each.view_as(each) for each in ctx.saved_tensors]
     wanted = [each for each, needed in zip(inputs, ctx.needs_input_grad, strict=False) if needed]
     total = plain_total(*inputs, *ctx.settings)
     found = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True, allow_unused=True))

@@ -9,10 +9,22 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline._compile import kernel
-from seamline.chain._free import inflow
 from seamline.chain._ordered import segment_start
 
 _STAYED = -1
+
+
+@kernel(forceinline=True)
+def _inflow(
+    sources: Float[np.ndarray, "time regime"],
+    row: int,
+    switch: Float[np.ndarray, "regime regime"],
+    target: int,
+) -> float:
+    total = 0.0
+    for source in range(len(switch)):
+        total += sources[row, source] * switch[source, target]
+    return total
 
 
 @kernel
@@ -50,11 +62,11 @@ def best_path(
                 enter = -np.inf
                 for other in range(regimes):
                     # A log probability is at most 0, so most candidates need no logarithm.
-                    if other != regime and leaving[other] > enter:
+                    if leaving[other] > enter:
                         candidate = leaving[other] + math.log(switch[other, regime])
                         if candidate > enter:
                             source, enter = other, candidate
-                enter -= math.log(inflow(sources, before, switch, regime))
+                enter -= math.log(_inflow(sources, before, switch, regime))
             if ratio > 0:
                 enter -= math.log(1.0 + 1.0 / ratio)
                 if enter > value:
@@ -99,8 +111,8 @@ def draw_path(
         if len(switch) == 0:
             regime -= 1
             continue
-        left = rng.random() * inflow(sources, start - 1, switch, target)
+        left = rng.random() * _inflow(sources, start - 1, switch, target)
         for source in range(len(switch)):
             weight = sources[start - 1, source] * switch[source, target]
-            if source != target and weight > 0 and left >= 0:
+            if weight > 0 and left >= 0:
                 regime, left = source, left - weight

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -107,6 +108,7 @@ def open_ends(
     return np.where(fits, -log_placings - np.log(pairs)[:, None], -np.inf)[position]
 
 
+@lru_cache(maxsize=4096)
 def log_choose(places: int, chosen: int) -> float:
     # Differences of lgamma would lose digits on long series.
     return math.log(math.comb(places, chosen)) if places >= chosen else -math.inf

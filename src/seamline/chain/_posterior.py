@@ -73,11 +73,11 @@ class Posterior:
     @cached_property
     def _marginals(self) -> tuple[Float[np.ndarray, "time regime"], Float[np.ndarray, " time"]]:
         (skipped, weight, sweep), *others = self._possible_parts()
-        probs, changes, _ = sweep.expectations(np.array([weight]), with_changes=True)
+        probs, changes, _ = sweep.expectations(np.array([weight]))
         if skipped:
             probs = np.pad(probs, ((0, 0), (0, 0), (skipped, 0)))
         for skipped, weight, sweep in others:
-            more_probs, more_changes, _ = sweep.expectations(np.array([weight]), with_changes=True)
+            more_probs, more_changes, _ = sweep.expectations(np.array([weight]))
             probs[:, :, skipped:] += more_probs
             changes += more_changes
         # Rounding can leave a certainty just above 1.

@@ -247,7 +247,7 @@ class FreePrior(_PathPrior):
     ) -> Float[Tensor, " batch"]:
         log_lik, rows, min_length = self._prepare(log_lik, lengths, stride)
         log_lik, rows, min_lengths = self._fit_ends(log_lik, rows, min_length, partial)
-        log_first = precise(self.first_logits).log_softmax(0)
+        log_first = self._log_first()
         total = free_total(log_lik, log_first, self.log_switch(stride), rows, min_lengths)
         return total.to(log_lik.dtype)
 
@@ -261,13 +261,16 @@ class FreePrior(_PathPrior):
     ) -> list[Posterior]:
         log_lik, rows, min_length = self._prepare(log_lik, lengths)
         log_lik, rows, min_lengths = self._fit_ends(log_lik, rows, min_length, partial)
-        tensors = log_lik, precise(self.first_logits).log_softmax(0), self.log_switch()
+        tensors = log_lik, self._log_first(), self.log_switch()
         cells, log_first, log_switch = (each.numpy(force=True) for each in tensors)
         sweep = Sweep.free(cells, log_first, log_switch, rows, min_lengths, torch.get_num_threads())
         return _posteriors([sweep], min_length - 1 if partial else 0)
 
     def _same(self) -> Bool[Tensor, "regime regime"]:
         return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
+
+    def _log_first(self) -> Float[Tensor, " regime"]:
+        return precise(self.first_logits).log_softmax(0).clamp(min=LEAST_LOG_SWITCH)
 
     def _log_next(self) -> Float[Tensor, "regime regime"]:
         return precise(self.next_logits).masked_fill(self._same(), -1e30).log_softmax(1)

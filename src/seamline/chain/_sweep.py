@@ -15,7 +15,7 @@ from seamline.chain import _decode, _free, _ordered
 # A thread must have this many cells of the ordered chain to be worth starting.
 _CELLS_PER_THREAD = 400_000
 # How many of those a cell of the free chain costs.
-_FREE_COST = 20
+_FREE_COST = 4
 
 
 @dataclass(eq=False)
@@ -60,10 +60,12 @@ class Sweep:
         threads: int,
     ) -> Sweep:
         log_lik = np.ascontiguousarray(log_lik)
-        log_first, switch = log_first.astype(np.float64), np.exp(log_switch, dtype=np.float64)
+        first, switch = np.exp(log_first, dtype=np.float64), np.exp(log_switch, dtype=np.float64)
+        stay = switch.diagonal()[None].copy()
+        np.fill_diagonal(switch, 0)
         odds, sources = np.empty_like(log_lik), np.empty_like(log_lik)
         ends, totals = np.empty((len(odds), len(switch))), np.empty(len(odds))
-        arguments = log_lik, log_first, switch, lengths, min_lengths, odds, sources, ends, totals
+        arguments = log_lik, first, stay, switch, lengths, min_lengths, odds, sources, ends, totals
         _run(_free.forward, arguments, lengths, odds.size * _FREE_COST, threads)
         return cls(odds, ends, totals, lengths, min_lengths, sources, switch)
 
@@ -74,21 +76,28 @@ class Sweep:
         return Sweep(self.odds[one, rows], *vectors, self.sources[one, rows], self.switch)
 
     def expectations(
-        self, scales: Float[np.ndarray, " batch"], with_changes: bool, threads: int = 1
+        self,
+        scales: Float[np.ndarray, " batch"],
+        with_changes: bool = True,
+        threads: int = 1,
+        overwrite: bool = False,
     ) -> tuple[
         Float[np.ndarray, "batch time regime"],
         Float[np.ndarray, "batch time"],
         Float[np.ndarray, "batch regime regime"],
     ]:
-        """P(regime), P(a change follows the row) and the count of each switch, times `scales`."""
+        """P(regime), P(a change follows the row) and the count of each switch, times `scales`.
+
+        With `overwrite`, the first takes the place of `odds`, and the sweep is of no further use.
+        """
         batch, steps, _ = self.odds.shape
-        probs = np.empty_like(self.odds)
+        probs = self.odds if overwrite else np.empty_like(self.odds)
         changes = np.zeros((batch, steps if with_changes else 0))
         moves = np.zeros((batch, *self.switch.shape))
         shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
         if len(self.switch):
-            arguments = self.odds, self.sources, self.switch, *shared, moves
-            _run(_free.backward, arguments, self.lengths, probs.size * _FREE_COST // 4, threads)
+            arguments = self.odds, self.sources, self.switch, self.switch.T.copy(), *shared, moves
+            _run(_free.backward, arguments, self.lengths, probs.size * _FREE_COST, threads)
         else:
             _run(_ordered.backward, (self.odds, *shared), self.lengths, probs.size, threads)
         return probs, changes, moves
