@@ -14,7 +14,7 @@ sampler: nuts         # or gibbs, or metropolis
 chains: 4
 draws: 1000           # kept from each chain
 tune: 300             # discarded before them
-target_accept: 0.8    # nearer to 1: smaller NUTS steps, fewer divergences
+target_accept: 0.9    # nearer to 1: smaller NUTS steps, fewer divergences
 relocate: true        # also jump between modes
 seed: 0
 output: null          # folder for report.html and segments.csv; null: a new one under outputs/

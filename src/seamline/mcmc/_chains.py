@@ -28,9 +28,9 @@ class Draws:
 
 
 def side_by_side(
-    chains: Sequence[Callable[[Advance], Result]], draws: int, title: str
+    chains: Sequence[Callable[[Advance], Result]], draws: int, title: str, threads: bool
 ) -> list[Result]:
-    """Run each chain on a thread. An error or an interrupt stops them all.
+    """Run the chains, at once if `threads`. An error or an interrupt stops them all.
 
     Each chain has its own random generator, so the results do not depend on the scheduling.
     """
@@ -38,7 +38,7 @@ def side_by_side(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with (
         tqdm(total=draws * len(chains), desc=title, disable=None, leave=False, delay=2) as bar,
-        ThreadPoolExecutor(cores) as pool,
+        ThreadPoolExecutor(cores if threads else 1) as pool,
     ):
 
         def advance(count: int) -> None:

@@ -33,6 +33,20 @@ def draw_changepoints(
 
 
 @kernel
+def draw_and_tally(
+    log_liks: Float[np.ndarray, "draw time segment"],
+    tally: Float[np.ndarray, "time segment"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "draw change"]:
+    """Each draw's changepoints. Its regime probabilities are added to `tally`."""
+    changepoints = np.empty((len(log_liks), tally.shape[1] - 1), dtype=np.int64)
+    for draw in range(len(log_liks)):
+        sample_changepoints(log_liks[draw], rng, changepoints[draw])
+        tally += marginalise(log_liks[draw])[1]
+    return changepoints
+
+
+@kernel
 def log_posterior(
     model: Segments, point: Float[np.ndarray, " dimension"]
 ) -> tuple[float, Float[np.ndarray, " dimension"]]:

@@ -12,12 +12,10 @@ from seamline.data import Series, check_segments, read
 from seamline.mcmc._builtin import BuiltinModel, build_model, gaussian_model
 from seamline.mcmc._chains import Advance, Draws, side_by_side
 from seamline.mcmc._gibbs import State, run_sweeps, start_chain, uniform_edges
-from seamline.mcmc._marginal import log_posterior
 from seamline.mcmc._nuts import measure_geometry, run_nuts, run_nuts_in_legs
 from seamline.mcmc._optional import require
 from seamline.mcmc._relocate import shortlist_chances
 from seamline.mcmc._result import diagnose, to_arviz
-from seamline.mcmc._segments import log_likelihood
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -41,7 +39,7 @@ def sample(
     chains: int = 4,
     draws: int = 1000,
     tune: int = 300,
-    target_accept: float = 0.8,
+    target_accept: float = 0.9,
     relocate: bool = True,
     **reading: Any,
 ) -> "InferenceData":
@@ -102,12 +100,13 @@ def sample(
         require("nutpie")
 
     rngs = np.random.default_rng(seed).spawn(chains)
-    lengths = {"tune": int(tune), "draws": int(draws)}
     if isinstance(model, BuiltinModel):
         runs = _builtin_chains(model, int(segments), sampler, rngs, relocate, target_accept)
     else:
         runs = _torch_chains(model, int(segments), rngs, target_accept)
-    results = side_by_side([partial(run, **lengths) for run in runs], tune + draws, "sampling")
+    runs = [partial(run, tune=int(tune), draws=int(draws)) for run in runs]
+    # A user's function need not be thread-safe, and PyTorch has threads of its own.
+    results = side_by_side(runs, tune + draws, "sampling", threads=not callable(likelihood))
     parameters = model.parameters(np.stack([each.points for each in results]))
     result = to_arviz(model.series, parameters, results, sampler)
     for doubt in diagnose(result)[1]:
@@ -156,18 +155,15 @@ def _builtin_chains(
     sweeps = partial(run_sweeps, model, chances, relocating=bool(relocating))
     if sampler != "nuts":
         return [partial(sweeps, state, metropolis=sampler == "metropolis") for state in states]
-    if not relocating:
-        density, cells = partial(log_posterior, model), partial(log_likelihood, model)
-        plain = partial(run_nuts, density, cells, target_accept=target_accept)
-        return [partial(plain, state.theta, state.rng) for state in states]
 
     def pilot(state: State, advance: Advance) -> np.ndarray:
         return sweeps(state, advance, metropolis=False, tune=0, draws=_PILOT_SWEEPS).points
 
-    pilots = side_by_side([partial(pilot, state) for state in states], _PILOT_SWEEPS, "starting")
+    runs = [partial(pilot, state) for state in states]
+    pilots = side_by_side(runs, _PILOT_SWEEPS, "starting", threads=True)
     geometry = measure_geometry(model, np.concatenate(pilots))
     legs = partial(run_nuts_in_legs, model, chances, geometry, target_accept=target_accept)
-    return [partial(legs, state) for state in states]
+    return [partial(legs, state, relocating=relocating) for state in states]
 
 
 def _torch_chains(

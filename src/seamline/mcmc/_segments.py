@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline._compile import kernel
+from seamline.chain._lanes import WIDTH, load, spread, store
 
 POISSON, KNOWN_SCALE, GAUSSIAN = range(3)
 
@@ -43,26 +44,57 @@ def parameters_per_channel(model: Segments) -> int:
 @kernel
 def log_likelihood(model: Segments, theta: Theta) -> Float[np.ndarray, "time segment"]:
     """log P(row | it lies in the segment), for every row and segment."""
-    kind, values = model.kind, model.values
-    log_lik = np.zeros((len(values), len(theta)))
+    values, segments = model.values, len(theta)
+    log_lik = np.zeros((len(values), segments))
+    # Each segment's level, offset and half precision.
+    terms = np.empty((3, segments))
     for channel in range(values.shape[1]):
-        level = theta[:, channel, 0].copy()
-        log_scale = theta[:, channel, 1].copy() if kind == GAUSSIAN else np.zeros(len(theta))
-        half_precision = 0.5 * np.exp(-2 * log_scale)
-        offset = log_scale + half_precision * model.rounding[channel]
-        if kind == POISSON:
-            offset = np.exp(level)
-        for row in range(len(values)):
-            value = values[row, channel]
-            if math.isnan(value):
-                continue
-            if kind == POISSON:
-                for i in range(len(theta)):
-                    log_lik[row, i] += value * level[i] - offset[i]
+        for i in range(segments):
+            level = terms[0, i] = theta[i, channel, 0]
+            if model.kind == POISSON:
+                terms[1, i] = math.exp(level)
             else:
-                for i in range(len(theta)):
-                    log_lik[row, i] -= half_precision[i] * (value - level[i]) ** 2 + offset[i]
+                log_scale = theta[i, channel, 1] if model.kind == GAUSSIAN else 0.0
+                terms[2, i] = 0.5 * math.exp(-2 * log_scale)
+                terms[1, i] = log_scale + terms[2, i] * model.rounding[channel]
+        for first in range(0, segments, WIDTH):
+            levels, offsets = load(terms, 0, first), load(terms, 1, first)
+            half_precisions = load(terms, 2, first)
+            for row in range(len(values)):
+                value = values[row, channel]
+                if math.isnan(value):
+                    continue
+                if model.kind == POISSON:
+                    cells = levels * value - offsets
+                else:
+                    cells = (levels - value) * (value - levels) * half_precisions - offsets
+                if channel:
+                    cells = cells + load(log_lik, row, first)
+                store(log_lik, row, first, cells)
     return log_lik
+
+
+@kernel
+def _weighted_residuals(
+    values: Float[np.ndarray, " time"],
+    levels: Float[np.ndarray, "1 segment"],
+    weights: Float[np.ndarray, "time segment"],
+) -> Float[np.ndarray, "3 segment"]:
+    """Each segment's weighted count, sum and sum of squares of the values' distances from it."""
+    totals = np.empty((3, levels.shape[1]))
+    for first in range(0, levels.shape[1], WIDTH):
+        level = load(levels, 0, first)
+        count, residual, squares = spread(0.0), spread(0.0), spread(0.0)
+        for row in range(len(values)):
+            if not math.isnan(values[row]):
+                weight, distance = load(weights, row, first), values[row] - level
+                count = count + weight
+                residual = residual + weight * distance
+                squares = squares + weight * distance * distance
+        store(totals, 0, first, count)
+        store(totals, 1, first, residual)
+        store(totals, 2, first, squares)
+    return totals
 
 
 @kernel
@@ -79,15 +111,8 @@ def log_prior_and_gradient(
         level = theta[:, channel, 0].copy()
         if model.kind == POISSON:
             level = np.exp(level)
-        count, residual, squares = np.zeros(segments), np.zeros(segments), np.zeros(segments)
-        for row in range(len(values)):
-            value = values[row, channel]
-            if not math.isnan(value):
-                for i in range(segments):
-                    weight, distance = regime_probs[row, i], value - level[i]
-                    count[i] += weight
-                    residual[i] += weight * distance
-                    squares[i] += weight * distance**2
+        totals = _weighted_residuals(values[:, channel], level.reshape(1, segments), regime_probs)
+        count, residual, squares = totals[0], totals[1], totals[2]
         centre, variance, scale_centre, scale_variance = prior_of(model.prior, channel)
         for i in range(segments):
             if model.kind == POISSON:
@@ -169,10 +194,10 @@ def log_scale_density(
     """log P(a segment's cells, its log scale), with the mean integrated out."""
     centre, variance, scale_centre, scale_variance = prior
     noise = math.exp(2 * log_scale)
-    spread = noise + count * variance
-    misfit = squares / noise + count * (average - centre) ** 2 / spread
+    total = noise + count * variance
+    misfit = squares / noise + count * (average - centre) ** 2 / total
     misfit += (log_scale - scale_centre) ** 2 / scale_variance
-    return -(count - 1) * log_scale - 0.5 * (math.log(spread) + misfit)
+    return -(count - 1) * log_scale - 0.5 * (math.log(total) + misfit)
 
 
 @kernel
