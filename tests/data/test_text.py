@@ -149,6 +149,7 @@ def test_a_setting_resolves_what_is_refused_or_read_otherwise(write, text, setti
         ("a,b\noops,2\n3,4\n4,5\n", r"line 2, column 'a': 'oops'"),
         ("a,b\n1,2\n3,4\n4,oops\n", r"line 4, column 'b': 'oops'"),
         ("a,b\n1,2\n3,4\noops,5\n", r"line 4, column 'a': 'oops'"),
+        ("a\nabout 1.25\n3\n4\n", r"line 2: 'about 1.25'"),
         ("a\n1\noops\n4\n", r"line 3, column 'a': 'oops'"),
         ("a,b\n1,2 kg\n3,4 kg\n4,5 g\n", r"line 4, column 'b': '5 g'"),
         ("a,b\n1,2\n3,-inf\n", r"line 3, column 'b'.*infinite"),

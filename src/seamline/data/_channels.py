@@ -111,7 +111,7 @@ def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) 
         if extra := present - {key[at] for at in sources[key] if at is not None}:
             raise _mismatch(places[leader], [name for name in key if name in extra], where)
     kept = np.flatnonzero(seen.any(axis=0)).tolist()
-    if empty := [name for name, used in zip(names, seen.any(axis=0), strict=True) if not used]:
+    if empty := [names[at] for at in np.flatnonzero(~seen.any(axis=0))]:
         if asked:
             raise SeamlineError(
                 f"{places[0]}: every value of {listing(empty)} is missing. "

@@ -178,11 +178,11 @@ class Columns:
             if not roles.may_be_time_name(name) or not self._is_plain(name):
                 return False
             if roles.may_be_temperature(name):
-                return self._is_even(name) and self._steps(name)[0] > 0
+                return self._is_even(name) and bool(self._steps(name)[0] > 0)
             steps = self._steps(name)
             if roles.may_count_down(name) and (steps < 0).any():
                 return False
-            return roles.one_way(steps) == 1 and np.count_nonzero(steps) > len(steps) / 2
+            return roles.one_way(steps) == 1 and bool(np.count_nonzero(steps) > len(steps) / 2)
         steps, values = self._steps(name), self._numbers(name)
         if not steps.any():
             return roles.words(name) == "year" and "month" in map(roles.words, self.free)

@@ -143,7 +143,7 @@ def _npz(archive: zipfile.ZipFile, where: str, settings: Settings) -> dict[str, 
         return arrays
     import pandas as pd
 
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for key, array in arrays.items():
         wide = array.ndim == 2
         columns |= (

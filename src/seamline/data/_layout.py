@@ -283,6 +283,11 @@ def _fit_header(layout: Layout, header: Row, line: str, where: str, settings: Se
         if len(header.cells) > width and not settings.header:
             layout.header = None  # A title, then.
             return
+    if width == 1 and not settings.header and re.search(r" -?\d+[.,]\d\d+$", line):
+        raise SeamlineError(
+            f"{where}, line {header.start + 1}: {quote(header.cells[0])} is not a number. "
+            f"Correct it, or set data.header={header.start + 1} if it is the column's name."
+        )
     corner = [row.cells[0] for row in layout.sample]
     distinct = all(map(str.isdigit, corner)) and corner == sorted(set(corner), key=int)
     if len(header.cells) == filled - 1 and distinct and int(corner[0]) <= 1:

@@ -44,7 +44,8 @@ def from_table(
             )
     groups = _groups(table, key) if key else None
     free = [column for column in names if column not in {*chosen, key, labels}]
-    columns = Columns(table, settings, notes, free, groups and list(groups.values()), chosen)
+    members = list(groups.values()) if groups else None
+    columns = Columns(table, settings, notes, free, members, chosen)
     timing = None if settings.time is False else columns.take_time(time)
     channels = chosen or columns.take_channels()
     values = _values(table, channels, settings, notes)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from numbers import Number
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from seamline.data._cells import Kind, is_missing, kind_of, proven_decimal, spli
 from seamline.data._names import column_names, tidy
 from seamline.data._notes import Notes, quote
 from seamline.data._settings import Settings
+
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_, Decimal)
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Table:
             return SeamlineError(f"{place}: {quote(cells[at])} {fault}")
 
         for at, cell in enumerate(cells):
-            if isinstance(cell, Number | np.bool_) and not isinstance(cell, complex):
+            if isinstance(cell, _NUMBERS):
                 values[at] = cell
             elif not is_missing(text := str(cell)):
                 if text.strip().casefold() not in words:

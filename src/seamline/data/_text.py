@@ -197,7 +197,7 @@ def _without_blank_rows(
         return frame
     breaks = np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n"))
     if len(breaks) + 1 != len(frame):  # Quoted cells span lines, so rows are not lines.
-        return frame[~suspects]
+        return frame.iloc[np.flatnonzero(~suspects)]
     edges = np.concatenate([[-1], breaks, [len(body)]])
     blank, bare = np.zeros((2, len(frame)), dtype=bool)
     for row in np.flatnonzero(suspects):
@@ -206,15 +206,15 @@ def _without_blank_rows(
         bare[row] = bool(line) and not line.strip(layout.separator.encode() + b" \t")
     # Bare separators are a spreadsheet's spacer, or a program's row of missing values. They
     # count as the latter if they come in a stretch, or if other missing cells look the same.
-    partly = absent[~suspects]
-    gappy = (partly.any(axis=0) & ~partly.all(axis=0))[list(layout.kinds)].any()
+    partly = absent[~suspects][:, list(layout.kinds)]
+    gappy = (partly.any(axis=0) & ~partly.all(axis=0)).any()
     if bare.any() and not gappy and not (bare[2:] & bare[1:-1] & bare[:-2]).any():
         blank |= bare
     if blank.any() and Kind.TIME not in layout.kinds.values():
         notes.add(
             where,
             f"skipped {counted(int(blank.sum()), 'blank row')}, from line "
-            f"{frame.index[blank.argmax()]}. Write NaN for a reading that is missing.",
+            f"{frame.index[int(blank.argmax())]}. Write NaN for a reading that is missing.",
             "blank rows",
         )
-    return frame[~blank]
+    return frame.iloc[np.flatnonzero(~blank)]
