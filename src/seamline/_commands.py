@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,11 +48,12 @@ def run(command: str, config: DictConfig, folder: Path, swept: str = "") -> None
         title = f"Segmented with {Path(config.checkpoint).name}"
         results = _in_batches(model, runs, config.partial)
     elif command == "exact":
-        _check_keys(command, settings, seamline.exact.segment)
         runs, title = _read(data), "Exact segmentation"
         results = (seamline.exact.segment(series, **settings) for series in runs)
     else:
-        _check_keys(command, settings, seamline.mcmc.sample)
+        # `+key=value` can add any key, and `sample` would hand an unknown one to the reader.
+        for key in settings.keys() - signature(seamline.mcmc.sample).parameters.keys():
+            raise SeamlineError(f"sample has no setting {key!r}; see `seamline sample --help`.")
         runs, title, mcmc = _read(data), "Segmentation by MCMC", seamline.mcmc
         results = (mcmc.to_segmentation(mcmc.sample(series, **settings)) for series in runs)
 
@@ -70,18 +71,12 @@ def run(command: str, config: DictConfig, folder: Path, swept: str = "") -> None
         results, total=len(runs), unit="series", delay=1, leave=False, disable=quiet
     ):
         report.add(result)
-    files["Report"], files["Segments"] = report.write(folder)
+    files["Report"], files["Segments"] = report.write(folder, notes.said)
     for outline, warning in report.warnings():
         notes.say(warning, about=outline.name if len(runs) > 1 else "")
     print(*report.summary(), sep="\n")
     for kind, path in files.items():
         print(f"{kind + ':':12}{path}")
-
-
-def _check_keys(command: str, settings: dict[str, Any], engine: Callable[..., Any]) -> None:
-    """Hydra lets `+key=value` add any key at all."""
-    for key in settings.keys() - signature(engine).parameters.keys():
-        raise SeamlineError(f"{command} has no setting {key!r}; see `seamline {command} --help`.")
 
 
 def _read(data: dict[str, Any]) -> Sequence[Series]:

@@ -26,24 +26,24 @@ class Notes(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.muted = False
-        self._said: list[str] = []
+        self.said: list[str] = []
         self._unsaid = False
 
     def emit(self, record: logging.LogRecord) -> None:
         self.say(record.getMessage())
 
     def say(self, text: str, about: str = "") -> None:
-        if self.muted or any(text in said and about in said for said in self._said):
+        if self.muted or any(text in said and about in said for said in self.said):
             return
-        if len(self._said) < _MOST_NOTES:
-            self._said.append(f"{about}: {text}" if about else text)
-            _print(f"note: {self._said[-1]}")
+        if len(self.said) < _MOST_NOTES:
+            self.said.append(f"{about}: {text}" if about else text)
+            _print(f"note: {self.said[-1]}")
         elif not self._unsaid:
             self._unsaid = True
             _print("note: there are more notes than these; the report marks the series to doubt.")
 
     def forget(self) -> None:
-        self._said, self._unsaid = [], False
+        self.said, self._unsaid = [], False
 
 
 notes = Notes()

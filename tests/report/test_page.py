@@ -80,6 +80,15 @@ def test_a_regime_is_described_by_the_channels_that_set_it_apart(tmp_path):
     assert "idle" not in card
 
 
+def test_a_change_of_correlation_alone_is_named(tmp_path):
+    values = np.random.default_rng(0).normal(size=(1000, 3))
+    values[500:, 2] = 0.8 * values[500:, 0] + 0.6 * values[500:, 2]
+    here, there = (np.corrcoef(part.T)[0, 2] for part in (values[500:], values[:500]))
+    text = Page(result([500], 1000, values=values, columns="abc"), tmp_path).text
+    assert f"a and c have correlation {here:.2f}, elsewhere {there:.2f}" in text
+    assert "a and b" not in text
+
+
 def test_regimes_are_pooled_only_where_they_are_shared(tmp_path):
     runs = [trained([row], columns=["flow"]) for row in (20, 40)]
     pooled = Page(runs, tmp_path).text

@@ -6,7 +6,7 @@ Results are asked for these by name, so that the report imports neither engine.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -66,13 +66,13 @@ class Extras:
 
         across = 4
         down = -(-len(self.graphs) // across)
-        figure = blank_figure(11, 2.9 * down)
+        figure = blank_figure(11, 2.6 * down)
         turn = np.pi / 2 - 2 * np.pi * (np.arange(len(self.columns)) + 0.5) / len(self.columns)
         nodes = np.column_stack([np.cos(turn), np.sin(turn)])
         for index, graph in enumerate(self.graphs):
             row, column = divmod(index, across)
             axes = figure.add_axes((column / across, 1 - (row + 1) / down, 1 / across, 1 / down))
-            axes.set(xlim=(-1.75, 1.75), ylim=(-1.7, 1.9), aspect="equal")
+            axes.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.4), aspect="equal")
             axes.set_axis_off()
             for shown, style in ((~graph.edges & (graph.probs > 0.05), ":"), (graph.edges, "-")):
                 pairs = np.argwhere(np.triu(shown, 1))
@@ -80,16 +80,13 @@ class Extras:
                 lines = LineCollection(list(nodes[pairs]), linewidths=widths, linestyles=style)
                 lines.set_color(ACCENT if style == "-" else MUTED)
                 axes.add_collection(lines)
-            size = min(70, 900 / len(nodes))
-            axes.scatter(
-                nodes[:, 0], nodes[:, 1], s=size, color=regime_colour(graph.regime), zorder=3
-            )
-            write(axes, 0.5, 0.95, f"segment {graph.segment}", ha="center", fontweight="bold")
-            for name, (x, y) in zip(self.columns, nodes, strict=True):
-                angle = np.degrees(np.arctan2(y, x)) + (180 if x < 0 else 0)
-                look = {"rotation": angle, "rotation_mode": "anchor", "va": "center"}
-                look |= {"fontsize": 7 if len(nodes) < 30 else 5, "transform": axes.transData}
-                write(axes, 1.1 * x, 1.1 * y, name, 10, ha="right" if x < 0 else "left", **look)
+            size = min(15, 380 / len(nodes))  # of a node, in points
+            colour = regime_colour(graph.regime)
+            axes.scatter(nodes[:, 0], nodes[:, 1], s=size**2, color=colour, linewidths=0, zorder=3)
+            write(axes, 0.5, 0.94, f"segment {graph.segment}", ha="center", fontweight="bold")
+            look: dict[str, Any] = {"color": "white", "ha": "center", "va": "center_baseline"}
+            for channel, (x, y) in enumerate(nodes):
+                write(axes, x, y, str(channel), fontsize=size / 2, transform=axes.transData, **look)
         return data_uri(figure)
 
     def traces_picture(self) -> str:

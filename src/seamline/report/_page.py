@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -76,10 +76,11 @@ class Report:
         else:
             self._regimes = None
 
-    def write(self, folder: str | os.PathLike[str]) -> tuple[Path, Path]:
+    def write(self, folder: str | os.PathLike[str], notes: Sequence[str] = ()) -> tuple[Path, Path]:
+        """Write both files. `notes` are what the run said on its way, such as columns left out."""
         if not self._outlines:
             raise SeamlineError("there is nothing to report: give at least one result.")
-        page, table = self._html().encode(errors="replace"), as_csv(self._tables)
+        page, table = self._html(notes).encode(errors="replace"), as_csv(self._tables)
         folder = Path(folder).expanduser()
         paths = folder / "report.html", folder / "segments.csv"
         # Nested, so that a full disk cannot leave a new page beside an old table.
@@ -124,11 +125,13 @@ class Report:
         names = scored[0] if scored else {}
         return {name: float(np.mean([scores[name] for scores in scored])) for name in names}
 
-    def _html(self) -> str:
+    def _html(self, notes: Sequence[str]) -> str:
         def place(outline: Outline) -> tuple[bool, int]:
             return not outline.warnings, outline.index
 
+        warned = {text for _, text in self.warnings()}
         return _template().render(
+            notes=[note for note in notes if not any(text in note for text in warned)],
             title=printable(self._title),
             outlines=self._outlines,
             listed=sorted(self._by_doubt()[:_MOST_LISTED], key=place),

@@ -17,7 +17,8 @@ _SAMPLED_ROWS = 20_000  # of one series, for its means and spreads
 _MOST_REGIMES = 12  # described; those with the most rows
 _STRETCH_ROWS = 150
 _CANDIDATES = 15  # stretches kept of a regime, of which the three most typical are shown
-_NOTABLE = 0.35  # a shift in standard deviations, or the log of a ratio
+_MOST_CORRELATED = 64  # channels among which correlations are looked for
+_NOTABLE = 0.35  # a shift in standard deviations, the log of a ratio, or a change of correlation
 
 
 @dataclass
@@ -38,6 +39,7 @@ class _Seen:
     # Per channel: cells, their sum, sum of squares, sum of squares about each series' own mean,
     # pairs of neighbouring cells, and the sum of their squared differences.
     sums: Float[np.ndarray, "6 channel"]
+    products: Float[np.ndarray, "channel channel"]  # about each series' own mean
     lengths: list[int] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
     stretches: list[Float[np.ndarray, "row channel"]] = field(default_factory=list)
@@ -55,6 +57,7 @@ class Regimes:
         self._unit = np.where(high > low, high - low, 1.0)
         self._seen: dict[int, _Seen] = {}
         self._rows = 0
+        self.count = 0  # of regimes, described or not
         self.add(first)
 
     def add(self, result: Segmentation) -> None:
@@ -75,14 +78,20 @@ class Regimes:
         for regime in np.argsort(-totals, kind="stable")[: 4 * _MOST_REGIMES].tolist():
             if not totals[regime]:
                 break
-            seen = self._seen.setdefault(regime, _Seen(np.zeros((6, len(self.columns)))))
-            seen.sums += _sums(values[regimes == regime], steps[regimes == regime])
+            inside = values[regimes == regime]
+            sums = _sums(inside, steps[regimes == regime])
+            centred = np.nan_to_num(inside - sums[1] / sums[0].clip(min=1))[:, :_MOST_CORRELATED]
+            products = centred.T @ centred
+            seen = self._seen.setdefault(regime, _Seen(0 * sums, 0 * products))
+            seen.sums += sums
+            seen.products += products
             own = kind == regime
             seen.lengths += (end - start)[own].tolist()
             seen.seconds += [] if seconds is None else seconds[own].tolist()
             room = min(5, _CANDIDATES - len(seen.stretches))
             for first, last in _windows(start[own], end[own], room):
                 seen.stretches.append(self._scaled(series.values[first:last]))
+        self.count = max(self.count, len(self._seen), int(np.count_nonzero(totals)))
 
     def telling_channels(self, most: int) -> list[int]:
         """The channels that differ most between regimes, in the data's order."""
@@ -105,17 +114,18 @@ class Regimes:
             strength = np.abs(effects).max(axis=0)
             ranked = np.argsort(-strength, kind="stable")[:3]
             best = ranked[0]
+            traits = [
+                (self.columns[channel], self._trait(channel, effects, *compared))
+                for channel in ranked
+                if strength[channel] >= _NOTABLE
+            ]
             portraits.append(
                 Portrait(
                     regime=regime,
                     share=sum(seen.lengths) / self._rows,
                     segments=len(seen.lengths),
                     lasts=_lasts(seen),
-                    traits=[
-                        (self.columns[channel], self._trait(channel, effects, *compared))
-                        for channel in ranked
-                        if strength[channel] >= _NOTABLE
-                    ],
+                    traits=traits or self._correlation_traits(regime),
                     channel=self.columns[best],
                     stretches=[_path(s[:, best], low[best], high[best]) for s in stretches[regime]],
                 )
@@ -139,6 +149,8 @@ class Regimes:
             scatter = (sums[2] / sums[0] - here[0] ** 2 + rest[2] / rest[0] - there[0] ** 2) / 2
             level = (here[0] - there[0]) / np.sqrt(scatter.clip(min=1e-12))
             ratios = np.log((here[1:] + 1e-9) / (there[1:] + 1e-9)).clip(-3, 3)
+            # A drifting channel spreads less in a short segment, which alone makes it no faster.
+            ratios[1] = np.median([0 * level, ratios[1], ratios.sum(axis=0)], axis=0)
         effects = np.nan_to_num(np.vstack([level, ratios]))
         effects[1:] *= (sums[0] >= 8) & (rest[0] >= 8)  # a few rows say nothing of their spread
         return effects, here, there
@@ -154,6 +166,24 @@ class Regimes:
         digits = next((d for d in range(3, 15) if number(here, d) != number(there, d)), 3)
         words = (("is lower: mean", "is higher: mean"), ("varies less: sd", "varies more: sd"))
         return f"{words[kind][more]} {number(here, digits)}, elsewhere {number(there, digits)}"
+
+    def _correlation_traits(self, regime: int) -> list[tuple[str, str]]:
+        """The pairs of channels whose correlation differs most from that in the rest."""
+        own = self._seen[regime]
+        rest = sum(seen.products for seen in self._seen.values()) - own.products
+        here, there = _correlations(own.products), _correlations(rest)
+        change = np.triu(np.abs(here - there), 1)
+        rows = sum(own.lengths)
+        least = max(_NOTABLE, 4 / np.sqrt(min(rows, self._rows - rows)))  # beyond chance
+        largest = np.unravel_index(np.argsort(-change, axis=None)[:3], change.shape)
+        return [
+            (
+                f"{self.columns[a]} and {self.columns[b]}",
+                f"have correlation {here[a, b]:.2f}, elsewhere {there[a, b]:.2f}",
+            )
+            for a, b in zip(*largest, strict=True)
+            if change[a, b] >= least
+        ]
 
     def _typical(self, regime: int) -> list[Float[np.ndarray, "row channel"]]:
         seen = self._seen[regime]
@@ -189,6 +219,11 @@ def _describe(sums: Float[np.ndarray, "6 channel"]) -> Float[np.ndarray, "3 chan
         spread[spread < 1e-9] = 0
         roughness = np.where(spread > 0, np.sqrt(steps / pairs) / spread, np.nan)
         return np.array([total / cells, spread, roughness])
+
+
+def _correlations(products: np.ndarray) -> Float[np.ndarray, "channel channel"]:
+    spread = np.sqrt(np.diag(products).clip(min=1e-18))
+    return products / np.outer(spread, spread)
 
 
 def _windows(start: np.ndarray, end: np.ndarray, most: int) -> list[tuple[int, int]]:

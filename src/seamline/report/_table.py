@@ -52,7 +52,7 @@ def as_csv(tables: Sequence[pd.DataFrame]) -> bytes:
         tables = [table.reindex(columns=columns).astype(object) for table in tables]
     whole = pd.concat(tables, ignore_index=True)
     for column in whole.select_dtypes(exclude=["number", "datetime", "datetimetz"]):
-        whole[column] = whole[column].map(_defused)
+        whole[column] = pd.Series(map(_defused, whole[column]), dtype=object)
     return whole.to_csv(index=False, lineterminator="\n").encode(errors="replace")
 
 

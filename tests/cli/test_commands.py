@@ -1,0 +1,134 @@
+"""The commands, run as a user runs them."""
+
+import re
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+SEAMLINE = [sys.executable, "-c", "from seamline.cli import main; main()"]
+CHECKOUT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def seamline(*arguments, **options):
+    return subprocess.run([*SEAMLINE, *arguments], capture_output=True, text=True, **options)
+
+
+def write_run(path, change=60, seed=0, names=("level", "state")):
+    state = (np.arange(100) >= change).astype(int)
+    level = 8 * state + np.random.default_rng(seed).normal(size=100)
+    Path(path).parent.mkdir(exist_ok=True)
+    pd.DataFrame(dict(zip(names, (level, state), strict=True))).to_csv(path, index=False)
+
+
+def entries(folder="."):
+    return sorted(path.name for path in Path(folder).iterdir())
+
+
+def starts(folder):
+    return pd.read_csv(Path(folder, "segments.csv")).start.tolist()
+
+
+def test_awkward_paths_and_names():
+    path, output = "Läufe, [alt]/a=b (${x}).csv", "out ${y}, é"
+    write_run(path, names=("Temp [°C], ${a}", "true = (x)"))
+    columns, labels = "data.columns=[Temp [°C], ${a}]", "data.labels=true = (x)"
+    refused = seamline("exact", f"data.path={path}", columns)
+    assert "no column 'Temp [°C]', '${a}'" in refused.stderr
+    columns = "data.columns=['Temp [°C], ${a}']"
+    done = seamline("exact", f"data.path={path}", columns, labels, f"output={output}")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert starts(output) == [0, 60]
+    assert "a change at row 60" in done.stdout
+    assert "covering 1.000, F1 1.000, adjusted Rand 1.000" in done.stdout
+    assert f"{output}/report.html" in done.stdout
+
+
+def test_help_and_cfg_write_nothing():
+    assert all(
+        name in seamline("--help").stdout for name in ("train", "segment", "exact", "sample")
+    )
+    assert "partial: false" in seamline("segment", "--help").stdout
+    assert "path: é (1).csv" in seamline("exact", "data.path=é (1).csv", "--cfg", "job").stdout
+    assert not entries()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("exat", "Did you mean exact?"),
+        ("exact", "data.path"),
+        ("exact --multi-run", "--multi-run"),
+        ("exact data.pth=a.csv", "Did you mean 'data.path'?"),
+        ("exact data.path=absent.csv output=new/out", "absent.csv"),
+        ("exact data.path=a.csv output=a.csv/out", "a.csv is a file"),
+        ("sample data.path=a.csv segments=2,3", "--multirun"),
+        ("sample -m data.path=a.csv segmnts=2,3", "Did you mean 'segments'?"),
+        ("sample data.path=a.csv segments=2 +chain=2", "no setting 'chain'"),
+        ("segment data.path=a.csv", "no checkpoint"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_nothing(arguments, message):
+    write_run("a.csv")
+    done = seamline(*arguments.split())
+    assert done.returncode == 1
+    assert re.fullmatch(f"error: .*{re.escape(message)}.*\n", done.stderr)
+    assert entries() == ["a.csv"]
+
+
+def test_a_file_that_cannot_be_finished_is_one_line_and_leaves_nothing():
+    write_run("a.csv")
+    assert seamline("exact", "data.path=a.csv", "output=whole").returncode == 0  # fills the caches
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+
+    done = seamline("exact", "data.path=a.csv", "data.labels=state", preexec_fn=limit)
+    assert done.returncode == 1
+    assert re.fullmatch("error: cannot write .*report.html.*\n", done.stderr)
+    assert entries() == ["a.csv", "whole"]
+
+
+def test_runs_at_once_get_a_folder_each():
+    write_run("a.csv")
+    running = [subprocess.Popen([*SEAMLINE, "exact", "data.path=a.csv"]) for _ in range(2)]
+    assert [process.wait() for process in running] == [0, 0]
+    assert len(list(Path("outputs").glob("*/report.html"))) == 2
+
+
+def test_a_sweep_keeps_its_jobs_apart_and_outlives_a_failure():
+    write_run("é 1.csv", change=30)
+    write_run("b.csv", change=70)
+    paths = "data.path=é 1.csv,absent.csv,b.csv"
+    done = seamline("sample", paths, "-m", "segments=2", "sampler=gibbs", "draws=200", "output=out")
+    assert done.returncode == 1
+    assert done.stderr.count("error:") == 1
+    assert entries("out") == ["0", "2"]
+    assert (starts("out/0"), starts("out/2")) == ([0, 30], [0, 70])
+    assert not Path("outputs").exists()
+
+
+def test_ctrl_c_is_quiet():
+    write_run("a.csv")
+    arguments = ["exact", "-m", "data.path=a.csv", "data.seed=range(5)"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+    def as_in_a_terminal():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen([*SEAMLINE, *arguments], preexec_fn=as_in_a_terminal, **pipes) as process:
+        assert process.stdout.readline().startswith("Job 0")
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate()[1]
+    assert (process.returncode, errors) == (130, "Interrupted.\n")
+    assert entries() == ["a.csv"]
