@@ -70,7 +70,7 @@ class _Belief(NamedTuple):
         return min(self.noise + self.blur, self.scale.variance)
 
     def revised(self, residuals: list[Channel]) -> _Belief:
-        """Blur and correlation may only grow, which keeps the rounds from going in circles."""
+        """Blur and positive correlation only grow, which keeps the rounds from going in circles."""
         pieces = [seen for piece in residuals if len(seen := piece[~np.isnan(piece)]) > 2]
         if not pieces:
             return self
@@ -90,7 +90,16 @@ class _Belief(NamedTuple):
             blur = max(blur, min(2 * found, 1) ** 2 * detail)
             visible = squares.sum() / (squares.sum() + total * blur)
             correlation = max(correlation, min(found, 0.999) * visible)
+        elif found < -3 / math.sqrt(total) and correlation <= 0:
+            correlation = max(found, -0.99)
         noise = squares.sum() / (total - 2 * len(pieces)) * (1 - correlation**2)
+        # Heavy tails make a sample's variance swing (kurtosis - 1) / 2 times as widely as the model
+        # expects, which it would take for changes. This much blur undoes that.
+        sizes = np.sqrt(squares / rows + self.scale.floor)
+        fourths = [np.sum((piece / size) ** 4) for piece, size in zip(pieces, sizes, strict=True)]
+        kurtosis = sum(fourths) / total
+        if kurtosis > 3 + 2 * math.sqrt(24 / total):
+            blur = max(blur, noise * (((kurtosis - 1) / 2) ** 0.5 - 1))
         return _Belief(self.scale, float(noise), float(blur), float(correlation))
 
     def is_near(self, other: _Belief) -> bool:
@@ -103,7 +112,7 @@ def _model(beliefs: list[_Belief], weights: PerChannel, rows: int) -> FittedMode
         Regression(
             nu=1.0,
             gamma=belief.expected,
-            delta2=belief.scale.variance / belief.expected,
+            delta2=belief.scale.spread / belief.expected,
             mean=belief.scale.mean,
             unit=rows / 3,
             correlation=belief.correlation,

@@ -49,6 +49,7 @@ class _Factors(NamedTuple):
     sets: Int[np.ndarray, " use"]
     powers: Int[np.ndarray, " use"]
     graph_ends: Int[np.ndarray, " graph"]
+    log_priors: Float[np.ndarray, " graph"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,8 @@ class Graphical(FullCovariance):
     """`FullCovariance` with Σ ~ hyper-inverse Wishart(nu, diag(gamma)) on one of `graphs`.
 
     Unless adjacency matrices are given, up to `candidates` are guessed by `method` from sliding
-    windows, then again from the segments that they lead to, until those stop moving.
+    windows, then again from the segments that they lead to, until those stop moving. Among
+    them, the prior is that of independent edges which give a channel one neighbour on average.
     """
 
     graphs: Prior = field(default=None, repr=False)
@@ -71,7 +73,7 @@ class Graphical(FullCovariance):
         check_whole("candidates", self.candidates, 2)
 
     def follows_data(self) -> bool:
-        priors = self.gamma, self.delta2, self.mean, self.unit, self.graphs
+        priors = self.gamma, self.delta2, self.mean, self.unit, self.persistence, self.graphs
         return any(prior is None for prior in priors)
 
     def with_priors(self, values: Values, lengths: Lengths) -> Self:
@@ -125,12 +127,15 @@ class Graphical(FullCovariance):
     def _factors(self) -> _Factors:
         uses = [factors(graph) for graph in self.graphs]
         index = {members: k for k, members in enumerate(sorted(set().union(*uses)))}
+        # Without a price on edges, those that chance put into a guess would be confirmed by it.
+        log_priors = -math.log(max(len(self.mean) - 2, 1)) * self.graphs.sum(axis=(1, 2)) / 2
         return _Factors(
             np.concatenate(list(index)),
             np.cumsum([0, *map(len, index)]),
             np.array([index[members] for use in uses for members in use]),
             np.array([power for use in uses for power in use.values()]),
             np.cumsum([0, *map(len, uses)]),
+            log_priors - np.logaddexp.reduce(log_priors),
         )
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
@@ -176,7 +181,7 @@ def _checked(graphs: list[Graph], channels: int) -> Graph:
 def _graph_terms(
     scatter: Square, offset: int, count: float, nu: float, factors: _Factors
 ) -> Float[np.ndarray, " graph"]:
-    """Each graph's log evidence but for shared terms, from the lower triangle past `offset`."""
+    """Each graph's log posterior but for shared terms, from the lower triangle past `offset`."""
     channels = len(scatter) - offset
     gammas, lower = np.zeros(channels + 1), np.empty((channels, channels))
     marginals, known = np.empty(len(factors.set_ends) - 1), 0
@@ -205,7 +210,7 @@ def _graph_terms(
             if product > 1e200 or line == size - 1:
                 log_det, product = log_det + math.log(product), 1.0
         marginals[index] = gammas[size] - (nu + count + size - 1) / 2 * log_det
-    terms = np.zeros(len(factors.graph_ends) - 1)
+    terms = factors.log_priors.copy()
     for graph in range(len(terms)):
         for use in range(factors.graph_ends[graph], factors.graph_ends[graph + 1]):
             terms[graph] += factors.powers[use] * marginals[factors.sets[use]]
@@ -248,5 +253,5 @@ def _grow(
                 peak = max(peak, term)
             for term in terms:
                 total += math.exp(term - peak)
-            evidence[cell] = shared + peak + math.log(total / len(terms))
+            evidence[cell] = shared + peak + math.log(total)
             cell += 1

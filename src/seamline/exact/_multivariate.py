@@ -37,7 +37,8 @@ class FullCovariance(FittedModel):
     """Y - mean = basis · B + noise of covariance Σ. A row with any missing cell is skipped.
 
     Σ ~ inverse Wishart(nu + channels - 1, diag(gamma)), so that each channel alone has the prior
-    of a `Regression`, whose basis this also shares. B ~ matrix normal(0, delta2 I, Σ).
+    of a `Regression`, whose basis this also shares. B ~ matrix normal(B₀, delta2 I, Σ), where B₀
+    is 0 but for `persistence`, the coefficient expected of each channel's own first lag.
     """
 
     basis: str = "polynomial"
@@ -47,6 +48,7 @@ class FullCovariance(FittedModel):
     delta2: Prior = None
     mean: Prior = None
     unit: Prior = None
+    persistence: Prior = None
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, BASES)
@@ -54,19 +56,25 @@ class FullCovariance(FittedModel):
         check_numbers(self, "nu", "delta2")
         check_numbers(self, "gamma", many=True)
         check_numbers(self, "unit", many=self.basis == "autoregressive")
-        check_numbers(self, "mean", above=-np.inf, many=True)
+        check_numbers(self, "mean", "persistence", above=-np.inf, many=True)
 
     def with_priors(self, values: Values, lengths: Lengths) -> Self:
-        centre, variance, noise, *_ = np.array([scale_of(channel) for channel in values.T]).T
+        centre, _, spread, noise, *_ = np.array([scale_of(channel) for channel in values.T]).T
         gamma = self._each("gamma", self.nu * noise)
         mean = self._each("mean", centre)
-        spread = variance + (mean - centre) ** 2
-        delta2 = given_or(self.delta2, max(float(np.mean(spread * self.nu / gamma)), 1.0))
+        spread = spread + (mean - centre) ** 2
+        # Centred on 0, the prior would have to be so wide to reach a smooth channel's coefficient
+        # that no segment could pay for its channels² lags.
+        persistence = self._each("persistence", _persistence(values - mean) * bool(self._lags))
+        unexplained = spread * (1 - persistence**2) if self._lags == 1 else spread
+        delta2 = given_or(self.delta2, max(float(np.mean(unexplained * self.nu / gamma)), 1.0))
         if self.basis == "polynomial":
             unit = given_or(self.unit, len(values) / 3)
         else:
             unit = self._each("unit", np.sqrt(spread))
-        return replace(self, gamma=gamma, mean=mean, delta2=delta2, unit=unit)
+        return replace(
+            self, gamma=gamma, mean=mean, delta2=delta2, unit=unit, persistence=persistence
+        )
 
     def _each(
         self, name: str, default: Float[np.ndarray, " channel"]
@@ -102,6 +110,8 @@ class FullCovariance(FittedModel):
 
     def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
         rows, memory = with_lags(values - self.mean, self._lags, memory)
+        if self._lags:
+            rows[:, -len(self.mean) :] -= self.persistence * rows[:, : len(self.mean)]
         return rows / np.hstack([*[self.unit] * self._lags, np.sqrt(self.gamma)]), memory
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
@@ -121,6 +131,7 @@ class FullCovariance(FittedModel):
             if self._lags:
                 # Entry [i, j] is the effect of channel j's lag on channel i.
                 effect = np.split(coefficients[1:], self.order)[order - 1].T / self.unit
+                effect += np.diag(self.persistence) * (order == 1)
                 parameters["intercept"] -= effect @ self.mean
             else:
                 effect = coefficients[order] * self._tick**order
@@ -140,6 +151,13 @@ class FullCovariance(FittedModel):
         coefficients = np.linalg.lstsq(basis, targets)[0]
         residuals = targets - basis @ coefficients
         return len(seen), coefficients, residuals.T @ residuals
+
+
+def _persistence(centred: Values) -> Float[np.ndarray, " channel"]:
+    """Each channel's least-squares coefficient on its own previous row."""
+    before, after = np.hsplit(np.nan_to_num(with_lags(centred, 1, None)[0]), 2)
+    squares = np.sum(before**2, axis=0)
+    return np.clip(np.sum(before * after, axis=0) / np.where(squares > 0, squares, 1), -1, 1)
 
 
 @kernel

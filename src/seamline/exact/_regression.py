@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from seamline._compile import kernel
 from seamline._errors import SeamlineError
@@ -80,7 +80,7 @@ class Regression(ChannelModel):
         gamma = given_or(self.gamma, self.nu * scale.noise)
         mean = given_or(self.mean, scale.mean)
         # A level, a trend over a third of the series or a lag may each explain the whole spread.
-        spread = scale.variance + (mean - scale.mean) ** 2
+        spread = scale.spread + (mean - scale.mean) ** 2
         unit = len(channel) / 3 if self.basis == "polynomial" else math.sqrt(spread)
         delta2 = given_or(self.delta2, max(spread * self.nu / gamma, 1.0))
         return replace(self, gamma=gamma, mean=mean, delta2=delta2, unit=given_or(self.unit, unit))
@@ -101,8 +101,9 @@ class Regression(ChannelModel):
         return rows, memory
 
     @cached_property
-    def _wanted(self) -> Bool[np.ndarray, " order"]:
-        return np.isin(np.arange(self.orders[-1] + 1), self.orders)
+    def _wanted(self) -> tuple[bool, ...]:
+        """A tuple's length is known when a kernel is compiled, so its loops can be unrolled."""
+        return tuple(order in self.orders for order in range(self.orders[-1] + 1))
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
         most_rows = int(stats[:, _COUNT].max()) + len(rows)
@@ -156,7 +157,7 @@ def _grow(
     first: Bounds,
     last: Bounds,
     rows: Rows,
-    wanted: Bool[np.ndarray, " order"],
+    wanted: tuple[bool, ...],
     nu: float,
     precision: float,
     tick: float,
@@ -211,7 +212,7 @@ def _grow(
             own[_AGE] += 1
             # The highest order fits best, so the others are summed relative to it.
             power, prior_squares = -0.5 * (own[_COUNT] + nu), 1.0 + own[_COUNT] * blur
-            best_fit = power * math.log(prior_squares + own[len(own) - 1])
+            best_fit = power * math.log(prior_squares + own[_HEAD + columns * (columns + 2) - 1])
             occam, total = 1.0, 0.0
             for column in range(columns):
                 line = _HEAD + column * (columns + 2)

@@ -36,6 +36,22 @@ class ExactSegmentation(Segmentation):
     outliers: Int[np.ndarray, " outlier"]
     _chain: Chain
 
+    def _cumulative(self, index: int) -> tuple[int, Float[np.ndarray, " row"]]:
+        """Of the rows that a change owns, only the narrowest stretch that holds one whole change.
+
+        What lies outside it is the chance of further changes, not doubt about where this one is.
+        """
+        first, owned = super()._cumulative(index)
+        mass = np.append(0, np.cumsum(self.change_probs[first : first + len(owned)]))
+        row = self.changepoints[index] - first
+        ends = np.maximum(np.searchsorted(mass, mass[: row + 1] + 0.999), row + 1)
+        (starts,) = np.nonzero(ends < len(mass))
+        if not len(starts):
+            return first, owned
+        start = int(starts[np.argmin(ends[starts] - starts)])
+        within = mass[start + 1 : ends[start] + 1] - mass[start]
+        return first + start, within / within[-1]
+
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:

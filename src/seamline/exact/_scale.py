@@ -16,6 +16,8 @@ _FEWEST_TO_SCREEN = 20
 class Scale(NamedTuple):
     mean: float
     variance: float
+    #: The prior variance of a level: the same, widened to reach a brief level far from the rest.
+    spread: float
     #: The variance of the noise, were it independent from row to row.
     noise: float
     #: The variance of rounding, below which no noise can be measured.
@@ -25,17 +27,18 @@ class Scale(NamedTuple):
 
 
 def scale_of(channel: Channel) -> Scale:
-    """Variance, noise and floor are positive, even for a channel that is constant or missing."""
+    """All but the mean and jumps are positive, even for a channel that is constant or missing."""
     seen = channel[~np.isnan(channel)]
     if not varies(seen):
-        return Scale(float(seen[0]) if len(seen) else 0.0, 1.0, 1.0, 1.0, 0.0)
-    variance = float(seen.var())
+        return Scale(float(seen[0]) if len(seen) else 0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
+    mean, variance = float(seen.mean()), float(seen.var())
+    spread = max(variance, float(np.abs(seen - mean).max() / 4) ** 2)
     steps = np.abs(np.diff(seen))
     floor = max(_resolution(steps) ** 2 / 12, 1e-8 * variance)
     # The largest steps are clipped, because they may be the changes themselves.
     clipped = np.minimum(steps, np.quantile(steps, 0.95, method="lower"))
     noise, jumps = max(float(np.mean(clipped**2)) / 2, floor), float(np.mean(steps**2 - clipped**2))
-    return Scale(float(seen.mean()), variance, noise, floor, jumps)
+    return Scale(mean, variance, spread, noise, floor, jumps)
 
 
 def varies(channel: Channel) -> bool:

@@ -27,7 +27,7 @@ def segment(
     lengths: Any = "geometric",
     shape: int | None = None,
     algorithm: str = "auto",
-    particles: int = 200,
+    particles: int = 128,
     outliers: float | None = 5.0,
     **settings: Any,
 ) -> Any:
@@ -37,7 +37,7 @@ def segment(
         series: Anything that `seamline.read` takes or returns.
         likelihood: A segment model, or one of "auto", "polynomial", "autoregressive",
             "independent", "full", "graphical", "poisson", "exponential" and "bernoulli".
-        rate: The changes expected in a row; by default, one in the whole series.
+        rate: The changes expected in a row; by default one in the series, and at most 0.01.
         lengths: The prior on a segment's length: "geometric", "negative_binomial" (with `shape`),
             a discrete SciPy distribution, or the probabilities of lengths 1, 2, 3 and so on.
         algorithm: "offline" and "online" are exact and take quadratic time. "particles" keeps
@@ -62,7 +62,7 @@ def segment(
         _segment(
             run,
             model,
-            length_prior(lengths, rate, shape, 1 / len(run)),
+            length_prior(lengths, rate, shape, 1 / max(len(run), 100)),
             algorithm,
             particles,
             outliers,
