@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from seamline._errors import SeamlineError
 
 if TYPE_CHECKING:
-    from seamline import exact, mcmc, metrics
+    from seamline import exact, mcmc, metrics, model
     from seamline.api import fit, load
     from seamline.chain import log_marginal
     from seamline.data import Series, read
@@ -26,6 +26,7 @@ __all__ = [
     "log_marginal",
     "mcmc",
     "metrics",
+    "model",
     "read",
 ]
 

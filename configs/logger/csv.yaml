@@ -1,0 +1,2 @@
+# metrics.csv and hparams.yaml in the output folder.
+kind: csv

@@ -1,0 +1,56 @@
+"""All that is needed to build a model's networks, as plain data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from seamline._errors import SeamlineError
+from seamline.model._steps import Rows, Windows
+
+_LARGEST = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Architecture:
+    """What each part is built from. A user's part reads `observed`, `regimes` and the sizes."""
+
+    encoder: str
+    transition: str
+    emission: str
+    channels: int
+    regimes: int
+    state: int
+    hidden: int
+    history: int
+    # The prior over paths.
+    free: bool = False
+    min_length: int = 1
+    learn_w: bool = True
+    # `shapes` alone, where `state` is for each view. With no widths, a step observes a row.
+    widths: tuple[int, ...] = ()
+    lags: int = 0
+    codes: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("state", "hidden", "history", "lags", "codes"):
+            size, least = getattr(self, name), int(name in ("state", "hidden"))
+            if type(size) is not int or not least <= size <= _LARGEST:
+                raise SeamlineError(
+                    f"model.{name} must be a whole number from {least} to {_LARGEST}, not {size!r}."
+                )
+
+    @cached_property
+    def observer(self) -> Rows | Windows:
+        if self.widths:
+            return Windows(self.channels, tuple(self.widths), self.lags)
+        return Rows(self.channels)
+
+    @property
+    def windows(self) -> Windows:
+        if not isinstance(self.observer, Windows):
+            raise SeamlineError("the parts of model=shapes need windows; use them with that model.")
+        return self.observer
+
+    @property
+    def observed(self) -> int:
+        """How many numbers one step observes."""
+        return self.observer.observed

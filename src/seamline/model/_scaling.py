@@ -1,0 +1,149 @@
+"""From a user's units to the networks' own, by a map that is learned once and stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+_SAMPLED_ROWS = 200_000
+_BASELINE_SHARE = 0.1
+# Far enough out to tell any regime apart, near enough that squares stay finite in float32.
+_FARTHEST = 1e6
+
+
+@dataclass(frozen=True)
+class Run:
+    """A scaled series. Cells that are not `seen` hold an interpolation, for use as input only."""
+
+    values: Float[Tensor, "time channel"]
+    seen: Bool[Tensor, "time channel"]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Scaling(nn.Module):
+    """Standardises each channel, and treats wild outliers as missing.
+
+    A channel whose level drifts from run to run is measured from each run's first rows, so that a
+    run which is still going on is scaled as it will be once it is complete.
+    """
+
+    centre: Float[Tensor, " channel"]
+    scale: Float[Tensor, " channel"]
+    spike_height: Float[Tensor, " channel"]
+    drifts: Bool[Tensor, " channel"]
+    baseline_rows: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(channels, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(channels, dtype=torch.float64))
+        self.register_buffer("spike_height", torch.full_like(self.scale, torch.inf))
+        self.register_buffer("drifts", torch.zeros(channels, dtype=torch.bool))
+        self.register_buffer("baseline_rows", torch.tensor(1))
+
+    def learn(
+        self, runs: Sequence[Float[np.ndarray, "time channel"]], *, spikes: bool, drift: bool
+    ) -> None:
+        """Fit the map. `spikes` and `drift` say whether each may be removed."""
+        self.baseline_rows.fill_(max(1, int(np.median([len(r) for r in runs]) * _BASELINE_SHARE)))
+        step = 1 + sum(len(run) for run in runs) // _SAMPLED_ROWS
+        for channel in range(len(self.scale)):
+            columns = [run[:, channel].astype(np.float64) for run in runs]
+            columns = [column for column in columns if not np.isnan(column).all()]
+            if not columns:
+                continue
+            if spikes:
+                self.spike_height[channel] = height = _spike_height(columns)
+                for column in columns:
+                    column[_spikes(column, height)] = np.nan
+            baselines = [self._baseline(column) for column in columns]
+            if drift and len(columns) > 2 and _drifts(columns, baselines):
+                self.drifts[channel] = True
+                columns = [each - level for each, level in zip(columns, baselines, strict=True)]
+            pooled = np.concatenate([column[~np.isnan(column)][::step] for column in columns])
+            self.centre[channel], self.scale[channel] = _centre_and_scale(pooled)
+
+    def forward(self, values: Float[np.ndarray, "time channel"]) -> Run:
+        scaled = np.zeros(values.shape, dtype=np.float32)
+        seen = np.zeros(values.shape, dtype=bool)
+        offsets = self.offsets(values)
+        for channel, (scale, height) in enumerate(
+            zip(self.scale.tolist(), self.spike_height.tolist(), strict=True)
+        ):
+            column = values[:, channel].astype(np.float64)
+            column[_spikes(column, height)] = np.nan
+            seen[:, channel] = present = ~np.isnan(column)
+            if present.any():
+                column = (_interpolated(column) - offsets[channel]) / scale
+                scaled[:, channel] = column.clip(-_FARTHEST, _FARTHEST)
+        return Run(torch.from_numpy(scaled), torch.from_numpy(seen))
+
+    def offsets(self, values: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, " channel"]:
+        """What is subtracted from each channel of this run."""
+        offsets = np.array(self.centre.tolist())
+        for channel in np.flatnonzero(self.drifts.tolist()):
+            offsets[channel] += self._baseline(values[:, channel])
+        return offsets
+
+    def _baseline(self, column: Float[np.ndarray, " time"]) -> float:
+        first = column[~np.isnan(column)][: int(self.baseline_rows)]
+        return float(np.median(first)) if len(first) else 0.0
+
+
+def _centre_and_scale(values: Float[np.ndarray, " row"]) -> tuple[float, float]:
+    size = np.abs(values).max() or 1.0  # divided out first, so that no power overflows
+    centre = (values / size).mean()
+    deviations = values / size - centre
+    if np.ptp(values) == 0:
+        return float(values[0]), float(size)
+    # The sign follows the skew, so that even a negative factor leaves the scaled series as it was.
+    return float(centre * size), float(np.copysign(deviations.std() * size, (deviations**3).sum()))
+
+
+def _drifts(columns: list[Float[np.ndarray, " time"]], baselines: list[float]) -> bool:
+    """Do runs start at levels further apart than one run's rows, or its halves, usually are?"""
+    within = np.median([np.nanstd(column) for column in columns])
+    return bool(np.std(baselines) > 1.5 * within)
+
+
+def _interpolated(column: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+    missing = np.isnan(column)
+    if not missing.any() or missing.all():
+        return column
+    filled = column.copy()
+    filled[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), column[~missing])
+    return filled
+
+
+def _heights(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    """Each row's distance from the median of the five around it, which a step leaves at zero."""
+    padded = np.pad(values, 2, mode="reflect")
+    first, second, third, fourth = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
+    low = np.maximum(np.minimum(first, second), np.minimum(third, fourth))
+    high = np.minimum(np.maximum(first, second), np.maximum(third, fourth))
+    return np.abs(values - values.clip(np.minimum(low, high), np.maximum(low, high)))
+
+
+def _spike_height(columns: list[Float[np.ndarray, " time"]]) -> float:
+    """About six standard deviations of Gaussian noise; infinite where there is no noise."""
+    moves = np.concatenate([np.abs(np.diff(column[~np.isnan(column)])) for column in columns])
+    usual = float(np.quantile(moves, 0.95)) if len(moves) else 0.0
+    return 2.2 * usual if usual > 0 else np.inf
+
+
+def _spikes(column: Float[np.ndarray, " time"], height: float) -> np.ndarray:
+    """The rows that stand out by `height`, and by more than the moves of the rows around them."""
+    if np.isinf(height) or len(rows := np.flatnonzero(~np.isnan(column))) < 5:
+        return np.empty(0, dtype=np.int64)
+    values = column[rows]
+    heights = _heights(values)
+    tall = np.flatnonzero(heights > height)
+    if not len(tall):
+        return tall
+    around = values[(tall[:, None] + np.arange(-12, 13)).clip(0, len(rows) - 1)]
+    return rows[tall[heights[tall] > 3.5 * np.quantile(np.abs(np.diff(around)), 0.75, axis=1)]]

@@ -1,0 +1,1 @@
+"""Fitting a model: the closed-form start, then Lightning."""

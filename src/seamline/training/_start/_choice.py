@@ -1,0 +1,155 @@
+"""Which evidence to believe, and how many regimes it shows.
+
+Two accounts compete. By rows: the regression with the most evidence, if its residuals bear it out.
+It is then a true model, so it finds faint and brief changes and dates them to the row. By shapes:
+the votes of windows, helped by a Gaussian for each regime. They assume little and need more data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Int
+
+from seamline.model._scaling import Run
+from seamline.training._plan import Task
+from seamline.training._start._checks import burstiness, dispersion
+from seamline.training._start._grid import Grid
+from seamline.training._start._regression import Regression, regressions
+from seamline.training._start._search import Search
+from seamline.training._start._vocabulary import Codebook, Vocabulary
+from seamline.training._start._votes import Votes
+
+_BURSTY = 0.02
+# Beside the votes a Gaussian knows nothing of cycles, and would cut them up if given a full voice.
+_GAUSSIAN_VOICE = 0.3
+# Beside a true regression the windows mostly repeat it, and blur what it dates exactly.
+_WINDOW_VOICE = 0.1
+
+
+@dataclass(frozen=True)
+class Start:
+    """A segmentation in closed form, and what a model needs to take over from it."""
+
+    count: int
+    count_scores: dict[int, float]
+    grid: Grid
+    labels: Int[np.ndarray, " cell"]
+    vocabulary: Vocabulary
+    codebook: Codebook
+    regression: Regression
+    shortest: int
+    #: The nats that one row's window, and the row itself, count for.
+    window_weight: float
+    row_weight: float
+
+
+def find_start(
+    runs: Sequence[Run], task: Task, rng: np.random.Generator, most_lags: int, state: int
+) -> Start:
+    grid = Grid.over(runs, _cells(runs, task), 1 if task.free else task.count or 1)
+    vocabulary = Vocabulary.of(runs, state, rng)
+    votes = Votes.of(vocabulary, grid)
+    candidates = regressions(runs, grid, most_lags)
+    length = min(len(run) for run in runs)
+    room = length if task.free else max(1, length // (task.count or 1))
+    plain = Search(task, grid, min(task.min_length or 5, room), candidates[0])
+
+    by_rows = _by_rows(plain, candidates)
+    gaussian = [each for each in candidates if each.lags <= task.free][-1]
+    shortest = max(5, min(length // 100, 100))
+    if len(runs) > 1 and not (task.free or task.partial):
+        # If a run could all but skip a regime, regimes would tell runs apart instead of phases.
+        shortest = max(shortest, length // (4 * (task.count or 5)))
+    shortest = min(task.min_length or shortest, room)
+    by_shapes = _by_shapes(replace(plain, shortest=shortest, regression=gaussian, votes=votes))
+
+    labels = by_rows.propose(_count(by_rows)).labels
+    burst = burstiness(by_rows.regression, runs, grid, labels)
+    lengths = np.bincount(grid.segments(labels), grid.sizes)
+    flickers = len(lengths) > 10 * len(runs) and np.median(lengths) < 30 and not task.free
+    search = by_shapes
+    if burst < _BURSTY and not flickers and (len(runs) == 1 or by_rows.regression.dispersion < 2):
+        # Against a true model, shapes must pay more for a change that it has missed.
+        found = (
+            task.count
+            if task.count
+            and by_rows.propose(task.count).score > 0
+            and len(runs) > 1
+            or task.free
+            and task.count
+            else by_rows.best_count()
+        )
+        if (task.count and found >= task.count) or by_shapes.best_count(
+            1 if task.count else 0.7
+        ) <= found:
+            search = by_rows
+    count = task.count or search.best_count(task.sensitivity)
+    labels = search.propose(count).labels
+    scores = {} if task.count else {k: each.score for k, each in sorted(search.proposals.items())}
+    global INFO
+    INFO = (
+        search is by_rows,
+        round(burst, 3),
+        by_rows.regression.lags,
+        len(by_rows.regression.groups),
+        round(by_rows.regression.dispersion, 1),
+        round(by_shapes.regression.dispersion, 1),
+        by_rows,
+        by_shapes,
+    )
+    return Start(
+        count,
+        {k: float(score) for k, score in scores.items() if np.isfinite(score)},
+        grid,
+        labels,
+        vocabulary,
+        vocabulary.codebooks[-1 if search is by_rows else 0],
+        search.regression,
+        search.shortest,
+        votes.row_weight * (_WINDOW_VOICE if search is by_rows else 1),
+        search.regression.weight / search.regression.dispersion,
+    )
+
+
+def _count(search: Search) -> int:
+    """The number at which to check a model: too few regimes would look like a misfit."""
+    if len(search.grid.spans) == 1 and not search.task.free:
+        return search.best_count()
+    return search.task.count or search.best_count()
+
+
+def _cells(runs: Sequence[Run], task: Task) -> int:
+    """Cells for each run. The work grows as the square of this, and with the channels."""
+    length, channels = int(np.median([len(run) for run in runs])), runs[0].values.shape[1]
+    if task.free:
+        return min(max(200, length // 20), 2000 // len(runs))
+    most = max(200, int(1000 / (channels * len(runs)) ** 0.5))
+    cells = min(max(200, length // 50), most, max(30, 1200 // len(runs)))
+    return max(cells, 3 * (task.count or 1))
+
+
+def _by_rows(plain: Search, candidates: list[Regression]) -> Search:
+    def evidence(search: Search) -> float:
+        whole = search.regression.evidence(np.ones((1, len(plain.grid.sizes))))[0]
+        # Lags and missing cells cost each regression different rows, so compare by the cell.
+        cells = search.regression.cells_used
+        return (whole + search.propose(_count(search)).score) / cells if cells else -np.inf
+
+    search = max((replace(plain, regression=each) for each in candidates), key=evidence)
+    # Fewer changes leave more unexplained, which raises the dispersion, which leaves fewer changes.
+    for _ in range(5):
+        measured = dispersion(search.regression, plain.grid, search.propose(_count(search)).labels)
+        if measured < 1.05 * search.regression.dispersion:
+            break
+        search = replace(search, regression=replace(search.regression, dispersion=measured))
+    return search
+
+
+def _by_shapes(search: Search) -> Search:
+    """The Gaussian's dispersion is measured on the votes' own answer: on its own, it looks true."""
+    votes_alone = replace(search, regression=replace(search.regression, weight=0.0))
+    labels = votes_alone.propose(_count(votes_alone)).labels
+    measured = max(dispersion(search.regression, search.grid, labels, pieces) for pieces in (4, 24))
+    gaussian = replace(search.regression, dispersion=measured, weight=_GAUSSIAN_VOICE)
+    return replace(search, regression=gaussian)
