@@ -97,7 +97,7 @@ def _differentiable_gradients(
 ) -> tuple[Tensor | None, ...]:
     """For `create_graph=True`: the kernels' gradients could not be differentiated again."""
     # Fresh views, so that an input computed from another is not counted in both gradients.
-    inputs = [each if each is None else each.view_as(each) for each in ctx.saved_tensors]
+    inputs: list[Any] = [x if x is None else x.view_as(x) for x in ctx.saved_tensors]
     wanted = [each for each, needed in zip(inputs, ctx.needs_input_grad, strict=False) if needed]
     total = plain_total(*inputs, *ctx.settings)
     found = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True, allow_unused=True))

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 
@@ -21,6 +21,8 @@ _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(_INT64
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 
 Lanes = Any  # For annotations: the type exists only inside compiled code.
+# Callers omit an intrinsic's first parameter, which Numba's own annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 class _LanesType(types.Type):

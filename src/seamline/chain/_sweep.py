@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -12,8 +16,10 @@ from jaxtyping import Float, Int
 
 from seamline.chain import _decode, _free, _ordered
 
-# A thread must have this many cells of the ordered chain to be worth starting.
-_CELLS_PER_THREAD = 400_000
+# Several parts a thread even out unequal lengths and busy cores.
+_PARTS_PER_THREAD = 4
+# Fewer cells of the ordered chain than this are not worth handing to another thread.
+_CELLS_PER_PART = 400_000
 # How many of those a cell of the free chain costs.
 _FREE_COST = 4
 
@@ -45,7 +51,7 @@ class Sweep:
         log_w = np.empty((1, 0)) if log_w is None else np.ascontiguousarray(log_w, np.float64)
         odds, ends, totals = np.empty_like(log_lik), log_ends.copy(), np.empty(len(log_lik))
         arguments = log_lik, log_w, lengths, min_lengths, odds, ends, totals
-        _run(_ordered.forward, arguments, lengths, odds.size, threads)
+        _run(_ordered.forward, arguments, odds.size, threads)
         no_sources = np.empty((len(odds), 0, 0), odds.dtype)
         return cls(odds, ends, totals, lengths, min_lengths, no_sources, np.empty((0, 0)))
 
@@ -66,7 +72,7 @@ class Sweep:
         odds, sources = np.empty_like(log_lik), np.empty_like(log_lik)
         ends, totals = np.empty((len(odds), len(switch))), np.empty(len(odds))
         arguments = log_lik, first, stay, switch, lengths, min_lengths, odds, sources, ends, totals
-        _run(_free.forward, arguments, lengths, odds.size * _FREE_COST, threads)
+        _run(_free.forward, arguments, odds.size * _FREE_COST, threads)
         return cls(odds, ends, totals, lengths, min_lengths, sources, switch)
 
     def __getitem__(self, series: int) -> Sweep:
@@ -97,9 +103,9 @@ class Sweep:
         shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
         if len(self.switch):
             arguments = self.odds, self.sources, self.switch, self.switch.T.copy(), *shared, moves
-            _run(_free.backward, arguments, self.lengths, probs.size * _FREE_COST, threads)
+            _run(_free.backward, arguments, probs.size * _FREE_COST, threads)
         else:
-            _run(_ordered.backward, (self.odds, *shared), self.lengths, probs.size, threads)
+            _run(_ordered.backward, (self.odds, *shared), probs.size, threads)
         return probs, changes, moves
 
     def best_path(self) -> tuple[float, Int[np.ndarray, " time"]]:
@@ -118,23 +124,36 @@ class Sweep:
 
 
 def _run(
-    sweep: Callable[..., None],
-    arguments: tuple[np.ndarray, ...],
-    lengths: Int[np.ndarray, " batch"],
-    cells: int,
-    threads: int,
+    sweep: Callable[..., None], arguments: tuple[np.ndarray, ...], cells: int, threads: int
 ) -> None:
-    """Call `sweep(start, stop, *arguments)` on shares of the batch with about as many rows each."""
-    threads = min(threads, len(lengths), cells // _CELLS_PER_THREAD)
-    if threads < 2:
-        sweep(0, len(lengths), *arguments)
+    """Call `sweep(start, stop, *arguments)` on parts of the batch until it is all done."""
+    batch = len(arguments[0])
+    parts = min(batch, cells // _CELLS_PER_PART, _PARTS_PER_THREAD * threads)
+    if parts < 2 or threads < 2:
+        sweep(0, batch, *arguments)
         return
-    middles = np.cumsum(lengths) - lengths / 2
-    bounds = np.searchsorted(middles, np.linspace(0, lengths.sum(), threads + 1)).tolist()
-    own, *others = pairwise(bounds)
-    # The threads last for one call: a pool that was kept would be dead in a forked child.
-    with ThreadPoolExecutor(len(others)) as pool:
-        running = [pool.submit(sweep, *share, *arguments) for share in others]
-        sweep(*own, *arguments)
-        for future in running:
-            future.result()
+    waiting = deque(pairwise(batch * part // parts for part in range(parts + 1)))
+
+    def work() -> None:
+        while True:
+            try:
+                start, stop = waiting.popleft()
+            except IndexError:
+                return
+            sweep(start, stop, *arguments)
+
+    helpers = []
+    with suppress(RuntimeError):  # No thread can start, as when the interpreter is closing.
+        for _ in range(min(threads, parts) - 1):
+            helpers.append(_pool(os.getpid()).submit(work))
+    work()
+    # On a busy machine a helper may not have begun, and there is then nothing to wait for.
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: a forked child inherits its parent's pool without the threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="seamline")
