@@ -72,8 +72,6 @@ def run(command: str, config: DictConfig, folder: Path, swept: str = "") -> None
     ):
         report.add(result)
     files["Report"], files["Segments"] = report.write(folder, notes.said)
-    for outline, warning in report.warnings():
-        notes.say(warning, about=outline.name if len(runs) > 1 else "")
     print(*report.summary(), sep="\n")
     for kind, path in files.items():
         print(f"{kind + ':':12}{path}")
@@ -88,9 +86,6 @@ def _read(data: dict[str, Any]) -> Sequence[Series]:
     if source is None:
         from seamline.data.simulate import runs
 
-        for key, value, least in (("count", count, 1), ("seed", seed, 0)):
-            if type(value) is not int or value < least:
-                raise SeamlineError(f"data.{key} must be a whole number from {least}, not {value}.")
         source = runs(simulator, count, seed)
     return read_lazily(source, **data)
 

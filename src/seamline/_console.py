@@ -30,14 +30,12 @@ class Notes(logging.Handler):
         self._unsaid = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say(record.getMessage())
-
-    def say(self, text: str, about: str = "") -> None:
-        if self.muted or any(text in said and about in said for said in self.said):
+        text = record.getMessage()
+        if self.muted or text in self.said:
             return
         if len(self.said) < _MOST_NOTES:
-            self.said.append(f"{about}: {text}" if about else text)
-            _print(f"note: {self.said[-1]}")
+            self.said.append(text)
+            _print(f"note: {text}")
         elif not self._unsaid:
             self._unsaid = True
             _print("note: there are more notes than these; the report marks the series to doubt.")
@@ -56,6 +54,7 @@ def take_over() -> None:
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     if not sys.warnoptions:
         warnings.simplefilter("ignore")
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # PyTorch's C++ warns by itself
     # Lightning and Matplotlib print their own remarks only where the root logger has no handler.
     errors_only = logging.StreamHandler()
     errors_only.setLevel(logging.ERROR)

@@ -34,6 +34,8 @@ def protect(override: str, sweepable: Collection[str] = ()) -> str:
     """The override as Hydra must see it. Commas sweep over text only for keys in `sweepable`."""
     left, equals, value = override.partition("=")
     key = left.lstrip("+")
+    if override.lower() in ("~logger", "logger=null", "logger=false"):
+        return "logger=none"  # the ways in which Hydra and Lightning users say so
     if left.startswith("~"):
         return override
     if not equals or _parse(f"{left}=0") is None:

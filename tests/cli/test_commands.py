@@ -118,6 +118,26 @@ def test_a_sweep_keeps_its_jobs_apart_and_outlives_a_failure():
     assert not Path("outputs").exists()
 
 
+def test_train_in_a_sweep_then_segment():
+    for seed, change in enumerate((30, 50, 70)):
+        write_run(f"runs/{seed}.csv", change, seed)
+    write_run("new.csv", change=45, seed=9)
+    quick = ["data.path=runs", "data.labels=state", "trainer.max_steps=2", "logger=none"]
+    train = [sys.executable, CHECKOUT / "train.py", "-m", "segments=1,2", "checkpoint=${é}.ckpt"]
+    done = subprocess.run([*train, *quick, "output=out"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert entries() == ["${é}-0.ckpt", "${é}-1.ckpt", "new.csv", "out", "runs"]
+    assert (len(starts("out/0")), len(starts("out/1"))) == (3, 6)
+
+    segment = [sys.executable, "-X", "importtime", CHECKOUT / "segment.py", "data.path=new.csv"]
+    settings = ["checkpoint=${é}-1.ckpt", "partial=true", "output=new"]
+    done = subprocess.run([*segment, *settings], capture_output=True, text=True)
+    assert starts("new") == pytest.approx([0, 45], abs=2)
+    assert "ends in regime 1" in done.stdout
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert imported & {"torch", "pytorch_lightning", "wandb", "torchmetrics"} == {"torch"}
+
+
 def test_ctrl_c_is_quiet():
     write_run("a.csv")
     arguments = ["exact", "-m", "data.path=a.csv", "data.seed=range(5)"]

@@ -87,6 +87,11 @@ def test_a_mistake_is_one_line(overrides, message):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.parametrize("override", ["logger=none", "logger=null", "~logger"])
+def test_no_logger(override):
+    assert compose("train", [override]).logger.kind == "none"
+
+
 def test_threads_compose_side_by_side():
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(value, ["seed"] * 8, range(8))) == list(range(8))

@@ -80,6 +80,13 @@ def test_a_regime_is_described_by_the_channels_that_set_it_apart(tmp_path):
     assert "idle" not in card
 
 
+def test_a_faster_cycle_is_seen_through_noise(tmp_path):
+    phase = np.cumsum(np.repeat([0.05, 0.15], 1000))
+    values = (np.sin(phase) + np.random.default_rng(0).normal(0, 0.2, 2000))[:, None]
+    text = Page(result([1000], 2000, values=values, columns=["hum"]), tmp_path).text
+    assert "hum moves faster" in text.partition("Regime 1")[2]
+
+
 def test_a_change_of_correlation_alone_is_named(tmp_path):
     values = np.random.default_rng(0).normal(size=(1000, 3))
     values[500:, 2] = 0.8 * values[500:, 0] + 0.6 * values[500:, 2]

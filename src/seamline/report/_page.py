@@ -104,12 +104,17 @@ class Report:
             lines.append(
                 f"... and {len(outlines) - _MOST_PRINTED:,} more series; {segments} in all"
             )
+        if doubtful := sum(bool(outline.warnings) for outline in outlines):
+            which = f" about {doubtful:,} of {len(outlines):,} series" * (len(outlines) > 1)
+            lines.append(
+                f"The report opens with {counted(len(self._warnings()), 'warning')}{which}."
+            )
         if scores := self._mean_scores():
             each = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
             lines.append(f"Against the labels: {'mean ' * (len(outlines) > 1)}{each}")
         return lines
 
-    def warnings(self) -> list[tuple[Outline, str]]:
+    def _warnings(self) -> list[tuple[Outline, str]]:
         """Every warning with its series, the most doubtful series first."""
         return [(outline, text) for outline in self._by_doubt() for text in outline.warnings]
 
@@ -129,14 +134,14 @@ class Report:
         def place(outline: Outline) -> tuple[bool, int]:
             return not outline.warnings, outline.index
 
-        warned = {text for _, text in self.warnings()}
+        warned = {text for _, text in self._warnings()}
         return _template().render(
             notes=[note for note in notes if not any(text in note for text in warned)],
             title=printable(self._title),
             outlines=self._outlines,
             listed=sorted(self._by_doubt()[:_MOST_LISTED], key=place),
             drawn=sorted(self._drawn, key=lambda details: place(details.outline)),
-            warnings=self.warnings(),
+            warnings=self._warnings(),
             most_warnings=_MOST_WARNINGS,
             scores=self._mean_scores(),
             shared=self._regimes,

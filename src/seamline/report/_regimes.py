@@ -17,6 +17,7 @@ _SAMPLED_ROWS = 20_000  # of one series, for its means and spreads
 _MOST_REGIMES = 12  # described; those with the most rows
 _STRETCH_ROWS = 150
 _CANDIDATES = 15  # stretches kept of a regime, of which the three most typical are shown
+_LAGS = (1, 3, 9)  # rows over which speed is measured: noise hides a slow cycle from one step
 _MOST_CORRELATED = 64  # channels among which correlations are looked for
 _NOTABLE = 0.35  # a shift in standard deviations, the log of a ratio, or a change of correlation
 
@@ -30,15 +31,14 @@ class Portrait:
     segments: int
     lasts: str
     traits: list[tuple[str, str]]  # a channel, and how it differs from the other regimes
-    channel: str
-    stretches: list[str]
+    stretches: dict[str, list[str]]  # by channel
 
 
 @dataclass
 class _Seen:
     # Per channel: cells, their sum, sum of squares, sum of squares about each series' own mean,
-    # pairs of neighbouring cells, and the sum of their squared differences.
-    sums: Float[np.ndarray, "6 channel"]
+    # then for each lag the pairs of cells that far apart, and the sum of their squared differences.
+    sums: Float[np.ndarray, "sum channel"]
     products: Float[np.ndarray, "channel channel"]  # about each series' own mean
     lengths: list[int] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
@@ -69,17 +69,17 @@ class Regimes:
         seconds = None if time is None else elapsed(time[start], time[end.clip(max=len(time) - 1)])
 
         rows = _sampled_rows(len(series))
-        before = (rows - 1).clip(min=0)
         values, regimes = self._scaled(series.values[rows]), result.regimes[rows]
-        steps = values - self._scaled(series.values[before])
-        steps[(regimes != result.regimes[before]) | (rows == 0)] = np.nan
+        before = rows - np.array(_LAGS)[:, None]
+        steps = values - self._scaled(series.values[before.clip(min=0)])
+        steps[before < start[np.searchsorted(start, rows, side="right") - 1]] = np.nan
 
         totals = np.bincount(kind, weights=end - start)
         for regime in np.argsort(-totals, kind="stable")[: 4 * _MOST_REGIMES].tolist():
             if not totals[regime]:
                 break
             inside = values[regimes == regime]
-            sums = _sums(inside, steps[regimes == regime])
+            sums = _sums(inside, steps[:, regimes == regime])
             centred = np.nan_to_num(inside - sums[1] / sums[0].clip(min=1))[:, :_MOST_CORRELATED]
             products = centred.T @ centred
             seen = self._seen.setdefault(regime, _Seen(0 * sums, 0 * products))
@@ -107,13 +107,15 @@ class Regimes:
         # One scale for all regimes, so that the pictures can be compared.
         shown = np.concatenate([stretch for own in stretches.values() for stretch in own])
         low, high = np.fmin.reduce(shown), np.fmax.reduce(shown)
+        telling = self.telling_channels(2)
         portraits = []
         for regime in regimes:
             seen = self._seen[regime]
             effects, *compared = self._contrast(regime)
             strength = np.abs(effects).max(axis=0)
             ranked = np.argsort(-strength, kind="stable")[:3]
-            best = ranked[0]
+            # The regime's own best channel, beside one that the others show too.
+            pictured = sorted(list(dict.fromkeys([int(ranked[0]), *telling]))[:2])
             traits = [
                 (self.columns[channel], self._trait(channel, effects, *compared))
                 for channel in ranked
@@ -126,8 +128,12 @@ class Regimes:
                     segments=len(seen.lengths),
                     lasts=_lasts(seen),
                     traits=traits or self._correlation_traits(regime),
-                    channel=self.columns[best],
-                    stretches=[_path(s[:, best], low[best], high[best]) for s in stretches[regime]],
+                    stretches={
+                        self.columns[c]: [
+                            _path(s[:, c], low[c], high[c]) for s in stretches[regime]
+                        ]
+                        for c in pictured
+                    },
                 )
             )
         return portraits
@@ -139,8 +145,8 @@ class Regimes:
         by_size = sorted(self._seen, key=lambda regime: -sum(self._seen[regime].lengths))
         return sorted(by_size[:_MOST_REGIMES])
 
-    def _contrast(self, regime: int) -> tuple[Float[np.ndarray, "3 channel"], ...]:
-        """How level, spread and roughness differ from the rest; then the two sides' own."""
+    def _contrast(self, regime: int) -> tuple[Float[np.ndarray, "measure channel"], ...]:
+        """How level, spread and speed differ from the rest; then the two sides' own."""
         sums = self._seen[regime].sums
         rest = sum(seen.sums for seen in self._seen.values()) - sums
         here, there = _describe(sums), _describe(rest)
@@ -150,8 +156,11 @@ class Regimes:
             level = (here[0] - there[0]) / np.sqrt(scatter.clip(min=1e-12))
             ratios = np.log((here[1:] + 1e-9) / (there[1:] + 1e-9)).clip(-3, 3)
             # A drifting channel spreads less in a short segment, which alone makes it no faster.
-            ratios[1] = np.median([0 * level, ratios[1], ratios.sum(axis=0)], axis=0)
-        effects = np.nan_to_num(np.vstack([level, ratios]))
+            spread, speeds = ratios[0], ratios[1:]
+            speeds = np.nan_to_num(np.median([0 * speeds, speeds, speeds + spread], axis=0))
+        # The shortest lag that shows a difference: a longer one may span a whole cycle.
+        lag = (np.abs(speeds) >= _NOTABLE).argmax(axis=0)
+        effects = np.nan_to_num(np.vstack([level, spread, speeds[lag, np.arange(len(lag))]]))
         effects[1:] *= (sums[0] >= 8) & (rest[0] >= 8)  # a few rows say nothing of their spread
         return effects, here, there
 
@@ -160,7 +169,7 @@ class Regimes:
         more = bool(effects[kind, channel] > 0)
         here, there = (side[kind, channel] for side in sides)
         if kind == 2:
-            return "moves faster from row to row" if more else "moves more slowly from row to row"
+            return "moves faster" if more else "moves more slowly"
         unit, origin = self._unit[channel], self._origin[channel] if kind == 0 else 0
         here, there = origin + unit * here, origin + unit * there
         digits = next((d for d in range(3, 15) if number(here, d) != number(there, d)), 3)
@@ -190,7 +199,7 @@ class Regimes:
         usual = _describe(seen.sums)[:2]
 
         def oddness(stretch: np.ndarray) -> float:
-            own = _describe(_sums(stretch, np.diff(stretch, axis=0)))[:2]
+            own = _describe(_sums(stretch, np.diff(stretch, axis=0)[None]))[:2]
             return float(np.nan_to_num(np.abs(own - usual) / (usual[1] + 1e-9), nan=3).sum())
 
         return sorted(seen.stretches, key=oddness)[:3]
@@ -203,22 +212,25 @@ def _sampled_rows(rows: int) -> np.ndarray:
     return np.unique(np.random.default_rng(0).integers(rows, size=_SAMPLED_ROWS))
 
 
-def _sums(values: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "6 channel"]:
+def _sums(
+    values: Float[np.ndarray, "row channel"], steps: Float[np.ndarray, "lag step channel"]
+) -> Float[np.ndarray, "sum channel"]:
     cells, total = np.isfinite(values).sum(axis=0), np.nansum(values, axis=0)
     squares = np.nansum(values**2, axis=0)
     centred = np.nansum((values - total / cells.clip(min=1)) ** 2, axis=0)
-    pairs = np.isfinite(steps).sum(axis=0)
-    return np.array([cells, total, squares, centred, pairs, np.nansum(steps**2, axis=0)])
+    pairs = np.isfinite(steps).sum(axis=1)
+    return np.vstack([cells, total, squares, centred, pairs, np.nansum(steps**2, axis=1)])
 
 
-def _describe(sums: Float[np.ndarray, "6 channel"]) -> Float[np.ndarray, "3 channel"]:
-    """Mean, standard deviation, and the typical step between rows in standard deviations."""
-    cells, total, _, centred, pairs, steps = sums
+def _describe(sums: Float[np.ndarray, "sum channel"]) -> Float[np.ndarray, "measure channel"]:
+    """Mean, standard deviation, and the typical step over each lag in standard deviations."""
+    cells, total, _, centred = sums[:4]
+    pairs, steps = np.split(sums[4:], 2)
     with np.errstate(all="ignore"):
         spread = np.sqrt(centred / cells)
         spread[spread < 1e-9] = 0
-        roughness = np.where(spread > 0, np.sqrt(steps / pairs) / spread, np.nan)
-        return np.array([total / cells, spread, roughness])
+        speeds = np.where(spread > 0, np.sqrt(steps / pairs) / spread, np.nan)
+        return np.vstack([total / cells, spread, speeds])
 
 
 def _correlations(products: np.ndarray) -> Float[np.ndarray, "channel channel"]:
