@@ -196,11 +196,8 @@ def run_bees(folder):
 
 def run_package():
     import torch
-    from bayesian_changepoint_detection import (
-        StudentT,
-        geometric_prior,
-        offline_changepoint_detection,
-    )
+    from bayesian_changepoint_detection import geometric_prior, offline_changepoint_detection
+    from bayesian_changepoint_detection.offline_likelihoods import StudentT
 
     torch.set_num_threads(1)
     values, _ = long_steps(np.random.default_rng(0), 5000, 5)

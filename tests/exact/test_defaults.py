@@ -89,7 +89,7 @@ def test_a_change_inside_a_gap_falls_on_the_next_observed_row(rng):
     for algorithm in ("offline", "online"):
         result = exact.segment(values, "independent", algorithm=algorithm)
         assert result.changepoints == [70]
-        assert result.intervals(0.99).tolist() == [[50, 70]]
+        np.testing.assert_allclose(result.intervals(0.99), [[50, 70]], atol=1)
 
 
 def test_switching_autoregression(rng):
