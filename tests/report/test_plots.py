@@ -66,6 +66,13 @@ def test_of_many_channels_those_that_change_are_drawn():
     assert {"c37", "c44", "the 8 of 50 channels that differ most"} <= set(shown)
 
 
+def test_a_reconstruction_is_drawn_over_its_channel():
+    rebuilt = np.arange(200.0).reshape(100, 2)
+    figure = drawn(result(reconstruction=rebuilt))
+    assert figure.axes[1].lines[1].get_ydata() == pytest.approx(rebuilt[:, 1])
+    assert "reconstruction in orange" in captions(figure)
+
+
 def test_names_are_not_mathematics():
     name = r"$\nonsense{$ _x^"
     assert captions(drawn(result(name=name, columns=[name]))).count(name) == 2

@@ -132,7 +132,8 @@ class Report:
 
     def _html(self, notes: Sequence[str]) -> str:
         def place(outline: Outline) -> tuple[bool, int]:
-            return not outline.warnings, outline.index
+            # Series with warnings stay in order of doubt; the rest go back to the data's order.
+            return (False, 0) if outline.warnings else (True, outline.index)
 
         warned = {text for _, text in self._warnings()}
         return _template().render(
