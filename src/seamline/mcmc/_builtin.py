@@ -150,10 +150,12 @@ def _measure(cells: Float[np.ndarray, " cell"]) -> tuple[float, float, float, fl
         return cells[0], 1.0, 1.0, 1.0
     largest = np.abs(cells).max()  # Divided out, so that no square leaves floating point's range.
     spread = largest * (cells / largest).std()
-    # Running sums of squares cannot resolve a finer step than this.
-    resolution = max(gaps.min(), 1e-6 * spread)
+    # The smallest gap is a sign of rounding only so far as the values flicker: the two levels of a
+    # clean step are not. Running sums of squares cannot resolve less than 1e-6 of the spread.
+    steps = np.abs(np.diff(cells))
+    resolution = max(gaps.min() * np.sqrt(np.mean(steps > 0)), 1e-6 * spread)
     # The median size of a difference between two Gaussian values is 0.954 standard deviations.
-    noise = max(np.median(np.abs(np.diff(cells))) / 0.954, resolution / np.sqrt(12))
+    noise = max(np.median(steps) / 0.954, resolution / np.sqrt(12))
     return cells.mean(), spread, noise, resolution
 
 

@@ -20,7 +20,7 @@ from seamline.mcmc._segments import (
 )
 
 _STARTING_MOVES = 30
-_SWEEPS_PER_RELOCATION = 5
+_SWEEPS_PER_RELOCATION = 2
 # Uniform proposals are cheap and mostly refused, so it would be wasteful to store every step.
 METROPOLIS_STEPS_PER_DRAW = 100
 # Averaging the probabilities over more of a chain's draws than this adds nothing visible.

@@ -7,8 +7,8 @@ That class is not a stable interface, hence the narrow range of nutpie versions 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -50,20 +50,40 @@ def adaptive_run(
 ) -> tuple[Points, Stats]:
     """A chain whose metric and step size nutpie tunes. The tuning draws are included."""
 
+    made = reported = 0
+    errors: list[Exception] = []
+
+    # An exception in either callback would make nutpie panic, so it is raised from `watch`.
+    def density(point: Point) -> tuple[float, Point]:
+        try:
+            return log_density(point)
+        except Exception as error:
+            errors.append(error)
+            return -np.inf, np.zeros_like(point)
+
     def keep(point: Point) -> dict[str, Point]:
-        advance(1)
+        nonlocal made
+        made += 1
         return {"point": point.copy()}
+
+    def watch() -> None:
+        nonlocal reported
+        if errors:
+            raise errors[0]
+        fresh = made - reported
+        reported += fresh
+        advance(fresh)
 
     compiled = require("nutpie").compiled_pyfunc.from_pyfunc(
         len(start),
-        lambda: log_density,
+        lambda: density,
         lambda *seeds: keep,
         expanded_dtypes=[start.dtype],
         expanded_shapes=[start.shape],
         expanded_names=["point"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
-    return _run(compiled, rng, **settings)[:2]
+    return _run(compiled, rng, watch, **settings)[:2]
 
 
 def fixed_leg(
@@ -122,19 +142,34 @@ def _unsupported(nutpie: Any) -> SeamlineError:
     )
 
 
-def _run(compiled: Any, rng: np.random.Generator, **settings: Any) -> tuple[Points, Stats, Any]:
-    """The points, their statistics, and nutpie's whole table of statistics."""
+def _run(
+    compiled: Any,
+    rng: np.random.Generator,
+    watch: Callable[[], None] = lambda: None,
+    **settings: Any,
+) -> tuple[Points, Stats, Any]:
+    """The points, their statistics, and nutpie's whole table. `watch` may raise to stop the run."""
     import pyarrow  # nutpie's own dependency.
 
-    trace = require("nutpie").sample(
+    running = require("nutpie").sample(
         compiled,
         chains=1,
         cores=1,
         seed=int(rng.integers(2**63)),
         progress_bar=False,
         return_raw_trace=True,
+        blocking=False,
         **settings,
     )
+    trace = None
+    try:
+        while trace is None:
+            with suppress(TimeoutError):
+                trace = running.wait(timeout=0.1)
+            watch()
+    finally:
+        if trace is None:
+            running.cancel()
     (draws,), (table,) = trace.get_arrow_trace()
     points = pyarrow.array(draws.column("point")).flatten().to_numpy().reshape(draws.num_rows, -1)
     stats = {ours: np.array(table.column(theirs).to_pylist()) for ours, theirs in _STATS.items()}
@@ -142,20 +177,20 @@ def _run(compiled: Any, rng: np.random.Generator, **settings: Any) -> tuple[Poin
 
 
 @cache
-def _callbacks() -> list[SimpleNamespace]:
-    """The C addresses of the two kernels below. Unlike `numba.cfunc`, they share our disk cache."""
+def _callbacks() -> list[Any]:
+    """The two kernels below, each with a C `address`. Unlike `numba.cfunc`, they use our cache."""
     size, pointer = types.uint64, types.CPointer(types.float64)
     compiled = [
         _density.get_compile_result(types.int64(size, pointer, pointer, pointer, pointer)),
         _keep.get_compile_result(types.int64(size, size, pointer, pointer, pointer)),
     ]
-    return [SimpleNamespace(address=types.CompileResultWAP(each).address) for each in compiled]
+    return [types.CompileResultWAP(each) for each in compiled]
 
 
 @kernel(no_cfunc_wrapper=False)
 def _density(size: int, point: Any, gradient_out: Any, value_out: Any, packed: Any) -> int:
     """`log_posterior` of the model that `fixed_leg` packed. Returning 1 marks a divergence."""
-    dimensions = np.int64(size)
+    dimensions: Any = np.int64(size)
     kind, rows, channels = int(packed[1]), int(packed[2]), int(packed[3])
     body = carray(packed, _HEADER + dimensions + channels * (5 + rows))[_HEADER:]
     gradient, body = body[:dimensions], body[dimensions:]

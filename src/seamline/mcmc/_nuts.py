@@ -16,7 +16,9 @@ from seamline.mcmc._segments import Segments, log_likelihood
 
 LogLikelihood = Callable[[np.ndarray], Float[np.ndarray, "time segment"]]
 
-_TUNING_LEG, _SHORT_LEG, _LONG_LEG = 20, 5, 250
+# Starting a leg costs about as much as a hundred gradients of a short series.
+_SHORT_LEG, _LONG_TUNING_LEG, _LONG_LEG = 5, 50, 500
+_RELOCATIONS_PER_LEG = 5
 
 
 class Geometry(NamedTuple):
@@ -74,19 +76,20 @@ def run_nuts_in_legs(
     def leg(length: int, step_size: float) -> tuple[np.ndarray, Stats]:
         if relocating:
             edges[1:-1] = draw_changepoints(log_likelihood(model, theta), rng)
-            relocate(model, chances, theta, edges, rng)
+            for _ in range(_RELOCATIONS_PER_LEG):
+                relocate(model, chances, theta, edges, rng)
         points, stats = fixed_leg(model, theta.ravel(), geometry.widths, step_size, length, rng)
         advance(length)
         theta.flat[:] = points[-1]
         return points, stats
 
-    step_size = theta.size**-0.25
-    for index, first in enumerate(range(0, tune, _TUNING_LEG)):
-        acceptance = leg(min(_TUNING_LEG, tune - first), step_size)[1]["acceptance_rate"].mean()
-        step_size *= np.exp(2 * (acceptance - target_accept) / np.sqrt(index + 1))
     # A leg cannot be interrupted, so on a large series even the long ones are short.
     affordable = int(np.clip(10**7 // (model.values.size * len(theta)), _SHORT_LEG, _LONG_LEG))
     length = _SHORT_LEG if geometry.multimodal else affordable
+    step_size, tuning_length = theta.size**-0.25, min(length, _LONG_TUNING_LEG)
+    for index, first in enumerate(range(0, tune, tuning_length)):
+        acceptance = leg(min(tuning_length, tune - first), step_size)[1]["acceptance_rate"].mean()
+        step_size *= np.exp(3 * (acceptance - target_accept) / np.sqrt(index + 1))
     legs = [leg(min(length, draws - first), step_size) for first in range(0, draws, length)]
     points = np.concatenate([points for points, _ in legs]).reshape(draws, *theta.shape)
     stats = {name: np.concatenate([each[name] for _, each in legs]) for name in legs[0][1]}

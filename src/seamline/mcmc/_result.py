@@ -166,7 +166,7 @@ def diagnose(data: Any) -> tuple[pd.DataFrame, list[str]]:
         doubts.append(
             f"The chains disagree and may be stuck in different modes: R-hat exceeds"
             f" {_HIGHEST_R_HAT} for {len(apart)} of {len(table)} quantities, and is"
-            f" {apart.max():.2f} for {apart.idxmax()}. Raise draws, or {remedy}."
+            f" {apart.max():.3f} for {apart.idxmax()}. Raise draws, or {remedy}."
         )
     if table.ess_bulk.min() < _LOWEST_ESS:
         doubts.append(
