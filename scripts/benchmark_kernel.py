@@ -24,7 +24,7 @@ from seamline.chain import FreePrior, OrderedPrior, _ordered
 SHAPES = [(32, 1000, 8), (64, 2000, 16), (1, 100_000, 16), (1, 1000, 13)]
 
 
-def median_seconds(calls, rounds=5, burst=0.1):
+def median_seconds(calls, rounds=10, burst=0.05):
     """Each call's median time. The calls take turns, so a busy moment hits them all alike."""
     times = {name: [] for name in calls}
     for _ in range(rounds):
@@ -135,7 +135,7 @@ def priors(_):
             ),
             "minimum 20, free order": with_gradient(FreePrior(regimes, 20).log_marginal, log_lik),
         }
-        seconds = median_seconds(calls, rounds=3).values()
+        seconds = median_seconds(calls, rounds=4).values()
         table.append([shape, *(f"{each * 1e9 / log_lik.numel():.1f}" for each in seconds)])
     print_table(["ns a cell", *calls], table)
 
@@ -155,7 +155,7 @@ def scaling(arguments):
                 "log_marginal": with_gradient(lambda x: seamline.log_marginal(x)[0], log_lik),
             }
             torch.testing.assert_close(*(call() for call in calls.values()))
-            naive, ours = median_seconds(calls, rounds=3).values()
+            naive, ours = median_seconds(calls, rounds=4).values()
             curves[label].append((naive * 1e3, ours * 1e3))
             table.append([rows, segments, f"{naive * 1e3:.2f}", f"{ours * 1e3:.2f}"])
     print_table(["n", "m", "naive, ms", "`log_marginal`, ms"], table)

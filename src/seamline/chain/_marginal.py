@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -82,10 +81,9 @@ def closed_ends(
 ) -> Float[np.ndarray, "batch regime"]:
     """Log weights that end every path in the last regime, and divide by the number of placings."""
     log_ends = np.full((len(lengths), regimes), -np.inf)
-    log_ends[:, -1] = [
-        -log_choose(rows - 1 - regimes * (min_length - 1), regimes - 1)
-        for rows, min_length in zip(lengths.tolist(), min_lengths.tolist(), strict=True)
-    ]
+    places = (lengths - 1 - regimes * (min_lengths - 1)).tolist()
+    log_placings = {each: log_choose(each, regimes - 1) for each in set(places)}
+    log_ends[:, -1] = [-log_placings[each] for each in places]
     return log_ends
 
 
@@ -108,7 +106,6 @@ def open_ends(
     return np.where(fits, -log_placings - np.log(pairs)[:, None], -np.inf)[position]
 
 
-@lru_cache(maxsize=4096)
 def log_choose(places: int, chosen: int) -> float:
     # Differences of lgamma would lose digits on long series.
     return math.log(math.comb(places, chosen)) if places >= chosen else -math.inf

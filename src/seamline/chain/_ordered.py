@@ -22,7 +22,6 @@ from seamline.chain._lanes import (
     lane,
     lane_sum,
     load,
-    multiply_add,
     shift_down,
     shift_up,
     spread,
@@ -46,7 +45,7 @@ from seamline.chain._wide import (
 _TIDY_EVERY = 64
 
 
-@kernel
+@kernel(forceinline=True)
 def _forward_one(
     log_lik: Float[np.ndarray, "time regime"],
     log_w: Float[np.ndarray, " time_or_0"],
@@ -122,11 +121,15 @@ def forward(
     for series in range(start, stop):
         weights = log_w[series if len(log_w) > 1 else 0]
         rows, min_length = lengths[series], min_lengths[series]
-        _forward_one(log_lik[series], weights, rows, min_length, odds[series], ends[series])
+        if min_length == 1 and len(weights) == 0:
+            # The same call, but the compiler can now leave the options out of the inner loop.
+            _forward_one(log_lik[series], weights, rows, np.intp(1), odds[series], ends[series])
+        else:
+            _forward_one(log_lik[series], weights, rows, min_length, odds[series], ends[series])
         totals[series] = to_probabilities(ends[series])
 
 
-@kernel
+@kernel(forceinline=True)
 def _backward_one(
     odds: Float[np.ndarray, "time regime"],
     ends: Float[np.ndarray, "1 regime"],
@@ -146,8 +149,10 @@ def _backward_one(
         for row in range(rows, steps):
             store(probs, row, first, unripe)
         slot = 0
+        # Divided a row early, so that the recursion never waits for it.
+        upcoming = 1.0 / (1.0 + load(odds, rows - 1, first))
         for row in range(rows - 1, -1, -1):
-            stay_share = 1.0 / (1.0 + load(odds, row, first))
+            stay_share, upcoming = upcoming, 1.0 / (1.0 + load(odds, row - (row > 0), first))
             store(probs, row, first, zero_below(ripe + unripe, NEGLIGIBLE) * scale)
             starting = ripe * (1.0 - stay_share)
             if min_length > 1:
@@ -162,7 +167,7 @@ def _backward_one(
                 handed[row, 0] = lane(starting, 0)
             if len(changes) and row:
                 changes[row - 1] += scale * lane_sum(zero_below(starting, NEGLIGIBLE))
-            ripe = multiply_add(ripe, stay_share, shift_down(starting, edge))
+            ripe = ripe * stay_share + shift_down(starting, edge)
             if row % _TIDY_EVERY == 0:
                 ripe = zero_below(ripe, NEGLIGIBLE)
 
@@ -184,15 +189,12 @@ def backward(
     These are the gradients in `log_lik` and `log_w`. `probs` may be `odds` itself.
     """
     for series in range(start, stop):
-        _backward_one(
-            odds[series],
-            ends[series : series + 1],
-            lengths[series],
-            min_lengths[series],
-            scales[series],
-            probs[series],
-            changes[series],
-        )
+        kept = odds[series], ends[series : series + 1], lengths[series]
+        wanted = scales[series], probs[series], changes[series]
+        if min_lengths[series] == 1 and changes.shape[1] == 0:  # For speed, as in `forward`.
+            _backward_one(*kept, np.intp(1), *wanted)
+        else:
+            _backward_one(*kept, min_lengths[series], *wanted)
 
 
 @kernel

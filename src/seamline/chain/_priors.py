@@ -105,11 +105,11 @@ class OrderedPrior(_PathPrior):
     def log_w(self, position: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
         """The log weight of a change at each position, from 0 (a run's start) to 1 (its end)."""
         coefficients = self.w_coefficients
-        like = {"dtype": coefficients.dtype, "device": coefficients.device}
-        position = torch.as_tensor(position, **like)  # type: ignore[arg-type]
+        position = torch.as_tensor(position, dtype=coefficients.dtype, device=coefficients.device)
         frequencies = math.pi * torch.arange(1, _COSINES + 1).to(coefficients)
         pieces = position.reshape(-1, 1).split(_POSITIONS_AT_ONCE)
-        values = [torch.cos(piece * frequencies) @ coefficients for piece in pieces]
+        # Not a matrix product, which autocast would round to half precision.
+        values = [(torch.cos(piece * frequencies) * coefficients).sum(1) for piece in pieces]
         return torch.cat(values).reshape(position.shape)
 
     def log_prior(self) -> Float[Tensor, ""]:
