@@ -178,7 +178,7 @@ def test_a_pytorch_model_matches_brute_force():
 
     prior = {"rate": Gamma(1.5, torch.tensor([0.5, 0.4]))}
     before = torch.get_rng_state()
-    data = mcmc.sample(COUNTS, 3, likelihood, prior=prior, chains=2, draws=250, tune=60)
+    data = mcmc.sample(COUNTS, 3, likelihood, prior=prior, chains=2, draws=600, tune=100)
     assert torch.equal(torch.get_rng_state(), before)
     posterior = data.posterior.rename(rate_dim_0="channel")
     data.posterior = posterior.assign_coords(channel=data.observed_data["channel"].values)
