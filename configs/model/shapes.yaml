@@ -11,7 +11,7 @@ start: closed_form      # or random
 
 learning_rate: 0.01
 batch_size: 32          # the most runs in a batch
-batch_steps: 768        # the steps in a batch; longer runs are thinned to fit
+batch_steps: 512        # the steps in a batch; longer runs are thinned to fit
 hold_steps: 0           # optimiser steps for which regimes are held to the start
 patience: 15            # optimiser steps over which the ELBO must rise
 most_steps: 120         # the default of trainer.max_steps

@@ -1,4 +1,4 @@
-"""The density of a row given the rows before it, in each regime. It dates a change exactly."""
+"""The density of a row given the rows on one side of it, in each regime."""
 
 import torch
 from jaxtyping import Bool, Float

@@ -54,7 +54,7 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
 
 
 def _infer(network: Network, runs: list[Series], partial: bool) -> Iterator[Inference]:
-    log_lik, common, states = _sweep(network, runs)
+    log_lik, common, states = _sweep(network, runs, partial)
     posteriors = network.prior.posterior(log_lik, [len(run) for run in runs], partial=partial)
     ordered = not (partial or network.architecture.free)
     for index, (run, posterior) in enumerate(zip(runs, posteriors, strict=True)):
@@ -67,7 +67,9 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> Iterator[Infe
             _median_path(probs) if ordered else posterior.best_path,
             scores,
             None if own is None else own.numpy(),
-            None if own is None else _reconstruct(network, run, own, torch.from_numpy(probs)),
+            None
+            if own is None
+            else _reconstruct(network, run, own, torch.from_numpy(probs), partial),
         )
 
 
@@ -94,10 +96,12 @@ def _chunk_rows(network: Network) -> int:
     return max(16, CHUNK // widest)
 
 
-def _sweep(network: Network, series: list[Series]) -> tuple[LogLik, Tensor, States | None]:
+def _sweep(
+    network: Network, series: list[Series], partial: bool
+) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
     sizes, device, size = network.architecture, network.temper.device, _chunk_rows(network)
-    runs = [network.scaling(each.values) for each in series]
+    runs = [network.scaling(each.values, partial) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = None if sizes.widths else torch.zeros(*shape, sizes.state)
@@ -154,6 +158,7 @@ def _reconstruct(
     run: Series,
     states: Float[Tensor, "time state"],
     probs: Float[Tensor, "time regime"],
+    partial: bool,
 ) -> Float[np.ndarray, "time channel"] | None:
     """The expected observation at the smoothed states, in the user's units."""
     size, expected = _chunk_rows(network), np.empty(run.values.shape)
@@ -164,6 +169,7 @@ def _reconstruct(
             return None
         expected[rows] = (means[0].cpu() * probs[rows, :, None]).sum(1).numpy()
     if not network.emission.raw:
-        expected *= network.scaling.scale.tolist()
-        expected += network.scaling.offsets(run.values)
+        offsets, scales = network.scaling.units(run.values, partial)
+        expected *= scales
+        expected += offsets
     return expected

@@ -41,6 +41,10 @@ class Batch:
     #: While training is held to the start: the regime of each step.
     held: Int[Tensor, "batch time"] | None = None
 
+    @property
+    def rows(self) -> Float[Tensor, ""]:
+        return (self.rows_a_step * self.steps.lengths).sum()
+
 
 class Network(nn.Module):
     """`temper` multiplies the log-likelihood. It is below 1 where steps count a row many times."""

@@ -1,11 +1,12 @@
 """The parts of `shapes`, where a step observes windows and a regime is a vocabulary of them."""
 
 import math
+from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import gelu
+from torch.nn.functional import gelu, pad
 
 from seamline.model._architecture import Architecture
 from seamline.model._autoregression import Autoregression
@@ -75,6 +76,44 @@ class ProjectionEncoder(Encoder):
         return mean, bounded(self.log_std).flatten().expand_as(mean)
 
 
+class _MixtureSums(torch.autograd.Function):
+    """exp(features @ codes' - top) @ weights for each view, with `top` each row's largest exponent.
+
+    The (row, code) table is most of a step's work. Autograd would make several copies of it for
+    all views at once; here one view's is changed in place, while it is in the cache.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any,
+        features: Float[Tensor, "view row feature"],
+        codes: Float[Tensor, "view code feature"],
+        weights: Float[Tensor, "view code sum"],
+    ) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
+        sums, tops, kept = [], [], []
+        for view in range(len(codes)):
+            table = features[view] @ codes[view].T
+            tops.append(table.amax(1, keepdim=True))
+            # The floor keeps subnormal numbers, which are slow, out of the products.
+            table.sub_(tops[-1]).clamp_(min=-40).exp_()
+            sums.append(table @ weights[view])
+            kept += [table] if any(context.needs_input_grad) else []
+        context.save_for_backward(features, codes, weights, *kept)
+        context.mark_non_differentiable(top := torch.stack(tops))
+        return torch.stack(sums), top
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, of_sums: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        features, codes, weights, *tables = context.saved_tensors
+        gradients = []
+        for view, table in enumerate(tables):
+            of_table = (of_sums[view] @ weights[view].T).mul_(table)
+            of_codes, of_weights = features[view].T @ of_table, of_sums[view].T @ table
+            gradients.append((of_table @ codes[view], of_codes.T, of_weights.T))
+        return tuple(torch.stack(each) for each in zip(*gradients, strict=True))
+
+
 @register("vocabulary")
 class VocabularyTransition(Transition):
     """Each view's state comes from a mixture of Gaussians, the codes, that all regimes share.
@@ -103,12 +142,9 @@ class VocabularyTransition(Transition):
         constant = constant[..., None] - precision * self.centres.square().sum(2, keepdim=True) / 2
         codes = torch.cat([precision * self.centres, -precision / 2, constant], 2)
         lengths = points.square().sum(2, keepdim=True)
-        scores = torch.cat([points, lengths, torch.ones_like(lengths)], 2) @ codes.mT
-        top = scores.detach().amax(2, keepdim=True)
-        # The floor keeps subnormal numbers, which are slow, out of the products.
-        chances = scores.sub_(top).clamp(min=-40).exp_()
+        features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
         lifts = (self.regime_logits.log_softmax(1) - log_common[..., None]).exp()
-        sums = chances @ torch.cat([torch.ones_like(precision), lifts], 2)
+        sums, top = _MixtureSums.apply(features, codes, pad(lifts, (1, 0), value=1.0))
         common = sums[..., :1].log() + top - size * (self.unit.log() + HALF_LOG_TAU)
         lift = (sums[..., 1:] / sums[..., :1]).mean(0)
         log_density = common.sum(0) + torch.log((1 - STRAYS) * lift + STRAYS)
@@ -120,8 +156,10 @@ class VocabularyTransition(Transition):
 
 @register("windows")
 class WindowEmission(Emission):
-    """The windows, decoded from the state; and the row, predicted from those before it by regime.
+    """The windows, decoded from the state; and the row, predicted from its neighbours by regime.
 
+    Just after a change no regime can predict a row from those before it, and just before a change
+    none can from those after it. The mean of the two predictions is sharp on both sides.
     `row_weight` is the row's weight in the composite likelihood, against the windows' 1.
     """
 
@@ -134,7 +172,8 @@ class WindowEmission(Emission):
             windows.views, architecture.state, architecture.hidden, windows.view_size
         )
         self.log_std = nn.Parameter(torch.full((windows.views, 1, 1), math.log(0.3)))
-        self.row = Autoregression(windows.channels, windows.lags, architecture.regimes)
+        sizes = windows.channels, windows.lags, architecture.regimes
+        self.sides = nn.ModuleList(Autoregression(*sizes) for _ in range(2 if windows.lags else 1))
         self.register_buffer("row_weight", torch.tensor(1.0))
 
     def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
@@ -144,8 +183,17 @@ class WindowEmission(Emission):
         cells = log_normal(deviation, bounded(self.log_std[:, 0]))
         of_windows = (cells * windows.views_of(seen).flatten(0, 1)).sum((1, 2))
         values, seen = values.flatten(0, 1), seen.flatten(0, 1)
-        of_row = self.row(windows.lags_of(values), windows.row_of(values), windows.row_of(seen))
-        return (of_windows[:, None] + self.row_weight * of_row).unflatten(0, states.shape[:2])
+        of_row = []
+        for side, predict in enumerate(self.sides):
+            # A missing neighbour is interpolated from this cell, and would give it away.
+            usable = windows.row_of(seen)
+            if windows.lags:
+                usable = usable & windows.row_of(windows.side_of(seen, side))
+            of_row.append(predict(windows.side_of(values, side), windows.row_of(values), usable))
+        total = of_windows[:, None] + self.row_weight * torch.stack(of_row).mean(0)
+        return total.unflatten(0, states.shape[:2])
 
     def log_prior(self) -> Tensor:
-        return self.row.log_prior()
+        return torch.stack(
+            [side.log_prior() for side in self.modules() if isinstance(side, Autoregression)]
+        ).sum()

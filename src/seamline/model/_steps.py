@@ -55,7 +55,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Windows:
-    """A step observes windows centred on its row, then the `lags` rows before it, then the row.
+    """A step observes windows centred on its row, then `lags` rows on each side, then the row.
 
     Each width gives two views: the window as it is, and standardised within itself. Every view is
     averaged or stretched to the same number of points, so that all are handled as one tensor.
@@ -79,7 +79,7 @@ class Windows:
 
     @property
     def observed(self) -> int:
-        return self.views * self.view_size + (self.lags + 1) * self.channels
+        return self.views * self.view_size + (2 * self.lags + 1) * self.channels
 
     def __call__(self, run: Run, rows: Int[Tensor, " time"]) -> Steps:
         widest = max(self.widths)
@@ -91,16 +91,18 @@ class Windows:
         coverage = self._pool(run.seen[around].float()).view(shape)
         points_seen = (coverage > 0).flatten(1)
 
-        recent = _mirrored(rows[:, None] + torch.arange(-self.lags, 1), len(run))
-        recent_seen = run.seen[recent]
-        if self.lags:
-            # A missing previous cell is interpolated from this one, and would give it away.
-            recent_seen[:, -1] &= recent_seen[:, -2] & (rows >= self.lags)[:, None]
+        # Before the row and after it, the farthest first; a side counts only if it is whole.
+        distances = torch.arange(self.lags, 0, -1)
+        nearby = rows[:, None] + torch.cat(
+            [-distances, distances, torch.zeros(1, dtype=torch.long)]
+        )
+        nearby_seen = run.seen[nearby := _mirrored(nearby, len(run))]
+        nearby_seen[rows < self.lags, : self.lags] = False
+        nearby_seen[rows >= len(run) - self.lags, self.lags : -1] = False
+        values = [plain.flatten(1), standard.flatten(1), run.values[nearby].flatten(1)]
         return Steps(
-            torch.cat([plain.flatten(1), standard.flatten(1), run.values[recent].flatten(1)], 1)[
-                None
-            ],
-            torch.cat([points_seen, points_seen, recent_seen.flatten(1)], 1)[None],
+            torch.cat(values, 1)[None],
+            torch.cat([points_seen, points_seen, nearby_seen.flatten(1)], 1)[None],
             (coverage[:, -1].mean(1) > 0.5).all(1)[None],
             torch.tensor([len(rows)]),
         )
@@ -108,8 +110,10 @@ class Windows:
     def views_of(self, observed: Tensor) -> Float[Tensor, "*step view point"]:
         return observed[..., : self.views * self.view_size].unflatten(-1, (self.views, -1))
 
-    def lags_of(self, observed: Tensor) -> Float[Tensor, "*step lag_channel"]:
-        return observed[..., self.views * self.view_size : -self.channels]
+    def side_of(self, observed: Tensor, side: int) -> Float[Tensor, "*step lag_channel"]:
+        """The rows before the step's own (side 0) or after it (side 1)."""
+        first = self.views * self.view_size + side * self.lags * self.channels
+        return observed[..., first : first + self.lags * self.channels]
 
     def row_of(self, observed: Tensor) -> Float[Tensor, "*step channel"]:
         return observed[..., -self.channels :]

@@ -76,9 +76,7 @@ def begin(runs: Sequence[Series], task: Task, design: Design, seed: int) -> Begi
     scaling = Scaling(values[0].shape[1])
     scaling.learn(values, spikes=not raw, drift=not (raw or task.free or task.partial))
     rng = np.random.default_rng(seed)
-    # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
-    most_lags = max(1, design.history) if task.free and not design.windows else 8
-    start = find_start([scaling(each) for each in values], task, rng, most_lags, design.state)
+    start = find_start([scaling(each) for each in values], task, design, rng)
     labels = rng.permutation(start.labels) if design.random_start else start.labels
     paths = start.grid.paths(labels)
     guides = [Guide.of(path) for path in paths]
@@ -93,7 +91,9 @@ def begin(runs: Sequence[Series], task: Task, design: Design, seed: int) -> Begi
         if design.windows:
             _begin_shapes(network, start, guides)
         if isinstance(network.emission, WindowEmission):
-            _begin_rows(network.emission.row, start, labels)
+            for side, row in enumerate(network.emission.sides):
+                assert isinstance(row, Autoregression)
+                _begin_rows(row, start, labels, backwards=side == 1)
     known = {} if design.random_start else dict(zip(chosen, guides, strict=True))
     return Beginning(network, known, start.count_scores)
 
@@ -160,10 +160,19 @@ def _begin_shapes(network: Network, start: Start, guides: list[Guide]) -> None:
     transition.regime_logits.copy_(torch.from_numpy(np.log(counts + lent * common)))
 
 
-def _begin_rows(row: Autoregression, start: Start, labels: Int[np.ndarray, " cell"]) -> None:
-    members, channels = members_of(labels, start.count), len(row.together)
+def _begin_rows(
+    row: Autoregression, start: Start, labels: Int[np.ndarray, " cell"], backwards: bool
+) -> None:
+    members, channels = (
+        members_of(start.grid.interior(labels, row.lags), start.count),
+        len(row.together),
+    )
     for group in start.regression.groups:
-        weights, covariance = group.estimate(group.pooled(members))
+        grams = group.pooled(members)
+        if backwards:
+            order = np.r_[0, np.arange(1, grams.shape[1]).reshape(row.lags + 1, -1)[::-1].ravel()]
+            grams = grams[:, order[:, None], order]
+        weights, covariance = group.estimate(grams)
         noise = np.linalg.cholesky(covariance)
         own = torch.from_numpy(group.channels)
         lagged = 1 + channels * torch.arange(row.lags)[:, None] + own

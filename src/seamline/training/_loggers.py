@@ -117,7 +117,10 @@ def wandb_mode() -> str:
     """Online only with a key at hand, since W&B would otherwise ask for one."""
     import wandb
 
-    settings = wandb.setup().settings
+    # `wandb.setup` would know this too, but it starts W&B's service for whatever mode it finds.
+    settings = wandb.Settings()
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
     if settings.mode != "online":
         return settings.mode
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):

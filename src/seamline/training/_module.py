@@ -75,7 +75,7 @@ class SeamlineModule(LightningModule):
         key = [self.schedule.seed, self.global_rank, self.global_step]
         self._noise.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         elbo, terms, log_lik = self.network.elbo(batch, self._noise)
-        a_row = elbo.sum() / (batch.rows_a_step * batch.steps.lengths).sum()
+        a_row = elbo.sum() / batch.rows
         self.last = float(a_row.detach()), batch, terms, log_lik.detach()
         return -(a_row + self.network.log_prior() / self._rows) / self.network.temper
 
@@ -102,10 +102,13 @@ class SeamlineModule(LightningModule):
             slowdown = _SLOWDOWNS[min(self.progress.plateaus, len(_SLOWDOWNS) - 1)]
             group["lr"] = self.schedule.learning_rate * slowdown
         if finite and self.last[1].held is None:
-            self._watch(self.last[0])
+            self._watch(*self.last)
 
-    def _watch(self, elbo: float) -> None:
+    def _watch(self, elbo: float, batch: Batch, terms: Terms, log_lik: Tensor) -> None:
         """At each plateau of the ELBO slow down, and at the last one stop."""
+        if self.network.architecture.widths:
+            # Windows can be drawn ever more finely, to no purpose: watch what the regimes add.
+            elbo -= float(log_lik.mean(2).sum() / batch.rows)
         progress = self.progress
         progress.summed, progress.counted = progress.summed + elbo, progress.counted + 1
         if progress.counted < self.schedule.patience:

@@ -67,6 +67,7 @@ def train(
             if record:
                 record.active = trainer.is_global_zero
             _fit(trainer, module, RunsModule(runs, schedule, task.partial), setting.resume)
+            bar.close()
             if keeper.stopped_by:
                 _leave(keeper.stopped_by, progress, trainer.global_step)
         with _contained(schedule.seed):

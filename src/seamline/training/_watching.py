@@ -108,7 +108,7 @@ def _terms(module: SeamlineModule) -> dict[str, float]:
         (probs,) = torch.autograd.grad(total.sum(), leaf)
     if batch.held is not None:
         probs = torch.nn.functional.one_hot(batch.held, prior.regimes) * probs.sum(2, keepdim=True)
-    weights = probs * batch.rows_a_step[:, None, None] / (batch.rows_a_step * lengths).sum()
+    weights = probs * batch.rows_a_step[:, None, None] / batch.rows
     numbers = {
         f"elbo/{name}": float((weights * term).sum() * module.network.temper)
         for name, term in vars(terms).items()
@@ -119,11 +119,9 @@ def _terms(module: SeamlineModule) -> dict[str, float]:
 
 def log_pictures(record: Record, model: Any, run: Series, partial: bool, step: int) -> None:
     """The first run as the trained model segments it, and the curve of w."""
-    from seamline.report import plot_weights
-    from seamline.report._plots import draw
-    from seamline.report._sketch import sketch
+    from seamline.report import plot_segmentation, plot_weights
 
-    figures = {"segmentation": draw(sketch(model._results([run], partial)[0]))}
+    figures = {"segmentation": plot_segmentation(model._results([run], partial)[0], pyplot=False)}
     if isinstance(prior := model._network.prior, OrderedPrior):
         position = torch.linspace(0, 1, 201)
         figures["w"] = plot_weights(position.numpy(), prior.log_w(position).detach().numpy())

@@ -22,11 +22,11 @@ def dispersion(regression: Regression, grid: Grid, labels: Labels, pieces: int =
     cuts = np.flatnonzero(np.diff(grid.segments(labels), prepend=-1, append=-1))
     pieces = max(pieces, 6) if len(cuts) == 2 else pieces
     firsts = np.unique(np.linspace(cuts[:-1], cuts[1:], pieces, endpoint=False).astype(np.int64))
-    regime = labels[firsts]
+    regime, inner = labels[firsts], grid.interior(labels, regression.lags) >= 0
     excess = freedom = 0.0
     for group in regression.groups:
         basis = len(group.precisions)
-        grams = np.add.reduceat(group.grams, firsts)
+        grams = np.add.reduceat(group.grams * inner[:, None, None], firsts)
         pooled = np.tensordot(members_of(regime), grams, 1)
         whiten, pooled = group.whitening(pooled)[0][regime], pooled[regime]
         rows, all_rows = grams[:, :1, :1], np.maximum(pooled[:, :1, :1], 1)
@@ -48,24 +48,25 @@ def burstiness(regression: Regression, runs: Sequence[Run], grid: Grid, labels: 
     It is the sum of their squared autocorrelations, beyond what chance gives. A cycle with easy
     and hard parts shows here, and the regression would take each part for a regime.
     """
-    products, squares, count = np.zeros(_LAGS), 1e-12, 1
+    products, squares, count = np.zeros(_LAGS), 0.0, 1
     longest = _CHECKED_ROWS // (grid.segments(labels)[-1] + 1) + 50
+    labels = grid.interior(labels, regression.lags)
     for group in regression.groups:
         whiten = group.whitening(group.pooled(members_of(labels)))[0]
         for run, edges, span in zip(runs, grid.edges, grid.spans, strict=True):
-            arrays = run.values.numpy(), run.seen.numpy()
+            arrays = run.values.numpy(), run.seen.numpy(), group.channels
             for first, last in pairwise(
-                np.flatnonzero(np.diff(labels[span], prepend=-1, append=-1))
+                np.flatnonzero(np.diff(labels[span], prepend=-2, append=-2))
             ):
-                start, end = (
-                    edges[first] + regression.lags,
-                    min(edges[last], edges[first] + longest),
+                rows = design(
+                    *arrays, regression.lags, edges[first], min(edges[last], edges[first] + longest)
                 )
-                rows = design(*arrays, group.channels, regression.lags, start, end)
-                if len(rows) < 2:
+                if labels[span][first] < 0 or len(rows) < 2:
                     continue
                 sizes = np.abs(rows @ whiten[labels[span][first]].T).clip(0, 3)
                 sizes -= sizes.mean(0)
                 products += [(sizes[lag:] * sizes[:-lag]).sum() for lag in range(1, _LAGS + 1)]
                 squares, count = squares + (sizes**2).sum(), count + sizes.size
+    # Residuals far below the floor of the noise are rounding, whatever their pattern.
+    squares = max(squares, 0.05 * count)
     return float(((products / squares) ** 2).sum() - _CHANCE / count)

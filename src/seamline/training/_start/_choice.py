@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from seamline.model._scaling import Run
-from seamline.training._plan import Task
+from seamline.training._plan import Design, Task
 from seamline.training._start._checks import burstiness, dispersion
 from seamline.training._start._grid import Grid
 from seamline.training._start._regression import Regression, regressions
@@ -20,7 +20,8 @@ from seamline.training._start._search import Search
 from seamline.training._start._vocabulary import Codebook, Vocabulary
 from seamline.training._start._votes import Votes
 
-_BURSTY = 0.02
+# `dynamics` is itself a model of rows, and can learn what a regression leaves over.
+_BURSTY, _VERY_BURSTY = 0.008, 0.1
 # Beside the votes a Gaussian knows nothing of cycles, and would cut them up if given a full voice.
 _GAUSSIAN_VOICE = 0.3
 # Beside a true regression the windows mostly repeat it, and blur what it dates exactly.
@@ -44,12 +45,12 @@ class Start:
     row_weight: float
 
 
-def find_start(
-    runs: Sequence[Run], task: Task, rng: np.random.Generator, most_lags: int, state: int
-) -> Start:
+def find_start(runs: Sequence[Run], task: Task, design: Design, rng: np.random.Generator) -> Start:
     grid = Grid.over(runs, _cells(runs, task), 1 if task.free else task.count or 1)
-    vocabulary = Vocabulary.of(runs, state, rng)
+    vocabulary = Vocabulary.of(runs, design.state, rng)
     votes = Votes.of(vocabulary, grid)
+    # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
+    most_lags = max(1, design.history) if task.free and not design.windows else 8
     candidates = regressions(runs, grid, most_lags)
     length = min(len(run) for run in runs)
     room = length if task.free else max(1, length // (task.count or 1))
@@ -64,33 +65,14 @@ def find_start(
     shortest = min(task.min_length or shortest, room)
     by_shapes = _by_shapes(replace(plain, shortest=shortest, regression=gaussian, votes=votes))
 
-    labels = by_rows.propose(_count(by_rows)).labels
-    burst = burstiness(by_rows.regression, runs, grid, labels)
-    lengths = np.bincount(grid.segments(labels), grid.sizes)
-    flickers = len(lengths) > 10 * len(runs) and np.median(lengths) < 30 and not task.free
-    search = by_shapes
-    if burst < _BURSTY and not flickers and (len(runs) == 1 or by_rows.regression.dispersion < 2):
-        # Against a true model, shapes must pay more for a change that it has missed.
-        found = (
-            task.count
-            if task.count
-            and by_rows.propose(task.count).score > 0
-            and len(runs) > 1
-            or task.free
-            and task.count
-            else by_rows.best_count()
-        )
-        if (task.count and found >= task.count) or by_shapes.best_count(
-            1 if task.count else 0.7
-        ) <= found:
-            search = by_rows
+    believe_rows = _is_borne_out(by_rows, runs, design) and _explains_all(by_rows, by_shapes)
+    search = by_rows if believe_rows else by_shapes
     count = task.count or search.best_count(task.sensitivity)
     labels = search.propose(count).labels
     scores = {} if task.count else {k: each.score for k, each in sorted(search.proposals.items())}
     global INFO
     INFO = (
-        search is by_rows,
-        round(burst, 3),
+        believe_rows,
         by_rows.regression.lags,
         len(by_rows.regression.groups),
         round(by_rows.regression.dispersion, 1),
@@ -104,12 +86,43 @@ def find_start(
         grid,
         labels,
         vocabulary,
-        vocabulary.codebooks[-1 if search is by_rows else 0],
+        vocabulary.codebooks[-1 if believe_rows else 0],
         search.regression,
         search.shortest,
-        votes.row_weight * (_WINDOW_VOICE if search is by_rows else 1),
+        votes.row_weight * (_WINDOW_VOICE if believe_rows else 1),
         search.regression.weight / search.regression.dispersion,
     )
+
+
+def _is_borne_out(by_rows: Search, runs: Sequence[Run], design: Design) -> bool:
+    grid, labels = by_rows.grid, by_rows.propose(_count(by_rows)).labels
+    lengths = np.bincount(grid.segments(labels), grid.sizes)
+    # Dozens of brief segments are the texture of one regime.
+    if not by_rows.task.free and len(lengths) > 10 * len(runs) and np.median(lengths) < 30:
+        return False
+    # Runs that differ this much within a regime would be sorted by it, not segmented.
+    if not by_rows.task.free and len(runs) > 1 and by_rows.regression.dispersion > 2:
+        return False
+    return burstiness(by_rows.regression, runs, grid, labels) < (
+        _BURSTY if design.windows else _VERY_BURSTY
+    )
+
+
+def _explains_all(by_rows: Search, by_shapes: Search) -> bool:
+    """Or do the shapes show a change that the regression is blind to?"""
+    count = by_rows.task.count
+    if count is None:
+        # What shapes find in a series that is all but predictable is a trend, or a creeping phase.
+        if by_rows.regression.is_smooth:
+            return True
+        # Against a true model, shapes must pay more than usual for a further change.
+        return by_shapes.best_count(0.7) <= by_rows.best_count()
+
+    def reluctance(search: Search) -> float:
+        fewer = (1, max(1, count - 1))
+        return max(0, *(search.propose(k).score - search.propose(count).score for k in fewer))
+
+    return reluctance(by_rows) == 0 or reluctance(by_rows) <= reluctance(by_shapes)
 
 
 def _count(search: Search) -> int:

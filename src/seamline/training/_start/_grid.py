@@ -47,6 +47,20 @@ class Grid:
         starts[[span.start for span in self.spans]] = True
         return np.cumsum(starts) - 1
 
+    def interior(self, labels: Labels, margin: int) -> Labels:
+        """`labels`, with -1 at the cells within `margin` rows of a change that long segments can spare."""
+        inner = labels.copy()
+        for edges, span in zip(self.edges, self.spans, strict=True):
+            cuts = np.flatnonzero(np.diff(labels[span], prepend=-1, append=-1))
+            for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False):
+                first, last = np.searchsorted(edges, edges[cut] + np.array([-margin, margin]))
+                first, last = (
+                    max(first - 1, cut - (cut - before) // 4),
+                    min(last + 1, cut + (after - cut) // 4),
+                )
+                inner[span][first:last] = -1
+        return inner
+
     def paths(self, labels: Labels) -> list[Int[np.ndarray, " time"]]:
         """The regime of every row of each run."""
         return [np.repeat(labels[span], self.sizes[span]) for span in self.spans]

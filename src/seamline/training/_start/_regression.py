@@ -13,6 +13,7 @@ from seamline.training._start._grid import Grid
 
 _LARGEST_GROUP = 12
 _MOST_LAGGED = 12
+_LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,11 @@ class Regression:
     def cells_used(self) -> float:
         return sum(len(group.channels) * group.grams[:, 0, 0].sum() for group in self.groups)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Do the lags predict all but a few hundredths of each channel's variance?"""
+        return self.lags > 0 and max(group.scale.max() for group in self.groups) < 0.03
+
     def temper(self, evidence: np.ndarray) -> np.ndarray:
         # Dividing shrinks the evidence's own charge for its parameters too; this restores it.
         charge = self.parameters * (1 - 1 / self.dispersion)
@@ -132,6 +138,8 @@ def _group(
     grams = np.zeros((len(grid.sizes), basis + len(channels), basis + len(channels)))
     for run, edges, span in zip(runs, grid.edges, grid.spans, strict=True):
         _add_grams(run.values.numpy(), run.seen.numpy(), channels, lags, edges, grams[span])
+    # As if the data had a trace of noise. Without any, evidence would hang on rounding.
+    grams[:, 1:, 1:] += _LEAST_NOISE * grams[:, :1, :1] * np.eye(len(grams[0]) - 1)
     noise = _local_noise(grams, basis)
     # A coefficient's prior variance is the noise's over its precision. It is 1 for the intercept,
     # as the scaled data's is, and 1 for all the lags together.
@@ -150,7 +158,7 @@ def _local_noise(
     cross = pooled[:, :basis, basis:]
     weights = np.linalg.solve(pooled[:, :basis, :basis] + 1e-6 * np.eye(basis), cross)
     scatter = np.diagonal(pooled[:, basis:, basis:] - cross.mT @ weights, axis1=1, axis2=2)
-    return np.maximum(np.median(scatter / (pooled[:, 0, :1] - basis), axis=0), 1e-6)
+    return np.maximum(np.median(scatter / (pooled[:, 0, :1] - basis), axis=0), _LEAST_NOISE)
 
 
 @kernel

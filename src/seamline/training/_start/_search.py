@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from seamline.chain import FreePrior, OrderedPrior
 from seamline.training._plan import Task
@@ -43,6 +43,7 @@ class Search:
     votes: Votes | None = None
     tables: dict[object, Float[np.ndarray, "edge edge"]] = field(default_factory=dict)
     proposals: dict[int, Proposal] = field(default_factory=dict, init=False)
+    _cuts: dict[int, Labels] = field(default_factory=dict, init=False)
 
     def propose(self, count: int) -> Proposal:
         if count not in self.proposals:
@@ -77,6 +78,9 @@ class Search:
     def _sources(self) -> list[Regression | Votes]:
         return [self.regression] if self.votes is None else [self.regression, self.votes]
 
+    def _evidence(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, " set"]:
+        return np.sum([source.evidence(members) for source in self._sources], axis=0)
+
     @cached_property
     def _change_cost(self) -> float:
         return math.log(min(len(self.grid.sizes) / len(self.grid.spans), _CELLS_AT_ONCE) + 1)
@@ -85,11 +89,62 @@ class Search:
         if count == 1:
             return Proposal(np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
         if self._is_exact:
-            cuts = self._partitions[0]
-            cost = (count - 1) * (self._change_cost + _CHARGE_FOR_A_REGIME)
-            return Proposal(cuts.labels(count), cuts.gain(count), cost)
+            return self._best_cut(count)
         guesses = self._free_guesses(count) if self.task.free else self._ordered_guesses(count)
-        return max((self._refined(guess, count) for guess in guesses), key=lambda each: each.score)
+        best = max((self._refined(guess, count) for guess in guesses), key=lambda each: each.score)
+        segments = self.grid.segments(best.labels)
+        brief = self._brief(segments)[segments]
+        if not self.task.count and any(
+            brief[best.labels == regime].all() for regime in range(count)
+        ):
+            return replace(best, gain=-math.inf)
+        return best
+
+    def _best_cut(self, count: int) -> Proposal:
+        """The best cut into `count` segments, not counting those that are only a change's wake."""
+        cuts, price = self._partitions[0], self._change_cost + _CHARGE_FOR_A_REGIME
+        # Failing that, a count that the user asked for takes the wakes as its segments.
+        gain = cuts.gain(count) - price if count == self.task.count else -math.inf
+        best = fallback = Proposal(cuts.labels(count), gain, (count - 1) * price)
+        for pieces in range(count, 4 * count):
+            if not np.isfinite(cuts.gain(pieces)):
+                break
+            if pieces not in self._cuts:
+                self._cuts[pieces] = self._without_wakes(cuts.labels(pieces))
+            labels = self._cuts[pieces]
+            if labels[-1] >= count:
+                break
+            found = Proposal(labels, cuts.gain(pieces), (pieces + count - 2) * price / 2)
+            if labels[-1] == count - 1 and (best is fallback or found.score > best.score):
+                best = found
+        return best
+
+    def _brief(self, segments: Labels) -> Bool[np.ndarray, " segment"]:
+        """Which segments may be a wake: rows that are predicted from the other side of a change.
+
+        In a clean signal these fit neither regime, and nor does a cell that straddles the change.
+        """
+        regression = self.regression
+        # The grid's edges already fall on sharp changes of one channel's level or variance.
+        exempt = regression.groups[0].parameters == 2
+        longest = 0 if exempt else 2 + math.ceil(regression.lags / np.mean(self.grid.sizes))
+        return np.bincount(segments) <= longest
+
+    def _without_wakes(self, labels: Labels) -> Labels:
+        """Share out each brief segment between its neighbours, if they differ from each other.
+
+        In a smooth signal they need not: one leap, too sudden to predict, is one change.
+        """
+        wakes = np.flatnonzero(self._brief(labels)[1:-1]) + 1
+        if len(wakes) and not self.regression.is_smooth:
+            before, after = members_of(labels)[np.stack([wakes - 1, wakes + 1])]
+            apart = self._evidence(before) + self._evidence(after)
+            wakes = wakes[apart - self._evidence(before + after) > self._change_cost]
+        for wake in wakes[::-1]:
+            cells = np.flatnonzero(labels == wake)
+            labels[cells[: len(cells) // 2]] -= 1
+            labels[cells[-1] + 1 :] -= 1
+        return labels
 
     @cached_property
     def _partitions(self) -> list[Partitions]:
@@ -201,7 +256,7 @@ class Search:
 
     def _judged(self, labels: Labels, count: int) -> Proposal:
         sets = np.vstack([members_of(labels, count), np.ones(len(labels))])
-        evidence = np.sum([source.evidence(sets) for source in self._sources], axis=0)
+        evidence = self._evidence(sets)
         changes = self.grid.segments(labels)[-1] + 1 - len(self.grid.spans)
         choice = math.log(count - 1) if self.task.free else 0.0
         cost = changes * (self._change_cost + choice) + (count - 1) * _CHARGE_FOR_A_REGIME

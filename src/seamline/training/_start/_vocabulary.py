@@ -13,6 +13,7 @@ from seamline.model._steps import Windows
 
 _MOST_WINDOWS = 16_384
 _MOST_DISTINCT = 4096
+_IN_CACHE = 200_000
 # Windows to a code, for each codebook of a view. All of them vote; the model keeps one.
 _CROWDING = (8, 8, 4, 16, 32)
 _WIDTHS = (4, 8, 16, 32, 64)
@@ -115,8 +116,9 @@ def _cluster(
     """A few rounds of k-means. Rough codebooks differ, and their vote is the better for it."""
     centres = states[rng.choice(len(states), count, replace=count > len(states))]
     for _ in range(3):
-        nearness = torch.addmm(-centres.square().sum(1) / 2, states, centres.T)
-        codes = torch.from_numpy(nearness.numpy().argmax(1))
+        lengths, parts = -centres.square().sum(1) / 2, states.split(_IN_CACHE // count)
+        nearest = [torch.addmm(lengths, part, centres.T).numpy().argmax(1) for part in parts]
+        codes = torch.from_numpy(np.concatenate(nearest))
         sizes = torch.bincount(codes, minlength=count)[:, None]
         sums = torch.zeros_like(centres).index_add_(0, codes, states)
         centres = torch.where(sizes > 0, sums / sizes.clamp(min=1), centres)

@@ -1,0 +1,38 @@
+"""Other tools, on standardised channels and with their defaults. Each is used if it is installed."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import numpy as np
+
+
+def installed() -> dict[str, Callable[[np.ndarray, int | None], list[int] | None]]:
+    known = {"ClaSP": ("claspy", clasp), "ruptures": ("ruptures", kernel)}
+    return {name: run for name, (module, run) in known.items() if find_spec(module)}
+
+
+def clasp(values: np.ndarray, segments: int | None) -> list[int]:
+    from claspy.segmentation import BinaryClaSPSegmentation
+
+    if segments == 1:
+        return []
+    given = {} if segments is None else {"n_segments": segments, "validation": None}
+    return sorted(
+        BinaryClaSPSegmentation(**given).fit_predict(_standardised(values).squeeze()).tolist()
+    )
+
+
+def kernel(values: np.ndarray, segments: int | None) -> list[int] | None:
+    """ruptures has no default for the number of segments."""
+    import ruptures
+
+    if segments is None or segments == 1:
+        return segments and []
+    return [
+        int(row)
+        for row in ruptures.KernelCPD("rbf").fit_predict(_standardised(values), segments - 1)[:-1]
+    ]
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0))

@@ -1,0 +1,130 @@
+"""Checkpoints of every released format must go on giving the answers stored beside them."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import seamline
+from seamline import SeamlineError
+from seamline.model import _inference
+
+FOLDER = Path(__file__).parent / "checkpoints"
+KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
+SHAPES = FOLDER / "format-1-shapes.ckpt"
+
+
+def kept(name):
+    expected = json.loads((FOLDER / f"{name}.json").read_text())
+    return seamline.load(FOLDER / f"{name}.ckpt"), np.array(expected["values"]), expected
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_released_checkpoints_give_their_stored_answers(name):
+    model, values, expected = kept(name)
+    result = model.segment(values)
+    assert model.columns == expected["columns"]
+    assert result.changepoints == expected["changepoints"]
+    assert result.intervals(0.9).tolist() == expected["intervals"]
+    np.testing.assert_allclose(result.regime_probs, expected["regime_probs"], atol=2e-3)
+    np.testing.assert_allclose(result.segment_scores, expected["segment_scores"], atol=1e-2)
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_chunks_and_batches_change_nothing(name, monkeypatch):
+    model, values, _ = kept(name)
+    values[40:44, 0] = np.nan
+    runs = [values, values[:-37], values[21:]]
+    alone = [model.segment(run) for run in runs]
+    together = model.segment(runs)
+    monkeypatch.setattr(_inference, "CHUNK", 1)
+    for expected, *others in zip(alone, together, model.segment(runs), strict=True):
+        for found in others:
+            assert found.changepoints == expected.changepoints
+            np.testing.assert_allclose(found.regime_probs, expected.regime_probs, atol=1e-3)
+            np.testing.assert_allclose(found.row_scores, expected.row_scores, rtol=1e-3, atol=1e-2)
+
+
+def test_segmenting_imports_no_training_library():
+    code = (
+        "import sys, seamline; assert 'torch' not in sys.modules; import numpy as np\n"
+        f"seamline.load({str(SHAPES)!r}).segment(np.random.rand(99, 2))\n"
+        "print([name for name in ('pytorch_lightning', 'wandb', 'hydra', 'pandas') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_it_is_a_lightning_file_of_plain_data():
+    stored = torch.load(SHAPES, weights_only=True)
+    assert {"pytorch-lightning_version", "state_dict", "optimizer_states"} <= stored.keys()
+    assert stored["seamline"]["format_version"] == 1
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+def edited(path, change):
+    stored = torch.load(SHAPES, weights_only=True)
+    change(stored["seamline"])
+    torch.save(stored, path)
+
+
+def flip_a_byte(path):
+    content = bytearray(SHAPES.read_bytes())
+    content[
+        content.index(
+            torch.load(SHAPES)["state_dict"]["network.transition.centres"].numpy().tobytes()
+        )
+    ] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda path: None, "there is no checkpoint"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_bytes(SHAPES.read_bytes()[:-500]), "truncated"),
+        (flip_a_byte, "damaged"),
+        (lambda path: torch.save({"state_dict": {}}, path), "not a Seamline checkpoint"),
+        (lambda path: torch.save(Trap(path.with_name("sprung")), path), "not a Seamline"),
+        (lambda path: edited(path, lambda own: own.update(format_version=99)), "newer.*Upgrade"),
+        (
+            lambda path: edited(path, lambda own: own["architecture"].update(regimes=9)),
+            "does not fit",
+        ),
+        (lambda path: edited(path, lambda own: own["architecture"].update(hidden=10**9)), "hidden"),
+        (
+            lambda path: edited(path, lambda own: own["architecture"].update(encoder="this.s")),
+            "no encoder",
+        ),
+    ],
+)
+def test_bad_files_get_one_line(make, message, tmp_path):
+    make(tmp_path / "bad.ckpt")
+    with pytest.raises(SeamlineError, match=message) as caught:
+        seamline.load(tmp_path / "bad.ckpt")
+    assert "bad.ckpt" in str(caught.value) and "\n" not in str(caught.value)
+    assert not (tmp_path / "sprung").exists() and "this" not in sys.modules
+
+
+def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "model.ckpt").write_bytes(b"earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(SeamlineError, match="No space left"):
+        seamline.load(SHAPES).save(tmp_path / "model.ckpt")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
