@@ -59,9 +59,8 @@ class Benchmark:
             found = self._map(
                 _alone, [simulated.noise(kind, seed) for seed in range(40)], given=False
             )
-            print(
-                f"{kind}: no change in {sum(each['right number'] for each in found)} of {len(found)}"
-            )
+            quiet = sum(each["right number"] for each in found)
+            print(f"{kind}: no change in {quiet} of {len(found)}")
 
     def calibration(self) -> None:
         strengths, everything = np.linspace(0, 1, 20), []
@@ -215,9 +214,8 @@ def _show(label: str, found: list[dict[str, Any]]) -> None:
 
 def _show_seeds(found: list[dict[str, Any]], target: float) -> None:
     shares = np.array([each["steps right"] for each in found])
-    print(
-        f"steps right: {shares.round(3)}; {(shares >= target).sum()} of {len(shares)} reach {target}"
-    )
+    reached = (shares >= target).sum()
+    print(f"steps right: {shares.round(3)}; {reached} of {len(shares)} reach {target}")
 
 
 def _quieten() -> None:

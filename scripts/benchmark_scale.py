@@ -48,7 +48,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **more: Any) -> tuple[f
 
 
 def step() -> None:
-    """Whole steps of `dynamics`, timed from one batch's end to the next, between passes of an MLP."""
+    """Steps of `dynamics`, from one batch's end to the next, in turn with passes of an MLP."""
     from seamline.training._module import SeamlineModule
 
     mlp = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.GELU(), torch.nn.Linear(32, 8))
@@ -75,7 +75,7 @@ def typical() -> None:
     for model in ("shapes", "dynamics"):
         print(
             f"3,500 rows, {model}: {timed(lambda: seamline.fit(values, model=model).segment(values))[0]:.1f} s"
-        )  # noqa: B023
+        )
 
 
 def clasp() -> None:
@@ -88,9 +88,8 @@ def clasp() -> None:
         run(waves(2000)[0].astype(float), 4)  # compiles
         seconds, found = timed(run, values.astype(float), 4)
         errors = np.abs(np.subtract(found, truth)).tolist() if len(found) == 3 else found
-        print(
-            f"{name}: {seconds:.1f} s, covering {covering(found, truth, 40_000):.4f}, errors {errors}"
-        )
+        score = covering(found, truth, len(values))
+        print(f"{name}: {seconds:.1f} s, covering {score:.4f}, errors {errors}")
 
 
 def _measured(function: Callable[..., Any], *arguments: Any) -> str:
@@ -162,13 +161,13 @@ def disk() -> None:
 
 def start() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        seamline.fit(waves(500)[0], 4).save(path := Path(folder, "model.ckpt"))
-        np.save(run := Path(folder, "run.npy"), waves(500, seed=1)[0])
+        seamline.fit(waves(500)[0], 4).save(model := f"{folder}/model.ckpt")
+        np.save(run := f"{folder}/run.npy", waves(500, seed=1)[0])
         programs = {
             "nothing": "",
             "import seamline": "import seamline",
             "import torch": "import torch",
-            "load and segment": f"import seamline; seamline.load({str(path)!r}).segment({str(run)!r})",
+            "load and segment": f"import seamline; seamline.load({model!r}).segment({run!r})",
         }
         for label, code in programs.items():
             times = [

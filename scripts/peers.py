@@ -1,4 +1,4 @@
-"""Other tools, on standardised channels and with their defaults. Each is used if it is installed."""
+"""Other tools, if they are installed, on standardised channels and with their defaults."""
 
 from collections.abc import Callable
 from importlib.util import find_spec

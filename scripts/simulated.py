@@ -1,4 +1,4 @@
-"""Simulated series for the accuracy benchmark: noise that never changes, and changes of known kind."""
+"""Series for the accuracy benchmark: noise that never changes, and changes of known kind."""
 
 import numpy as np
 from datasets import Case

@@ -9,7 +9,7 @@ history: 0              # earlier states that the transition sees
 learn_w: true           # false: a change is equally likely anywhere in a run
 start: closed_form      # or random
 
-learning_rate: 0.01
+learning_rate: 0.02
 batch_size: 32          # the most runs in a batch
 batch_steps: 512        # the steps in a batch; longer runs are thinned to fit
 hold_steps: 0           # optimiser steps for which regimes are held to the start

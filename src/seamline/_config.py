@@ -3,6 +3,8 @@
 import difflib
 import re
 import threading
+import time
+import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,6 +31,11 @@ def config_folder() -> Path:
     """The configs inside an installed wheel, or else those at the top of the checkout."""
     package = Path(__file__).resolve().parent
     return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
+
+
+def fresh_folder(command: str) -> Path:
+    """The default of `output`: a name that no other run has, even one started this second."""
+    return Path("outputs", f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}")
 
 
 def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:

@@ -2,13 +2,12 @@
 
 import json
 import math
-import time
-import uuid
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from seamline._config import fresh_folder
 from seamline._errors import SeamlineError, log
 from seamline.data import Series, check_segments, drop_constant
 from seamline.model import Emission, Encoder, Model, Transition
@@ -91,9 +90,9 @@ def _design(settings: Settings) -> Design:
     windows = _choice(settings, "model.step", ("windows", "row")) == "windows"
     for kind in (Encoder, Transition, Emission):
         name = model[kind.__name__.lower()]
-        part = look_up(kind, name)  # type: ignore[type-abstract]
-        home = part.__module__.removeprefix("seamline.model.")
-        if home.startswith("_") and home != "__main__" and (home == "_shapes") != windows:
+        part = look_up(kind, name)
+        home = part.__module__
+        if home.startswith("seamline.") and home.endswith("._shapes") != windows:
             raise SeamlineError(
                 f"the {kind.__name__.lower()} {name!r} belongs to "
                 f"model={'dynamics' if windows else 'shapes'}. Choose that model too."
@@ -140,8 +139,7 @@ def _record(settings: Settings) -> Record | None:
     kind = _choice(settings, "logger.kind", ("wandb", "csv", "none"))
     if kind == "none":
         return None
-    fresh = Path("outputs", f"train-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}")
-    folder = Path(str(settings["output"] or fresh)).expanduser()
+    folder = Path(str(settings["output"] or fresh_folder("train"))).expanduser()
     config = json.loads(json.dumps(settings, default=str))
     if kind == "csv":
         return Record(partial(csv_logger, folder), config)

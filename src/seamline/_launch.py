@@ -3,9 +3,7 @@
 import json
 import os
 import sys
-import time
 import traceback
-import uuid
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from seamline._commands import run
-from seamline._config import CONFIG_ERRORS, config_folder, explain
+from seamline._config import CONFIG_ERRORS, config_folder, explain, fresh_folder
 from seamline._console import FAILURES, complain, is_helper_rank, notes
 from seamline._errors import SeamlineError
 from seamline._overrides import escape, protect, quote
@@ -33,8 +31,7 @@ _JOB = "SEAMLINE_JOB"
 def launch(command: str, arguments: list[str], header: str) -> bool:
     """Do what `arguments` ask, and say whether every job succeeded. `header` opens the help."""
     parser, args = _parse(command, arguments)
-    name = f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-    default_folder = Path("outputs", name)
+    default_folder = fresh_folder(command)
     if _JOB in os.environ and is_helper_rank():
         args.multirun = False
         overrides = [*json.loads(os.environ[_JOB]), "hydra.mode=RUN"]

@@ -55,7 +55,7 @@ def test_segmenting_imports_no_training_library():
     code = (
         "import sys, seamline; assert 'torch' not in sys.modules; import numpy as np\n"
         f"seamline.load({str(SHAPES)!r}).segment(np.random.rand(99, 2))\n"
-        "print([name for name in ('pytorch_lightning', 'wandb', 'hydra', 'pandas') if name in sys.modules])"
+        "print(list({'pytorch_lightning', 'wandb', 'hydra', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

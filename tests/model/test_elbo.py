@@ -1,4 +1,4 @@
-"""The ELBO against the exact evidence of a switching linear-Gaussian model, in a user's own parts."""
+"""The ELBO against the exact evidence of a linear-Gaussian model, made of a user's own parts."""
 
 from itertools import combinations
 

@@ -68,7 +68,7 @@ def _of_missing(
     white: Float[Tensor, "regime channel row"],
     missing: Bool[Tensor, "row channel"],
 ) -> tuple[Float[Tensor, "row regime"], Float[Tensor, "row regime"]]:
-    """What integrating the missing cells out takes from the squared length and the log determinant."""
+    """What integrating out missing cells takes from the squared length and the log determinant."""
     patterns, pattern = missing.unique(dim=0, return_inverse=True)
     columns = root.double() * patterns[:, None, None, :]
     block = columns.mT @ columns + (~patterns).double().diag_embed()[:, None]

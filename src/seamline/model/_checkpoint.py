@@ -90,8 +90,9 @@ def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network
     except SeamlineError as error:
         raise SeamlineError(f"{where}: {error}") from None
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        reason = " ".join(str(error).split())[:160]
         raise SeamlineError(
-            f"{where} does not fit the model that it describes ({' '.join(str(error).split())[:160]}). "
+            f"{where} does not fit the model that it describes ({reason}). "
             "Register the same parts as in training, or retrain."
         ) from None
     return network.eval()

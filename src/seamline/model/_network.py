@@ -90,9 +90,10 @@ class Network(nn.Module):
         """A reparameterised estimate of each run's ELBO, its terms, and what the paths summed."""
         steps = batch.steps
         mean, log_std = self.encoder(steps.values, steps.seen)
-        terms = self.terms(
-            steps, mean, log_std, torch.empty_like(mean).normal_(generator=generator)
-        )
+        # Laid out in memory as the mean is, but filled as one block, which is several times faster.
+        noise = torch.empty_like(mean)
+        noise.as_strided([noise.numel()], [1]).normal_(generator=generator)
+        terms = self.terms(steps, mean, log_std, noise)
         log_lik = terms.total * (self.temper * batch.rows_a_step)[:, None, None]
         if batch.held is not None:
             inside = torch.arange(log_lik.shape[1], device=log_lik.device) < steps.lengths[:, None]

@@ -1,4 +1,4 @@
-"""The three replaceable parts of a model, and the names by which configs and checkpoints know them."""
+"""The three replaceable parts of a model, and their names in configs and checkpoints."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -45,7 +45,7 @@ class Typical(nn.Module):
             self.least[regime] = float(blocks.min())
 
     def judge(self, scores: Float[np.ndarray, " row"], regime: int) -> tuple[float, slice | None]:
-        """A segment's distance from training, in standard deviations, and its unlike rows if any."""
+        """A segment's distance from training, in standard deviations, and any unlike rows."""
         rows = np.flatnonzero(~np.isnan(scores))
         if not len(rows):
             return 0.0, None

@@ -1,4 +1,4 @@
-"""Minibatches of runs. Each is a function of the seed, the rank and the step, and of nothing else."""
+"""Minibatches of runs. Each is a function of the seed, the rank and the step alone."""
 
 from collections.abc import Iterator, Sequence
 from itertools import count
@@ -22,7 +22,7 @@ _PATCH = 64
 
 
 class Batches:
-    """A run that is longer than its share of a batch is thinned or cropped, so a step's cost is bounded."""
+    """A run longer than its share of a batch is thinned or cropped, which bounds a step's cost."""
 
     def __init__(
         self,
@@ -40,6 +40,7 @@ class Batches:
         self._guided = _shard(sorted(self._guides), rank, ranks)
         self._kept: dict[int, tuple[Run, Steps | None]] = {}
         self._room = _KEPT_CELLS
+        self._whole: tuple[list[int], bool, Batch] | None = None
         # `dynamics` learns best from whole runs, `shapes` from a few steps of many.
         usual = 64 if self._sizes.widths else np.median([len(run) for run in runs])
         self._count = int(np.clip(schedule.batch_steps // usual, 1, schedule.batch_size))
@@ -48,7 +49,16 @@ class Batches:
         rng = np.random.default_rng([self._schedule.seed, self._rank, step])
         holding = step < self._schedule.hold_steps and len(self._guided) > 0
         pool = self._guided if holding else self._own
-        chosen = rng.choice(pool, min(self._count, len(pool)), replace=False).tolist()
+        chosen = sorted(rng.choice(pool, min(self._count, len(pool)), replace=False).tolist())
+        # Where all the data fits in one batch, every batch is the same.
+        if self._whole is None or self._whole[:2] != (chosen, holding):
+            batch = self._batch(chosen, holding, rng)
+            if batch.steps.lengths.tolist() != [len(self._runs[index]) for index in chosen]:
+                return batch
+            self._whole = chosen, holding, batch
+        return self._whole[2]
+
+    def _batch(self, chosen: list[int], holding: bool, rng: np.random.Generator) -> Batch:
         lengths = np.array([len(self._runs[index]) for index in chosen])
         # Runs share the batch by their length, but each needs some steps in every regime.
         shares = self._schedule.batch_steps * lengths // lengths.sum()

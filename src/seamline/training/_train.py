@@ -62,7 +62,9 @@ def train(
     model = None
     try:
         with _contained(schedule.seed), keeper.guarding():
-            callbacks = [each for each in (keeper, bar, measure) if each is not None]
+            callbacks: list[Callback] = [
+                each for each in (keeper, bar, measure) if each is not None
+            ]
             trainer = _trainer(setting.hardware, schedule.max_steps, store, callbacks)
             if record:
                 record.active = trainer.is_global_zero

@@ -81,7 +81,8 @@ class Measure(Callback):
         if not labelled:
             return
         own = labelled[module.global_rank :: module.trainer.world_size]
-        covering, f1, rand = (each().to(module.device) for each in (Covering, F1, AdjustedRand))
+        device = module.device
+        covering, f1, rand = Covering().to(device), F1().to(device), AdjustedRand().to(device)
         for run, found in zip(own, infer(module.network.eval(), own, self._partial), strict=True):
             assert run.labels is not None
             predicted, truth = (

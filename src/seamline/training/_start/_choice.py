@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Int
 
+from seamline._errors import log
 from seamline.model._scaling import Run
 from seamline.training._plan import Design, Task
 from seamline.training._start._checks import burstiness, dispersion
-from seamline.training._start._grid import Grid
+from seamline.training._start._grid import Grid, Labels, members_of
 from seamline.training._start._regression import Regression, regressions
 from seamline.training._start._search import Search
 from seamline.training._start._vocabulary import Codebook, Vocabulary
@@ -24,8 +24,10 @@ from seamline.training._start._votes import Votes
 _BURSTY, _VERY_BURSTY = 0.008, 0.1
 # Beside the votes a Gaussian knows nothing of cycles, and would cut them up if given a full voice.
 _GAUSSIAN_VOICE = 0.3
-# Beside a true regression the windows mostly repeat it, and blur what it dates exactly.
-_WINDOW_VOICE = 0.1
+# Beside a true regression the windows mostly repeat it, and blur what it dates exactly. On their
+# own they can be trusted further to place a change than to declare one.
+_WINDOWS_BESIDE_ROWS, _WINDOWS_IN_CHARGE = 0.1, 1.5
+_MOST_CELLS, _MOST_CODES = 1500, 768
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Start:
     count: int
     count_scores: dict[int, float]
     grid: Grid
-    labels: Int[np.ndarray, " cell"]
+    labels: Labels
     vocabulary: Vocabulary
     codebook: Codebook
     regression: Regression
@@ -46,17 +48,25 @@ class Start:
 
 
 def find_start(runs: Sequence[Run], task: Task, design: Design, rng: np.random.Generator) -> Start:
-    grid = Grid.over(runs, _cells(runs, task), 1 if task.free else task.count or 1)
-    vocabulary = Vocabulary.of(runs, design.state, rng)
-    votes = Votes.of(vocabulary, grid)
     # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
     most_lags = max(1, design.history) if task.free and not design.windows else 8
-    candidates = regressions(runs, grid, most_lags)
     length = min(len(run) for run in runs)
     room = length if task.free else max(1, length // (task.count or 1))
-    plain = Search(task, grid, min(task.min_length or 5, room), candidates[0])
+    cells = _cells(runs, task)
+    for finer in (1, 4):
+        grid = Grid.over(
+            runs, min(finer * cells, max(cells, _MOST_CELLS)), 1 if task.free else task.count or 1
+        )
+        candidates = regressions(runs, grid, most_lags)
+        plain = Search(task, grid, min(task.min_length or 5, room), candidates[0])
+        by_rows = _by_rows(plain, candidates)
+        borne_out = _is_borne_out(by_rows, runs, design)
+        if not (borne_out and by_rows.is_exact and by_rows.best_count() > cells / 8):
+            break  # the grid is not crowded with changes
 
-    by_rows = _by_rows(plain, candidates)
+    vocabulary = Vocabulary.of(runs, design.state, rng)
+    votes = Votes.of(vocabulary, grid)
+    # When a regime returns its levels are seldom quite the same, which one lag forgives.
     gaussian = [each for each in candidates if each.lags <= task.free][-1]
     shortest = max(5, min(length // 100, 100))
     if len(runs) > 1 and not (task.free or task.partial):
@@ -65,32 +75,30 @@ def find_start(runs: Sequence[Run], task: Task, design: Design, rng: np.random.G
     shortest = min(task.min_length or shortest, room)
     by_shapes = _by_shapes(replace(plain, shortest=shortest, regression=gaussian, votes=votes))
 
-    believe_rows = _is_borne_out(by_rows, runs, design) and _explains_all(by_rows, by_shapes)
-    search = by_rows if believe_rows else by_shapes
+    search = by_rows if borne_out and _explains_all(by_rows, by_shapes) else by_shapes
     count = task.count or search.best_count(task.sensitivity)
-    labels = search.propose(count).labels
+    if not task.count and count == search.most > 10:
+        log.warning(
+            "%d is the most that can be chosen for this data; give the number if it is more.", count
+        )
+    labels, regression = search.propose(count).labels, search.regression
     scores = {} if task.count else {k: each.score for k, each in sorted(search.proposals.items())}
-    global INFO
-    INFO = (
-        believe_rows,
-        by_rows.regression.lags,
-        len(by_rows.regression.groups),
-        round(by_rows.regression.dispersion, 1),
-        round(by_shapes.regression.dispersion, 1),
-        by_rows,
-        by_shapes,
-    )
+    if search is by_shapes and runs[0].values.shape[1] == 1 and count > 1:
+        regression = _most_telling(candidates, grid, labels)
+    # Every row is compared with every code, so the model keeps only as many as pay.
+    most_codes = 0 if search is by_rows or grid.sizes.sum() > 100_000 else _MOST_CODES
+    books = vocabulary.codebooks
     return Start(
         count,
         {k: float(score) for k, score in scores.items() if np.isfinite(score)},
         grid,
         labels,
         vocabulary,
-        vocabulary.codebooks[-1 if believe_rows else 0],
-        search.regression,
+        next((book for book in books if book.centres.shape[1] <= most_codes), books[-1]),
+        regression,
         search.shortest,
-        votes.row_weight * (_WINDOW_VOICE if believe_rows else 1),
-        search.regression.weight / search.regression.dispersion,
+        votes.row_weight * (_WINDOWS_BESIDE_ROWS if search is by_rows else _WINDOWS_IN_CHARGE),
+        regression.weight / regression.dispersion,
     )
 
 
@@ -127,7 +135,7 @@ def _explains_all(by_rows: Search, by_shapes: Search) -> bool:
 
 def _count(search: Search) -> int:
     """The number at which to check a model: too few regimes would look like a misfit."""
-    if len(search.grid.spans) == 1 and not search.task.free:
+    if search.is_exact:
         return search.best_count()
     return search.task.count or search.best_count()
 
@@ -163,6 +171,18 @@ def _by_shapes(search: Search) -> Search:
     """The Gaussian's dispersion is measured on the votes' own answer: on its own, it looks true."""
     votes_alone = replace(search, regression=replace(search.regression, weight=0.0))
     labels = votes_alone.propose(_count(votes_alone)).labels
-    measured = max(dispersion(search.regression, search.grid, labels, pieces) for pieces in (4, 24))
-    gaussian = replace(search.regression, dispersion=measured, weight=_GAUSSIAN_VOICE)
-    return replace(search, regression=gaussian)
+    return replace(search, regression=_subdued(search.regression, search.grid, labels))
+
+
+def _subdued(regression: Regression, grid: Grid, labels: Labels) -> Regression:
+    """As a helper to the votes. Long pieces show drift, and short ones the parts of a cycle."""
+    measured = max(dispersion(regression, grid, labels, pieces) for pieces in (4, 24))
+    return replace(regression, dispersion=measured, weight=_GAUSSIAN_VOICE)
+
+
+def _most_telling(candidates: list[Regression], grid: Grid, labels: Labels) -> Regression:
+    """The order that best tells the regimes apart: one channel's mean and variance seldom do."""
+    sets = np.vstack([members_of(labels), np.ones(len(labels))])
+    signs = np.r_[np.ones(len(sets) - 1), -1]
+    subdued = (_subdued(each, grid, labels) for each in candidates)
+    return max(subdued, key=lambda each: float(each.evidence(sets) @ signs))

@@ -48,7 +48,7 @@ class Grid:
         return np.cumsum(starts) - 1
 
     def interior(self, labels: Labels, margin: int) -> Labels:
-        """`labels`, with -1 at the cells within `margin` rows of a change that long segments can spare."""
+        """`labels`, but -1 within `margin` rows of a change, as far as segments can spare cells."""
         inner = labels.copy()
         for edges, span in zip(self.edges, self.spans, strict=True):
             cuts = np.flatnonzero(np.diff(labels[span], prepend=-1, append=-1))
@@ -80,7 +80,7 @@ def _edges(run: Run, cells: int) -> Int[np.ndarray, " edge"]:
 
 
 def _sharpness(column: Float[np.ndarray, " time"], width: int) -> Float[np.ndarray, " time"]:
-    """The log-likelihood ratio, per row, of a new mean and variance between two abutting windows."""
+    """At each row, the evidence for a new mean and variance between two abutting windows."""
     padded = np.pad(column.astype(np.float64), width, mode="reflect")
     sums = np.cumsum([np.r_[0, padded], np.r_[0, padded**2]], axis=1)
     means, squares = (sums[:, width:-1] - sums[:, : -width - 1]) / width

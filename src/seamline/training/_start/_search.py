@@ -51,7 +51,7 @@ class Search:
         return self.proposals[count]
 
     def best_count(self, sensitivity: float = 1.0) -> int:
-        """The number with the best score, once the price of a change is divided by `sensitivity`."""
+        """The number that scores best, once the price of a change is divided by `sensitivity`."""
         # A regime's parameters are paid for inside its evidence, and are part of that price.
         rent = self.regression.weight * self.regression.parameters * 2
 
@@ -59,7 +59,7 @@ class Search:
             proposal = self.propose(count)
             return proposal.score + (proposal.cost + rent * (count - 1)) * (1 - 1 / sensitivity)
 
-        return _best(score, self.most, 8 if self._is_exact else 2)
+        return _best(score, self.most, 8 if self.is_exact else 2)
 
     @cached_property
     def most(self) -> int:
@@ -71,7 +71,8 @@ class Search:
         return int(max(1, min(cells // 2, rows // self.shortest)))
 
     @property
-    def _is_exact(self) -> bool:
+    def is_exact(self) -> bool:
+        """One run in order is solved by dynamic programming; all else by guessing and refining."""
         return len(self.grid.spans) == 1 and not self.task.free
 
     @property
@@ -88,7 +89,7 @@ class Search:
     def _propose(self, count: int) -> Proposal:
         if count == 1:
             return Proposal(np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
-        if self._is_exact:
+        if self.is_exact:
             return self._best_cut(count)
         guesses = self._free_guesses(count) if self.task.free else self._ordered_guesses(count)
         best = max((self._refined(guess, count) for guess in guesses), key=lambda each: each.score)
@@ -192,7 +193,7 @@ class Search:
 
     @cached_property
     def _merges(self) -> list[Labels]:
-        """Cut finely, then join the two most alike sets again and again; -1 marks cells left out."""
+        """Cut finely, then keep joining the two most alike sets. -1 marks cells left out."""
         pieces, first = [], 0
         fewest = -(-2 * (self.task.count or 1) // len(self._partitions))
         for cuts in self._partitions:

@@ -12,10 +12,10 @@ from seamline.model._scaling import Run
 from seamline.model._steps import Windows
 
 _MOST_WINDOWS = 16_384
-_MOST_DISTINCT = 4096
+_MOST_DISTINCT = 8192
 _IN_CACHE = 200_000
 # Windows to a code, for each codebook of a view. All of them vote; the model keeps one.
-_CROWDING = (8, 8, 4, 16, 32)
+_CROWDING = (3, 4, 6, 12, 24)
 _WIDTHS = (4, 8, 16, 32, 64)
 
 

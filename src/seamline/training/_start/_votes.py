@@ -19,6 +19,7 @@ from seamline.training._start._vocabulary import Vocabulary
 
 _PRIOR_SHARE = 0.01
 _SCALE = 3.2
+_ASKED = 8000
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Votes:
         cell = np.searchsorted(np.cumsum(grid.sizes), rows, side="right")
         near = min(max(vocabulary.windows.widths) // 2, int(grid.sizes.sum()) // 40)
         # Evenly spaced windows could keep step with a cycle; the golden ratio has no period.
-        share = min(1.0, max(3000, 2 * cells) / max(1, len(rows)))
+        share = min(1.0, max(_ASKED, 2 * cells) / max(1, len(rows)))
         asked = np.flatnonzero(np.arange(len(rows)) * 0.6180339887 % 1 < share)
         alike = np.zeros((len(asked), cells), dtype=np.float32)
         for codes in (view for book in vocabulary.codebooks for view in book.codes):
