@@ -73,9 +73,8 @@ def typical() -> None:
     seamline.fit(waves(500)[0], overrides=BRIEF)
     values = waves(3500)[0]
     for model in ("shapes", "dynamics"):
-        print(
-            f"3,500 rows, {model}: {timed(lambda: seamline.fit(values, model=model).segment(values))[0]:.1f} s"
-        )
+        fitting, fitted = timed(seamline.fit, values, model=model)
+        print(f"3,500 rows, {model}: {fitting + timed(fitted.segment, values)[0]:.1f} s")
 
 
 def clasp() -> None:

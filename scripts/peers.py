@@ -12,6 +12,7 @@ def installed() -> dict[str, Callable[[np.ndarray, int | None], list[int] | None
 
 
 def clasp(values: np.ndarray, segments: int | None) -> list[int]:
+    vars(np).setdefault("trapz", np.trapezoid)  # claspy 0.2.8 uses a name that NumPy 2.4 dropped
     from claspy.segmentation import BinaryClaSPSegmentation
 
     if segments == 1:

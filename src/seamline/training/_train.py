@@ -23,6 +23,7 @@ from seamline.training._loggers import Record
 from seamline.training._module import SeamlineModule, resumed
 from seamline.training._plan import Design, Schedule, Task
 from seamline.training._saving import InMemory, KeepProgress
+from seamline.training._start._vocabulary import MOST_WINDOWS
 from seamline.training._watching import Bar, Measure, log_pictures
 
 _TYPICAL_RUNS, _TYPICAL_CELLS = 64, 400_000
@@ -139,7 +140,13 @@ def _leave(number: int, progress: Path | None, step: int) -> None:
 def _learn_typical(module: SeamlineModule, runs: Sequence[Series], partial: bool) -> None:
     chosen = [runs[index] for index in spread_over(runs, _TYPICAL_RUNS, _TYPICAL_CELLS)]
     found = infer(module.network.eval(), chosen, partial)
-    module.network.typical.learn((each.scores, each.path) for each in found)
+    # New windows lie further from the codes than those that placed them: by about twice Akaike's
+    # correction, as measured on halves of real series.
+    sizes, optimism = module.network.architecture, 0.0
+    if sizes.widths:
+        windows = min(sum(len(run) for run in runs), MOST_WINDOWS)
+        optimism = 2 * sizes.windows.views * sizes.state * sizes.codes / windows
+    module.network.typical.learn((each.scores - optimism, each.path) for each in found)
 
 
 @contextmanager

@@ -27,6 +27,8 @@ _GAUSSIAN_VOICE = 0.3
 # Beside a true regression the windows mostly repeat it, and blur what it dates exactly. On their
 # own they can be trusted further to place a change than to declare one.
 _WINDOWS_BESIDE_ROWS, _WINDOWS_IN_CHARGE = 0.1, 1.5
+# With many lags, the rows around a change are predicted across it and are less sure than they seem.
+_LONG_MEMORY = 0.6
 _MOST_CELLS, _MOST_CODES = 1500, 768
 
 
@@ -86,19 +88,20 @@ def find_start(runs: Sequence[Run], task: Task, design: Design, rng: np.random.G
     if search is by_shapes and runs[0].values.shape[1] == 1 and count > 1:
         regression = _most_telling(candidates, grid, labels)
     # Every row is compared with every code, so the model keeps only as many as pay.
-    most_codes = 0 if search is by_rows or grid.sizes.sum() > 100_000 else _MOST_CODES
+    most_codes = 0 if grid.sizes.sum() > 100_000 else _MOST_CODES
     books = vocabulary.codebooks
+    book = next((each for each in books if each.centres.shape[1] <= most_codes), books[-1])
     return Start(
         count,
         {k: float(score) for k, score in scores.items() if np.isfinite(score)},
         grid,
         labels,
         vocabulary,
-        next((book for book in books if book.centres.shape[1] <= most_codes), books[-1]),
+        vocabulary.outline if search is by_rows else book,
         regression,
         search.shortest,
         votes.row_weight * (_WINDOWS_BESIDE_ROWS if search is by_rows else _WINDOWS_IN_CHARGE),
-        regression.weight / regression.dispersion,
+        regression.weight / regression.dispersion * (_LONG_MEMORY if regression.lags > 2 else 1),
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from seamline.model._scaling import Run
 from seamline.model._steps import Windows
 
-_MOST_WINDOWS = 16_384
+MOST_WINDOWS = 16_384
 _MOST_DISTINCT = 8192
 _IN_CACHE = 200_000
 # Windows to a code, for each codebook of a view. All of them vote; the model keeps one.
@@ -44,6 +44,8 @@ class Vocabulary:
     windows: Windows
     rows: Int[np.ndarray, " window"]
     codebooks: list[Codebook]
+    #: A few dozen codes, for a model in which the windows have little say.
+    outline: Codebook
     mean: Float[Tensor, "view point"]
     axes: Float[Tensor, "view point state"]
     #: A window's mean squared distance from the plane of the projection.
@@ -63,7 +65,8 @@ class Vocabulary:
         stretch = windows.widths[0] // _WIDTHS[0]
         distinct = min(states.shape[1], sum(map(len, runs)) // stretch, _MOST_DISTINCT)
         books = [Codebook.of(states, max(2, distinct // crowding), rng) for crowding in _CROWDING]
-        return Vocabulary(windows, rows, books, mean, axes, residual)
+        outline = Codebook.of(states, min(books[-1].centres.shape[1], 48), rng)
+        return Vocabulary(windows, rows, books, outline, mean, axes, residual)
 
 
 def _widths(runs: Sequence[Run]) -> tuple[int, ...]:
@@ -94,7 +97,7 @@ def _sample(
     runs: Sequence[Run], windows: Windows, rng: np.random.Generator
 ) -> tuple[Int[np.ndarray, " window"], Float[Tensor, "view window point"]]:
     """Every window, or evenly many; jittered, lest the stride keep step with a cycle."""
-    budget = min(_MOST_WINDOWS, 30_000_000 // windows.observed)
+    budget = min(MOST_WINDOWS, 30_000_000 // windows.observed)
     stride = max(1.0, sum(len(run) for run in runs) / budget)
     all_rows, views, offset = [], [], 0
     for run in runs:
@@ -113,9 +116,9 @@ def _sample(
 def _cluster(
     states: Float[Tensor, "window state"], count: int, rng: np.random.Generator
 ) -> tuple[Float[Tensor, "code state"], Int[Tensor, " window"]]:
-    """A few rounds of k-means. Rough codebooks differ, and their vote is the better for it."""
+    """Two rounds of k-means. Rough codebooks differ, and their vote is the better for it."""
     centres = states[rng.choice(len(states), count, replace=count > len(states))]
-    for _ in range(3):
+    for _ in range(2):
         lengths, parts = -centres.square().sum(1) / 2, states.split(_IN_CACHE // count)
         nearest = [torch.addmm(lengths, part, centres.T).numpy().argmax(1) for part in parts]
         codes = torch.from_numpy(np.concatenate(nearest))
