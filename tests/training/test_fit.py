@@ -98,6 +98,11 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(converted.change_probs, plain.change_probs, atol=1e-3)
 
 
+def test_channels_that_copy_each_other_hide_nothing():
+    values = steps([0, 3], [200, 200])
+    assert found(np.column_stack([values, values, 2 * values])).changepoints == [200]
+
+
 def test_outliers_do_not_become_segments():
     values = steps([0, 3], [400, 400])
     values[[50, 51, 333, 600, 799]] += [80, 60, -1e6, 25, 300]

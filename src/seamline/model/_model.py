@@ -141,8 +141,8 @@ class Model:
         brief = [str(at) for at, (first, last) in enumerate(spans) if last - first <= squeezed]
         if brief and ordered and len(spans) > 1:
             warnings.append(
-                f"Segment {_listed(brief)} has {squeezed} rows or fewer, so its regime may not "
-                "occur. Try fewer segments or, for a run that is not complete, partial=true."
+                f"Regime {_listed(brief)} got {squeezed} rows or fewer, and may not occur. "
+                "Try fewer segments or, for a run that is not complete, partial=true."
             )
         unscored = np.isnan(found.scores)
         found.scores[unscored] = typical.mean.cpu().numpy()[path[unscored]]

@@ -108,13 +108,19 @@ def find_start(runs: Sequence[Run], task: Task, design: Design, rng: np.random.G
 def _is_borne_out(by_rows: Search, runs: Sequence[Run], design: Design) -> bool:
     grid, labels = by_rows.grid, by_rows.propose(_count(by_rows)).labels
     lengths = np.bincount(grid.segments(labels), grid.sizes)
+    regression = by_rows.regression
+    # With so few values for each parameter, a long memory fits anything and passes any check.
+    if regression.lags > 1 and regression.cells_used < 12 * regression.parameters * (
+        labels.max() + 1
+    ):
+        return False
     # Dozens of brief segments are the texture of one regime.
     if not by_rows.task.free and len(lengths) > 10 * len(runs) and np.median(lengths) < 30:
         return False
     # Runs that differ this much within a regime would be sorted by it, not segmented.
-    if not by_rows.task.free and len(runs) > 1 and by_rows.regression.dispersion > 2:
+    if not by_rows.task.free and len(runs) > 1 and regression.dispersion > 2:
         return False
-    return burstiness(by_rows.regression, runs, grid, labels) < (
+    return burstiness(regression, runs, grid, labels) < (
         _BURSTY if design.windows else _VERY_BURSTY
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,11 +24,17 @@ class Group:
     channels: Int[np.ndarray, " channel"]
     grams: Float[np.ndarray, "cell size size"]  # of [1, lags, y], oldest lag first
     precisions: Float[np.ndarray, " basis"]
-    scale: Float[np.ndarray, " channel"]
+    noise: Float[np.ndarray, "channel channel"]  # the prior's guess at the covariance
 
-    @property
-    def dof(self) -> float:
-        return len(self.channels) + 1.0
+    @cached_property
+    def prior(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """As the kernels take it: a first Gram matrix, then `log_evidence`'s diagonal prior.
+
+        The diagonal has the guess's determinant, and the Gram matrix holds the rest of it.
+        """
+        scale, basis = np.diag(np.linalg.cholesky(self.noise)) ** 2, len(self.precisions)
+        rest = np.pad(self.noise - np.diag(scale), (basis, 0))
+        return rest, self.precisions, len(self.channels) + 1.0, scale
 
     @property
     def parameters(self) -> float:
@@ -43,7 +50,7 @@ class Group:
         basis = len(self.precisions)
         cross = grams[:, :basis, basis:]
         weights = np.linalg.solve(grams[:, :basis, :basis] + np.diag(self.precisions), cross)
-        scatter = grams[:, basis:, basis:] - cross.mT @ weights + np.diag(self.scale)
+        scatter = grams[:, basis:, basis:] - cross.mT @ weights + self.noise
         return weights, (scatter + scatter.mT) / 2 / (grams[:, :1, :1] + 1)
 
     def whitening(self, grams: Float[np.ndarray, "set size size"]) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +85,7 @@ class Regression:
     @property
     def is_smooth(self) -> bool:
         """Do the lags predict all but a few hundredths of each channel's variance?"""
-        return self.lags > 0 and max(group.scale.max() for group in self.groups) < 0.03
+        return self.lags > 0 and max(group.noise.max() for group in self.groups) < 0.03
 
     def temper(self, evidence: np.ndarray) -> np.ndarray:
         # Dividing shrinks the evidence's own charge for its parameters too; this restores it.
@@ -90,14 +97,14 @@ class Regression:
         edges = span.stop - span.start + 1
         table = np.zeros((edges, edges))
         for group in self.groups:
-            _add_segments(group.grams[span], group.precisions, group.dof, group.scale, table)
+            _add_segments(group.grams[span], *group.prior, table)
         return table
 
     def evidence(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, " set"]:
         """The tempered log evidence of each set of cells as one regime."""
         total = np.zeros(len(members))
         for group in self.groups:
-            _add_sets(group.pooled(members), group.precisions, group.dof, group.scale, total)
+            _add_sets(group.pooled(members), *group.prior, total)
         return self.temper(total)
 
     def log_lik(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "cell set"]:
@@ -143,22 +150,28 @@ def _group(
     noise = _local_noise(grams, basis)
     # A coefficient's prior variance is the noise's over its precision. It is 1 for the intercept,
     # as the scaled data's is, and 1 for all the lags together.
-    return Group(channels, grams, noise.mean() * np.r_[1.0, np.full(basis - 1, basis - 1.0)], noise)
+    return Group(
+        channels, grams, np.diag(noise).mean() * np.r_[1.0, np.full(basis - 1, basis - 1.0)], noise
+    )
 
 
 def _local_noise(
     grams: Float[np.ndarray, "cell size size"], basis: int
-) -> Float[np.ndarray, " channel"]:
-    """The usual residual variance within a sixteenth of the data, which changes do not inflate."""
+) -> Float[np.ndarray, "channel channel"]:
+    """The usual residual covariance in a sixteenth of the data, which changes do not inflate."""
     blocks = int(np.clip(grams[:, 0, 0].sum() // (4 * basis + 8), 1, min(16, len(grams))))
     pooled = np.add.reduceat(grams, np.arange(blocks) * len(grams) // blocks)
     pooled = pooled[pooled[:, 0, 0] > basis]
     if not len(pooled):
-        return np.ones(len(grams[0]) - basis)
+        return np.eye(len(grams[0]) - basis)
     cross = pooled[:, :basis, basis:]
     weights = np.linalg.solve(pooled[:, :basis, :basis] + 1e-6 * np.eye(basis), cross)
-    scatter = np.diagonal(pooled[:, basis:, basis:] - cross.mT @ weights, axis1=1, axis2=2)
-    return np.maximum(np.median(scatter / (pooled[:, 0, :1] - basis), axis=0), _LEAST_NOISE)
+    scatter = pooled[:, basis:, basis:] - cross.mT @ weights
+    covariances = scatter / (pooled[:, :1, :1] - basis) + _LEAST_NOISE * np.eye(len(scatter[0]))
+    stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    # With the correlations left out, channels that copy each other would make every cut a loss.
+    correlation = (covariances / stds[:, :, None] / stds[:, None, :]).mean(0)
+    return correlation * np.outer(*[np.median(stds, axis=0)] * 2)
 
 
 @kernel
@@ -202,14 +215,15 @@ def _add_grams(
 @kernel
 def _add_segments(
     grams: Float[np.ndarray, "cell size size"],
+    prior: Float[np.ndarray, "size size"],
     precisions: Float[np.ndarray, " basis"],
     dof: float,
     scale: Float[np.ndarray, " channel"],
     table: Float[np.ndarray, "edge edge"],
 ) -> None:
-    work, gram = np.empty_like(grams[0]), np.empty_like(grams[0])
+    work = np.empty_like(prior)
     for first in range(len(grams)):
-        gram[:] = 0.0
+        gram = prior.copy()
         for last in range(first, len(grams)):
             for row in range(len(gram)):
                 for column in range(row + 1):
@@ -220,6 +234,7 @@ def _add_segments(
 @kernel
 def _add_sets(
     grams: Float[np.ndarray, "set size size"],
+    prior: Float[np.ndarray, "size size"],
     precisions: Float[np.ndarray, " basis"],
     dof: float,
     scale: Float[np.ndarray, " channel"],
@@ -227,5 +242,5 @@ def _add_sets(
 ) -> None:
     work = np.empty_like(grams[0])
     for index in range(len(grams)):
-        gram = grams[index]
+        gram = grams[index] + prior
         total[index] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)
