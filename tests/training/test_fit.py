@@ -127,7 +127,7 @@ def test_flat_and_tiny_series_are_ordinary(model):
     result = found(
         np.r_[noise(200), np.zeros(150), noise(200, seed=1)],
         model=model,
-        overrides=["trainer.max_steps=60"],
+        overrides=["trainer.max_steps=200"],
     )
     np.testing.assert_allclose(result.changepoints, [200, 350], atol=3)
     assert np.isfinite(result.regime_probs).all()
@@ -145,7 +145,14 @@ def test_min_length_holds_in_the_answer_and_its_samples():
     result = found(steps([0, 9, 0], [100, 10, 100]), 3, min_length=30)
     for changes in [result.changepoints, *result.sample(50, seed=0)]:
         assert np.diff([0, *changes, 210]).min() >= 30
-    assert "may not occur" in result.warnings[-1]
+
+
+def test_regimes_that_are_squeezed_or_lost_are_reported(demo, caplog):
+    run = simulate.runs("demo", 1, seed=4)[0]
+    assert any("may not occur" in each for each in demo.segment(run.values[:80]).warnings)
+    assert "lost most" not in caplog.text
+    found(steps([0, 9, 0], [10, 380, 10]), 3, model="dynamics", overrides=["trainer.max_steps=0"])
+    assert "regime 1 lost most" in caplog.text
 
 
 def test_w_learns_where_changes_fall_unless_it_is_fixed():

@@ -16,17 +16,14 @@ from pytorch_lightning import Callback, Trainer
 from seamline._errors import SeamlineError, log
 from seamline.data import Series
 from seamline.model import Model, _checkpoint
-from seamline.model._inference import infer
-from seamline.training._begin import begin, spread_over
+from seamline.training._begin import begin
 from seamline.training._data import RunsModule
 from seamline.training._loggers import Record
 from seamline.training._module import SeamlineModule, resumed
 from seamline.training._plan import Design, Schedule, Task
+from seamline.training._review import review
 from seamline.training._saving import InMemory, KeepProgress
-from seamline.training._start._vocabulary import MOST_WINDOWS
 from seamline.training._watching import Bar, Measure, log_pictures
-
-_TYPICAL_RUNS, _TYPICAL_CELLS = 64, 400_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +74,7 @@ def train(
             if measure:
                 measure.score(module)
             if trainer.is_global_zero:
-                _learn_typical(module, runs, task.partial)
+                review(module.beginning, runs, task.partial)
             module.finished = True
             checkpoint = store.take(trainer)
             if not trainer.is_global_zero:
@@ -135,18 +132,6 @@ def _leave(number: int, progress: Path | None, step: int) -> None:
     if progress:
         log.warning("stopped at step %d. To go on, run this again with resume='%s'", step, progress)
     raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
-
-
-def _learn_typical(module: SeamlineModule, runs: Sequence[Series], partial: bool) -> None:
-    chosen = [runs[index] for index in spread_over(runs, _TYPICAL_RUNS, _TYPICAL_CELLS)]
-    found = infer(module.network.eval(), chosen, partial)
-    # New windows lie further from the codes than those that placed them: by about twice Akaike's
-    # correction, as measured on halves of real series.
-    sizes, optimism = module.network.architecture, 0.0
-    if sizes.widths:
-        windows = min(sum(len(run) for run in runs), MOST_WINDOWS)
-        optimism = 2 * sizes.windows.views * sizes.state * sizes.codes / windows
-    module.network.typical.learn((each.scores - optimism, each.path) for each in found)
 
 
 @contextmanager
