@@ -60,7 +60,7 @@ def _resume(resume: object, checkpoint: Path | None) -> Path | None:
         named = checkpoint
     else:
         raise SeamlineError("resume=true needs checkpoint=<file>. Or name the file: resume=<file>.")
-    if progress_file(named).is_file():
+    if not named.is_dir() and progress_file(named).is_file():
         return progress_file(named)
     if named == checkpoint and not named.exists():
         log.warning("nothing was saved at %s yet, so training starts afresh.", named)

@@ -34,7 +34,7 @@ class Segmentation:
     change_probs: Float[np.ndarray, " time"]
     #: The score of each number of segments or regimes that was considered; higher is better.
     count_scores: dict[int, float] = field(default_factory=dict)
-    #: A trained model's log density of each row, and each segment's distance from what training
+    #: A trained model's score for each row, and each segment's distance from what training
     #: saw, in standard deviations; below -3 is unlike.
     row_scores: Float[np.ndarray, " time"] | None = None
     segment_scores: Float[np.ndarray, " segment"] | None = None

@@ -63,6 +63,8 @@ def test_resume_refuses_other_data_and_starts_afresh_if_nothing_was_saved(tmp_pa
     assert "starts afresh" in caplog.text
     with pytest.raises(seamline.SeamlineError, match="trained on other data"):
         seamline.fit(simulate.runs("demo", 3), 3, overrides=settings)
+    with pytest.raises(seamline.SeamlineError, match="model=shapes"):
+        seamline.fit(simulate.runs("demo", 2), 3, model="dynamics", overrides=settings)
 
 
 @register("test_failing")

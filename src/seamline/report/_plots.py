@@ -73,7 +73,7 @@ def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
     for axes, trace in zip(panels, sketch.traces, strict=False):
         _channel(axes, sketch, trace)
     if sketch.row_scores is not None:
-        _caption(panels[-2], "fit of each row (log density)", color=MUTED)
+        _caption(panels[-2], "fit of each row (higher is better)", color=MUTED)
         panels[-2].plot(_numbers(sketch.x), sketch.row_scores, color=MUTED, linewidth=0.7)
         _shade(panels[-2], sketch.regimes, np.where(sketch.unlike, f"{ALARM}26", "none"))
     _changes(panels[-1], sketch)

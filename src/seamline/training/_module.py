@@ -14,7 +14,7 @@ from seamline._errors import SeamlineError
 from seamline.model import _checkpoint
 from seamline.model._network import Batch, Network, Terms
 from seamline.training._begin import Beginning, Guide
-from seamline.training._plan import Schedule
+from seamline.training._plan import Design, Schedule
 
 _LARGEST_GRADIENT = 10.0
 _MOST_SKIPPED = 20
@@ -145,14 +145,17 @@ class SeamlineModule(LightningModule):
 
 
 def resumed(
-    checkpoint: _checkpoint.Checkpoint, where: object, columns: list[str], rows: int
+    checkpoint: _checkpoint.Checkpoint, where: object, design: Design, columns: list[str], rows: int
 ) -> Beginning:
-    """The beginning that a checkpoint records, if it is of the same data."""
+    """The beginning that a checkpoint records, if it is of the same data and model."""
     own = checkpoint["seamline"]
     if own["columns"] != columns or own["training"]["rows"] != rows:
         raise SeamlineError(
             f"{where} was trained on other data ({own['training']['rows']:,} rows of "
             f"{len(own['columns'])} channels). Give the same data, or train afresh without resume."
         )
+    if bool(own["architecture"]["widths"]) != design.windows:
+        other = "dynamics" if design.windows else "shapes"
+        raise SeamlineError(f"{where} was trained with model={other}. Resume it with that model.")
     guides = {index: Guide(**guide) for index, guide in own["training"]["guides"].items()}
     return Beginning(_checkpoint.restore(checkpoint, where), guides, own["count_scores"])

@@ -51,7 +51,7 @@ def train(
     if earlier is None:
         make = partial(begin, runs, task, design, schedule.seed)
     else:
-        make = partial(resumed, earlier, setting.resume, columns, rows)
+        make = partial(resumed, earlier, setting.resume, design, columns, rows)
     module = SeamlineModule(make, schedule, columns, rows)
     progress = progress_file(setting.checkpoint) if setting.checkpoint else None
     store, bar = InMemory(earlier), Bar(setting.always_show_bar)

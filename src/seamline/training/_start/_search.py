@@ -25,7 +25,7 @@ _MOST_MERGED = 120
 class Proposal:
     labels: Labels
     gain: float  # log evidence over one regime throughout
-    cost: float  # less the log prior of so many changes
+    cost: float  # minus the log prior of so many changes
 
     @property
     def score(self) -> float:
