@@ -5,6 +5,7 @@ python scripts/benchmark_accuracy.py DATA_FOLDER [PART ...] [--sets tssb mocap6]
 
 import argparse
 import logging
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -48,6 +49,15 @@ class Benchmark:
             for case, *both in zip(cases, given, chosen, strict=True):
                 if name == "tssb" and min(scores := [each["covering"] for each in both]) < 0.8:
                     print(f"    {case.name}: {scores[0]:.2f} / {scores[1]:.2f}")
+
+    def speed(self) -> None:
+        """In this process, on all cores: the five TSSB series whose length is nearest 3,500."""
+        cases = sorted(self._load("tssb"), key=lambda case: abs(len(case.values) - 3500))[:5]
+        seamline.fit(cases[0].values[:300])  # imports and compiles
+        for case in cases:
+            began = time.perf_counter()
+            seamline.fit(case.values).segment(case.values)
+            print(f"{case.name}, {len(case.values)} rows: {time.perf_counter() - began:.1f} s")
 
     def peers(self) -> None:
         for name in self._sets:

@@ -69,14 +69,6 @@ def step() -> None:
     print(f"a step {ours:.2f} ms, the MLP {theirs:.2f} ms: {ours / theirs:.1f}x")
 
 
-def typical() -> None:
-    seamline.fit(waves(500)[0], overrides=BRIEF)
-    values = waves(3500)[0]
-    for model in ("shapes", "dynamics"):
-        fitting, fitted = timed(seamline.fit, values, model=model)
-        print(f"3,500 rows, {model}: {fitting + timed(fitted.segment, values)[0]:.1f} s")
-
-
 def clasp() -> None:
     tools = {
         "Seamline": lambda values, count: seamline.fit(values, count).segment(values).changepoints
@@ -176,7 +168,7 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (step, typical, clasp, long, many, disk, start)}
+    parts = {part.__name__: part for part in (step, clasp, long, many, disk, start)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
