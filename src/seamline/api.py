@@ -65,8 +65,9 @@ def fit(
     for key, value in given.items():
         if value is not None:
             config[key] = _plain(value)
-    reading = {key: value for key, value in _settings(config)["data"].items() if key not in _SOURCE}
-    trained = fit_from(_settings(config), read_lazily(data, **reading), command=False)
+    settings = _settings(config)
+    reading = {key: value for key, value in settings["data"].items() if key not in _SOURCE}
+    trained = fit_from(settings, read_lazily(data, **reading), command=False)
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from seamline._errors import SeamlineError, log
+from seamline._scores import label_changepoints
 from seamline.data import (
     Series,
     check_binary,
@@ -122,7 +123,7 @@ class Model:
 
     def _result(self, run: Series, found: Inference, ordered: bool) -> Segmentation:
         typical, path = self._network.typical, found.path
-        changepoints = (np.flatnonzero(path[1:] != path[:-1]) + 1).tolist()
+        changepoints = label_changepoints(path)
         spans = list(pairwise([0, *changepoints, len(run)]))
         warnings, distances = [], None
         if typical.known:

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from seamline._scores import label_changepoints
 from seamline.chain import OrderedPrior
 from seamline.data import Series
 from seamline.metrics import F1, AdjustedRand, Covering
@@ -85,11 +85,9 @@ class Measure(Callback):
         covering, f1, rand = Covering().to(device), F1().to(device), AdjustedRand().to(device)
         for run, found in zip(own, infer(module.network.eval(), own, self._partial), strict=True):
             assert run.labels is not None
-            predicted, truth = (
-                np.flatnonzero(np.diff(path)) + 1 for path in (found.path, run.labels)
-            )
-            covering.update(predicted.tolist(), truth.tolist(), len(run))
-            f1.update(predicted.tolist(), truth.tolist(), len(run))
+            predicted, truth = label_changepoints(found.path), label_changepoints(run.labels)
+            covering.update(predicted, truth, len(run))
+            f1.update(predicted, truth, len(run))
             rand.update(found.path, run.labels)
         module.network.train()
         scores = {"score/covering": covering, "score/f1": f1, "score/adjusted_rand": rand}
