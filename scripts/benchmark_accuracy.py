@@ -20,8 +20,8 @@ import simulated
 from datasets import Case
 
 import seamline
-from seamline._scores import adjusted_rand, covering
 from seamline.data import simulate
+from seamline.scores import adjusted_rand, covering
 
 ABLATIONS = {
     "no training": ["trainer.max_steps=0"],

@@ -19,8 +19,8 @@ from functools import partial
 import numpy as np
 
 from seamline import exact
-from seamline._scores import covering, f1
 from seamline.data import coal
+from seamline.scores import covering, f1
 
 SEEDS = range(10)
 # Not every published method could run these: one has two channels, the other missing values.

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 
 import seamline
-from seamline.chain import FreePrior, OrderedPrior, _ordered
+from seamline.chain import FreePrior, OrderedPrior, ordered
 
 SHAPES = [(32, 1000, 8), (64, 2000, 16), (1, 100_000, 16), (1, 1000, 13)]
 
@@ -177,9 +177,9 @@ def vectors(_):
     cells, rows, floats = numba.float32[:, ::1], numba.int64, numba.float64[::1]
     ends = numba.float64[:, ::1]
     kernels = {
-        "forward": (_ordered._forward_one, (cells, floats, rows, rows, cells, floats)),
+        "forward": (ordered._forward_one, (cells, floats, rows, rows, cells, floats)),
         "backward": (
-            _ordered._backward_one,
+            ordered._backward_one,
             (cells, ends, rows, rows, numba.float64, cells, floats),
         ),
     }

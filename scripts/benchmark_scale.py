@@ -22,8 +22,8 @@ import peers
 import torch
 
 import seamline
-from seamline._scores import covering
 from seamline.data import simulate
+from seamline.scores import covering
 
 SHARES = np.array([0.2, 0.55, 0.75])
 BRIEF = ["trainer.max_steps=2"]
@@ -49,7 +49,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **more: Any) -> tuple[f
 
 def step() -> None:
     """Steps of `dynamics`, from one batch's end to the next, in turn with passes of an MLP."""
-    from seamline.training._module import SeamlineModule
+    from seamline.training.lightning_module import SeamlineModule
 
     mlp = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.GELU(), torch.nn.Linear(32, 8))
     inputs, ends, passes, steps = torch.randn(17_280, 4), [], [], []

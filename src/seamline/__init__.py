@@ -6,7 +6,7 @@ The public names load on first use, so that `import seamline` does not pay for P
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from seamline._errors import SeamlineError
+from seamline.errors import SeamlineError
 
 if TYPE_CHECKING:
     from seamline import exact, mcmc, metrics, model

@@ -8,9 +8,10 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from seamline._errors import SeamlineError, log
 from seamline.data import read_lazily
-from seamline.model import Model, _checkpoint
+from seamline.errors import SeamlineError, log
+from seamline.model import Model
+from seamline.model import checkpoint as _checkpoint
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -46,8 +47,8 @@ def fit(
         seed: The same seed, data and machine give the same model. The default is 0.
         overrides: Any keys of the config, as on the command line: ["trainer.max_steps=500"].
     """
-    from seamline._config import compose
-    from seamline._fitting import fit_from
+    from seamline.cli.compose import compose
+    from seamline.training.fitting import fit_from
 
     if isinstance(overrides, str):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
@@ -87,7 +88,7 @@ _SOURCE = ("path", "simulate", "count", "seed")
 
 def _train(config: DictConfig, runs: Sequence[Series], folder: Path) -> tuple[Model, Path] | None:
     """The `train` command's part. Ranks other than 0 get None."""
-    from seamline._fitting import checkpoint_of, fit_from
+    from seamline.training.fitting import checkpoint_of, fit_from
 
     settings = _settings(config) | {"output": str(folder)}
     settings["checkpoint"] = checkpoint = checkpoint_of(settings) or folder / "model.ckpt"

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torchmetrics import Metric
 
-from seamline._scores import Annotations, Changepoints, adjusted_rand, covering, f1
+from seamline.scores import Annotations, Changepoints, adjusted_rand, covering, f1
 
 __all__ = ["F1", "AdjustedRand", "Covering", "adjusted_rand", "covering", "f1"]
 

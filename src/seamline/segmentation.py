@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline._errors import SeamlineError
+from seamline.errors import SeamlineError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,7 @@ import torch
 from chain.enumeration import Enumerated, changepoints, ordered_paths
 
 from seamline import log_marginal
-from seamline.chain import FreePrior, OrderedPrior, _ordered, _sweep
+from seamline.chain import FreePrior, OrderedPrior, ordered, sweep
 
 
 def run_python(code, folder, **environment):
@@ -41,7 +41,7 @@ def four_threads(monkeypatch):
     """Call it to have even a small batch shared among threads."""
 
     def switch_on():
-        monkeypatch.setattr(_sweep, "_CELLS_PER_PART", 1)
+        monkeypatch.setattr(sweep, "_CELLS_PER_PART", 1)
         monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
 
     return switch_on
@@ -70,7 +70,7 @@ def test_works_in_a_child_forked_after_threads_ran(four_threads):
 BOTH_CHAINS = """
 import sys
 import numpy as np
-from seamline.chain._sweep import Sweep
+from seamline.chain.sweep import Sweep
 
 rng = np.random.default_rng(0)
 log_lik = (5 * rng.normal(size=(2, 150, 11))).astype(np.float32)
@@ -79,7 +79,7 @@ sizes, switch = (np.array([150, 99]), np.array([1, 4]), 1), np.log(rng.dirichlet
 results = []
 for sweep in (
     Sweep.ordered(log_lik, rng.normal(size=(1, 150)), np.zeros((2, 11)), *sizes),
-    Sweep.free(log_lik, switch[0], switch, *sizes),
+    Sweep.recurring(log_lik, switch[0], switch, *sizes),
 ):
     results += [sweep.totals, *sweep.expectations(np.ones(2))]
 results = np.concatenate(results, axis=None)
@@ -103,13 +103,13 @@ def test_single_series_kernels_equal_enumeration():
     log_lik = rng.normal(size=(7, 3))
     truth = Enumerated(torch.from_numpy(log_lik), ordered_paths(7, 3))
     probs = np.empty_like(log_lik)
-    value = _ordered.log_marginal_and_probs(log_lik, probs)
+    value = ordered.log_marginal_and_probs(log_lik, probs)
     assert value == pytest.approx(truth.log_marginal.item(), abs=1e-12)
     np.testing.assert_allclose(probs, truth.regime_probs, atol=1e-12)
 
     draws = np.empty((4000, 2), np.int64)
     for draw in draws:
-        _ordered.sample_changepoints(log_lik, rng, draw)
+        ordered.sample_changepoints(log_lik, rng, draw)
     shares = [(draws == changepoints(path)).all(1).mean() for path in truth.paths]
     np.testing.assert_allclose(shares, truth.probs, atol=0.025)
 
@@ -119,7 +119,7 @@ class TestDiskCache:
 
     @pytest.fixture
     def folder(self, tmp_path):
-        header = "from seamline._compile import kernel\n"
+        header = "from seamline.jit import kernel\n"
         (tmp_path / "inner.py").write_text(header + "@kernel\ndef inner(x): return x + 1\n")
         (tmp_path / "outer.py").write_text(
             header + "from inner import inner\n@kernel\ndef outer(x): return inner(x)\n"

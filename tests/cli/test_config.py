@@ -7,7 +7,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from seamline import SeamlineError
-from seamline._config import compose
+from seamline.cli.compose import compose
 
 
 def value(key, text):
@@ -102,7 +102,7 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from seamline._config import compose
+from seamline.cli.compose import compose
 
 base = hydra.version.getbase()
 compose("segment")

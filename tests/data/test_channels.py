@@ -79,7 +79,7 @@ def test_a_misspelt_setting_is_named():
 
 
 def test_a_large_folder_lives_in_one_mapped_file(write, tmp_path, monkeypatch):
-    monkeypatch.setattr("seamline.data._cache.BUDGET", 1000)
+    monkeypatch.setattr("seamline.data.cache.BUDGET", 1000)
     (tmp_path / "tmp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
     for at in range(8):

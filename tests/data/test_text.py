@@ -176,7 +176,7 @@ def test_bad_input_gets_one_line_that_names_the_file(write, content, message):
 
 
 def test_a_fault_deep_in_a_file_of_many_chunks_is_found(write, monkeypatch):
-    monkeypatch.setattr("seamline.data._text._CHUNK_CELLS", 100)
+    monkeypatch.setattr("seamline.data.text._CHUNK_CELLS", 100)
     text = "a;b\n" + "1,5;2\n" * 900 + "{};3\n" + "2,5;4\n" * 100
     assert read(write(text.format("1.000,5")))[0].values[:, 0].sum() == 1350 + 1000.5 + 250
     with pytest.raises(SeamlineError, match="line 902, column 'a'"):

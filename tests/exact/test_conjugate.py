@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from seamline.exact._conjugate import log_evidence
+from seamline.evidence.gaussian import log_evidence
 
 
 @pytest.mark.parametrize(("basis", "targets"), [(0, 2), (1, 1), (3, 4)])

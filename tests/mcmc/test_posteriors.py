@@ -93,9 +93,9 @@ def test_matches_brute_force_with_two_channels_and_missing_cells(model, sampler,
 @pytest.mark.parametrize("model", MODELS)
 def test_relocation_alone_keeps_the_posterior_whatever_the_shortlist(model):
     from seamline.data import read
-    from seamline.mcmc._builtin import build_model
-    from seamline.mcmc._gibbs import start_chain
-    from seamline.mcmc._relocate import relocate
+    from seamline.mcmc.builtin import build_model
+    from seamline.mcmc.gibbs import start_chain
+    from seamline.mcmc.relocate import relocate
 
     values, settings = MODELS[model]
     likelihood = settings.get("likelihood", "gaussian")
@@ -112,8 +112,8 @@ def test_relocation_alone_keeps_the_posterior_whatever_the_shortlist(model):
 
 def test_a_short_leg_of_nuts_keeps_its_target():
     from seamline.data import read
-    from seamline.mcmc._builtin import build_model
-    from seamline.mcmc._nutpie import fixed_leg
+    from seamline.mcmc.builtin import build_model
+    from seamline.mcmc.compiled_nuts import fixed_leg
 
     # One segment of two rows that average to the prior's centre: a Gaussian posterior about 0.
     rng, prior_widths = np.random.default_rng(0), np.geomspace(0.01, 100, 20)

@@ -13,7 +13,7 @@ import torch
 
 import seamline
 from seamline import SeamlineError
-from seamline.model import _inference
+from seamline.model import inference
 
 FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
@@ -43,7 +43,7 @@ def test_chunks_and_batches_change_nothing(name, monkeypatch):
     runs = [values, values[:-37], values[21:]]
     alone = [model.segment(run) for run in runs]
     together = model.segment(runs)
-    monkeypatch.setattr(_inference, "CHUNK", 1)
+    monkeypatch.setattr(inference, "CHUNK", 1)
     for expected, *others in zip(alone, together, model.segment(runs), strict=True):
         for found in others:
             assert found.changepoints == expected.changepoints

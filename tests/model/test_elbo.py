@@ -11,8 +11,8 @@ from torch.distributions import Normal
 
 import seamline
 from seamline.model import Emission, Transition, register
-from seamline.model._network import Batch
-from seamline.model._steps import Steps
+from seamline.model.network import Batch
+from seamline.model.observations import Steps
 
 SLOPES, OFFSETS, KICK, NOISE, ROWS = (
     np.array([0.6, -0.5, 0.3]),
@@ -100,6 +100,6 @@ def test_a_checkpoint_with_an_unregistered_part_says_so(tmp_path, monkeypatch):
     overrides = ["model.transition=test_linear", "model.state=1", "trainer.max_steps=0"]
     model = seamline.fit(np.arange(30.0) % 7, 3, model="dynamics", overrides=overrides)
     model.save(tmp_path / "own.ckpt")
-    monkeypatch.delitem(seamline.model._parts._registered, (Transition, "test_linear"))
+    monkeypatch.delitem(seamline.model.parts._registered, (Transition, "test_linear"))
     with pytest.raises(seamline.SeamlineError, match=r"no transition 'test_linear'.*register"):
         seamline.load(tmp_path / "own.ckpt")

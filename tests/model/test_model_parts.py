@@ -7,11 +7,11 @@ from scipy import stats
 
 from seamline import SeamlineError
 from seamline.model import Architecture, Encoder, register
-from seamline.model._autoregression import Autoregression
-from seamline.model._network import Network
-from seamline.model._scaling import Run, Scaling
-from seamline.model._shapes import STRAYS, _MixtureSums
-from seamline.model._steps import Windows
+from seamline.model.autoregression import Autoregression
+from seamline.model.network import Network
+from seamline.model.observations import Windows
+from seamline.model.scaling import Run, Scaling
+from seamline.model.shapes import STRAYS, _MixtureSums
 
 SIZES = {"channels": 2, "regimes": 3, "state": 2, "hidden": 5}
 

@@ -14,7 +14,7 @@ from wandb.proto import wandb_internal_pb2
 import seamline
 from seamline.data import simulate
 from seamline.metrics import covering
-from seamline.training import _loggers
+from seamline.training import loggers
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 
@@ -87,11 +87,11 @@ def test_wandb_is_online_only_with_a_key(tmp_path, monkeypatch):
     monkeypatch.delenv("WANDB_API_KEY", raising=False)
     monkeypatch.setenv("WANDB_BASE_URL", "http://localhost:1")
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert _loggers.wandb_mode() == "offline"
+    assert loggers.wandb_mode() == "offline"
     (tmp_path / "netrc").write_text("machine localhost:1 login user password none")
-    assert _loggers.wandb_mode() == "online"
+    assert loggers.wandb_mode() == "online"
     monkeypatch.setenv("WANDB_MODE", "offline")
-    assert _loggers.wandb_mode() == "offline"
+    assert loggers.wandb_mode() == "offline"
 
 
 def test_a_failing_logger_does_not_end_training(tmp_path, monkeypatch, caplog):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from seamline.model._scaling import Scaling
-from seamline.training._start._checks import dispersion
-from seamline.training._start._grid import Grid
-from seamline.training._start._partition import Partitions
-from seamline.training._start._regression import regressions
-from seamline.training._start._vocabulary import Vocabulary
-from seamline.training._start._votes import Votes
+from seamline.evidence.partitions import Partitions
+from seamline.init.diagnostics import dispersion
+from seamline.init.grid import Grid
+from seamline.init.regression import regressions
+from seamline.init.vocabulary import Vocabulary
+from seamline.init.votes import Votes
+from seamline.model.scaling import Scaling
 
 
 def scaled(values):

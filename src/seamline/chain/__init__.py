@@ -7,17 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from seamline.chain._marginal import log_marginal
-    from seamline.chain._posterior import Posterior
-    from seamline.chain._priors import FreePrior, OrderedPrior
+    from seamline.chain.marginal import log_marginal
+    from seamline.chain.posterior import Posterior
+    from seamline.chain.priors import FreePrior, OrderedPrior
 
 __all__ = ["FreePrior", "OrderedPrior", "Posterior", "log_marginal"]
 
 _HOMES = {
-    "FreePrior": "_priors",
-    "OrderedPrior": "_priors",
-    "Posterior": "_posterior",
-    "log_marginal": "_marginal",
+    "FreePrior": "priors",
+    "OrderedPrior": "priors",
+    "Posterior": "posterior",
+    "log_marginal": "marginal",
 }
 
 

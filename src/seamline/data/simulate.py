@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline._errors import SeamlineError
-from seamline.data._series import Series
+from seamline.checks import check_whole
+from seamline.data.series import Series
+from seamline.errors import SeamlineError
 
 __all__ = ["runs"]
 
@@ -17,10 +18,8 @@ def runs(name: str, count: int = 16, seed: int = 0) -> list[Series]:
     """`count` runs of "demo", "rotation" or "ball", with the true regimes as their labels."""
     if name not in _SIMULATORS:
         raise SeamlineError(f"there is no simulator {name!r}. Choose {' or '.join(_SIMULATORS)}.")
-    if not isinstance(count, int) or not isinstance(seed, int) or count < 1 or seed < 0:
-        raise SeamlineError("to simulate, give a whole count of 1 or more and a seed of 0 or more.")
-    rng = np.random.default_rng(seed)
-    simulated = (_SIMULATORS[name](rng) for _ in range(count))
+    rng = np.random.default_rng(check_whole("seed", seed, 0))
+    simulated = (_SIMULATORS[name](rng) for _ in range(check_whole("count", count, 1)))
     return [
         Series(values, f"{name}-{seed}-{index}", columns, labels=labels)
         for index, (values, labels, columns) in enumerate(simulated)

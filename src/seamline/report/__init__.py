@@ -3,8 +3,8 @@
 Pandas, Matplotlib and Jinja load when they are first needed.
 """
 
-from seamline.report._page import write_report
-from seamline.report._plots import plot_segmentation, plot_weights
-from seamline.report._table import segment_table
+from seamline.report.page import write_report
+from seamline.report.plots import plot_segmentation, plot_weights
+from seamline.report.table import segment_table
 
 __all__ = ["plot_segmentation", "plot_weights", "segment_table", "write_report"]

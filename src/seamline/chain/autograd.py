@@ -1,0 +1,104 @@
+"""The log of the mass summed over all paths, differentiable: by the kernels where they can run."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from seamline.chain import plain
+from seamline.chain.sweep import Sweep
+
+
+def ordered_total(
+    log_lik: Float[Tensor, "batch time regime"],
+    log_w: Float[Tensor, "#batch time"] | None,
+    log_ends: Float[np.ndarray, "batch regime"],
+    lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"],
+) -> Float[Tensor, " batch"]:
+    """Over paths that start in regime 0, weighing each change and the last regime. In float64."""
+    total = _Ordered.apply if _kernels_can_run(log_lik) else plain.ordered_total
+    return total(log_lik, log_w, log_ends, lengths, min_lengths)
+
+
+def recurring_total(
+    log_lik: Float[Tensor, "batch time regime"],
+    log_first: Float[Tensor, " regime"],
+    log_switch: Float[Tensor, "regime regime"],
+    lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"],
+) -> Float[Tensor, " batch"]:
+    """Over paths in any order, weighing the first regime, each stay and each switch. In float64."""
+    total = _Recurring.apply if _kernels_can_run(log_lik) else plain.recurring_total
+    return total(log_lik, log_first, log_switch, lengths, min_lengths)
+
+
+def _kernels_can_run(log_lik: Tensor) -> bool:
+    # Inside torch.func's transforms a tensor has no memory to hand to NumPy.
+    return log_lik.is_cpu and not torch._C._are_functorch_transforms_active()
+
+
+class _Ordered(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, log_lik: Tensor, log_w: Tensor | None, *settings: Any) -> Tensor:
+        return _forward(ctx, Sweep.ordered, (log_lik, log_w), settings)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            return _differentiable_gradients(ctx, plain.ordered_total, upstream)
+        weighted = ctx.needs_input_grad[1]
+        probs, changes, _ = _expectations(ctx, Sweep.ordered, upstream, weighted)
+        # Autograd sums the gradient of a shared log_w over the batch.
+        by_weight = torch.from_numpy(changes) if weighted else None
+        return torch.from_numpy(probs), by_weight, None, None, None
+
+
+class _Recurring(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, log_lik: Tensor, first: Tensor, switch: Tensor, *settings: Any) -> Tensor:
+        return _forward(ctx, Sweep.recurring, (log_lik, first, switch), settings)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            return _differentiable_gradients(ctx, plain.recurring_total, upstream)
+        probs, _, moves = _expectations(ctx, Sweep.recurring, upstream, with_changes=False)
+        return *map(torch.from_numpy, (probs, probs[:, 0].sum(0), moves.sum(0))), None, None
+
+
+def _sweep(make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any) -> Sweep:
+    arrays = [each if each is None else each.numpy(force=True) for each in inputs]
+    return make(*arrays, *settings, torch.get_num_threads())
+
+
+def _forward(
+    ctx: Any, make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any
+) -> Tensor:
+    ctx.save_for_backward(*inputs)
+    ctx.settings, ctx.sweep = settings, _sweep(make, inputs, settings)
+    return torch.from_numpy(ctx.sweep.totals)
+
+
+def _expectations(
+    ctx: Any, make: Callable[..., Sweep], upstream: Tensor, with_changes: bool
+) -> tuple[np.ndarray, ...]:
+    # The gradient takes over the sweep's memory, so a second backward pass has to sweep again.
+    sweep = vars(ctx).pop("sweep", None) or _sweep(make, ctx.saved_tensors, ctx.settings)
+    scales = upstream.numpy(force=True).copy()
+    return sweep.expectations(scales, with_changes, torch.get_num_threads(), overwrite=True)
+
+
+def _differentiable_gradients(
+    ctx: Any, plain_total: Callable[..., Tensor], upstream: Tensor
+) -> tuple[Tensor | None, ...]:
+    """For `create_graph=True`: the kernels' gradients could not be differentiated again."""
+    # Fresh views, so that an input computed from another is not counted in both gradients.
+    inputs: list[Any] = [x if x is None else x.view_as(x) for x in ctx.saved_tensors]
+    wanted = [each for each, needed in zip(inputs, ctx.needs_input_grad, strict=False) if needed]
+    total = plain_total(*inputs, *ctx.settings)
+    found = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True, allow_unused=True))
+    return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)

@@ -1,0 +1,205 @@
+"""Kernels of the recurring chain, whose regimes come in any order and recur. No PyTorch here.
+
+The recursion is that of `ordered`, but a ripe segment goes on with probability stay[i] and
+gives way to regime j with switch[i, j], whose diagonal is 0. Where too few rows are left for
+another segment it goes on for certain, so the prior sums to 1 by itself.
+
+Besides the `odds`, the forward sweep keeps `sources`: a segment of regime j that starts at row
+t + 1 follows regime i with probability proportional to sources[t, i] * switch[i, j].
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from seamline.chain.lanes import (
+    WIDTH,
+    Lanes,
+    at_least,
+    lane_sum,
+    load,
+    multiply_add,
+    power_of_two,
+    spread,
+    store,
+    zero_below,
+)
+from seamline.chain.wide import (
+    NEGLIGIBLE,
+    NEVER,
+    combine,
+    filled,
+    normalise,
+    summable,
+    to_probabilities,
+    wide_exp,
+    wide_log,
+    window_sum,
+)
+from seamline.jit import kernel
+
+# No start, stay or switch may be less likely than this, in nats. A regime that leads by _DECISIVE
+# bits is then the source of every other to within rounding, and its lead can be capped for float32.
+LEAST_LOG_SWITCH = -40.0
+_DECISIVE = 120.0
+
+
+@kernel(forceinline=True)
+def _mix(
+    weights: Float[np.ndarray, "time regime"],
+    row: int,
+    matrix: Float[np.ndarray, "regime regime"],
+    first: int,
+) -> Lanes:
+    """weights[row] @ matrix, for the group of columns that starts at `first`."""
+    total = spread(0.0)
+    for index in range(len(matrix)):
+        total = multiply_add(weights[row, index], load(matrix, index, first), total)
+    return total
+
+
+@kernel(forceinline=True)
+def _top_two(values: Float[np.ndarray, "1 regime"]) -> tuple[int, float, float]:
+    """Where the largest value is, that value, and the second largest."""
+    leader, best, second = 0, -np.inf, -np.inf
+    for index in range(values.shape[1]):
+        value = values[0, index]
+        if value > best:
+            leader, best, second = index, value, best
+        elif value > second:
+            second = value
+    return leader, best, second
+
+
+@kernel
+def forward(
+    start: int,
+    stop: int,
+    log_lik: Float[np.ndarray, "batch time regime"],
+    first_probs: Float[np.ndarray, " regime"],
+    stay: Float[np.ndarray, "1 regime"],
+    switch: Float[np.ndarray, "regime regime"],
+    lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"],
+    odds: Float[np.ndarray, "batch time regime"],
+    sources: Float[np.ndarray, "batch time regime"],
+    ends: Float[np.ndarray, "batch regime"],
+    totals: Float[np.ndarray, " batch"],
+) -> None:
+    """Sweep series `start` to `stop`: `odds`, `sources`, P(last regime) and the log marginal."""
+    regimes, itemsize, one = len(switch), log_lik.itemsize, np.intp(1)
+    relative = filled(one, regimes, 0.0)
+    for series in range(start, stop):
+        rows, min_length = lengths[series], min_lengths[series]
+        cells, series_odds, series_sources = log_lik[series], odds[series], sources[series]
+        mantissas, exponents = filled(one, regimes, 1.0), filled(one, regimes, NEVER)
+        sums = filled(min_length + 1, regimes, 0.0)
+        # For each of the last L rows, the mass that starts each regime just after it.
+        inflow_mantissas = filled(min_length, regimes, 1.0)
+        inflow_exponents = filled(min_length, regimes, NEVER)
+        for regime in range(regimes):
+            inflow_mantissas[-1, regime], inflow_exponents[-1, regime] = first_probs[regime], 0.0
+
+        slot = 0
+        for row in range(rows):
+            for first in range(0, regimes, WIDTH):
+                stay_factor = enter_factor = wide_exp(load(cells, row, first), itemsize)
+                if min_length > 1:
+                    enter_factor = wide_exp(window_sum(cells, row, first, slot, sums), itemsize)
+                if row + min_length <= rows:
+                    stay_factor = stay_factor[0] * load(stay, 0, first), stay_factor[1]
+                mass = load(mantissas, 0, first), load(exponents, 0, first)
+                inflow = load(inflow_mantissas, slot, first), load(inflow_exponents, slot, first)
+                mass, row_odds = combine(stay_factor, mass, enter_factor, inflow)
+                mantissa, exponent = normalise(mass)
+                store(series_odds, row, first, row_odds)
+                store(mantissas, 0, first, mantissa)
+                store(exponents, 0, first, exponent)
+
+            # Masses are scaled to the runner-up, since the leader cannot be its own source.
+            leader, best, second = _top_two(exponents)
+            for first in range(0, regimes, WIDTH):
+                behind = at_least(second - load(exponents, 0, first), -_DECISIVE)
+                scaled = load(mantissas, 0, first) * power_of_two(at_least(0.0 - behind, -1023.0))
+                store(relative, 0, first, scaled)
+                store(series_sources, row, first, scaled)
+            for first in range(0, regimes, WIDTH):
+                store(inflow_mantissas, slot, first, _mix(relative, 0, switch, first))
+                store(inflow_exponents, slot, first, at_least(second, best - _DECISIVE))
+            inflow_exponents[slot, leader] = second
+            slot = slot + 1 if slot + 1 < min_length else 0
+
+        for regime in range(regimes):
+            ends[series, regime] = wide_log(mantissas[0, regime], exponents[0, regime])
+        totals[series] = to_probabilities(ends[series])
+
+
+@kernel
+def backward(
+    start: int,
+    stop: int,
+    odds: Float[np.ndarray, "batch time regime"],
+    sources: Float[np.ndarray, "batch time regime"],
+    switch: Float[np.ndarray, "regime regime"],
+    transposed: Float[np.ndarray, "regime regime"],
+    ends: Float[np.ndarray, "batch regime"],
+    lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"],
+    scales: Float[np.ndarray, " batch"],
+    probs: Float[np.ndarray, "batch time regime"],
+    changes: Float[np.ndarray, "batch time_or_0"],
+    moves: Float[np.ndarray, "batch regime regime"],
+) -> None:
+    """As `ordered.backward`. To `moves`, add scale * the expected number of each switch.
+
+    `transposed` is switch.T. The diagonal of `moves` gets the number of stays.
+    """
+    (_, steps, regimes), one = odds.shape, np.intp(1)
+    ripe, shares = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
+    for series in range(start, stop):
+        rows, min_length, scale = lengths[series], min_lengths[series], scales[series]
+        series_odds, series_sources, series_probs = odds[series], sources[series], probs[series]
+        unripe, stays = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
+        ripened = filled(min_length, regimes, 0.0)  # At each of the last L rows.
+        pairs = filled(regimes, regimes, 0.0)  # The number of each switch, over its probability.
+        for first in range(0, regimes, WIDTH):
+            store(ripe, 0, first, load(ends, series, first))
+            for row in range(rows, steps):
+                store(series_probs, row, first, spread(0.0))
+
+        slot = 0
+        for row in range(rows - 1, -1, -1):
+            oldest, change = slot + 1 if slot + 1 < min_length else 0, 0.0
+            for first in range(0, regimes, WIDTH):
+                now, waiting = zero_below(load(ripe, 0, first), NEGLIGIBLE), load(unripe, 0, first)
+                staying = now * (1.0 / (1.0 + load(series_odds, row, first)))
+                ripening = summable(now - staying)
+                store(series_probs, row, first, (now + waiting) * scale)
+                store(ripened, slot, first, ripening)
+                starting = load(ripened, oldest, first)
+                store(unripe, 0, first, waiting + (ripening - starting))
+                store(ripe, 0, first, staying)
+                if row + min_length <= rows:
+                    store(stays, 0, first, load(stays, 0, first) + staying)
+                change += lane_sum(starting)
+            slot = oldest
+            if row == 0 or change == 0:
+                continue
+
+            if changes.shape[1]:
+                changes[series, row - 1] += scale * change
+            for first in range(0, regimes, WIDTH):
+                inflow = at_least(_mix(series_sources, row - 1, switch, first), 1e-300)
+                share = load(ripened, oldest, first) / inflow
+                store(shares, 0, first, share)
+                for source in range(regimes):
+                    weight, so_far = series_sources[row - 1, source], load(pairs, source, first)
+                    store(pairs, source, first, multiply_add(weight, share, so_far))
+            for first in range(0, regimes, WIDTH):
+                outflow = load(series_sources, row - 1, first) * _mix(shares, 0, transposed, first)
+                store(ripe, 0, first, load(ripe, 0, first) + outflow)
+
+        for source in range(regimes):
+            moves[series, source, source] += scale * stays[0, source]
+            for target in range(regimes):
+                count = pairs[source, target] * switch[source, target]
+                moves[series, source, target] += scale * count

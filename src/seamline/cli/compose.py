@@ -1,0 +1,125 @@
+"""Where the configs are, how Python callers compose them, and what a config error should say."""
+
+import difflib
+import re
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra.core.plugins import Plugins
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from seamline.cli.overrides import protect
+from seamline.errors import SeamlineError
+
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+
+_composing = threading.RLock()
+
+
+def config_folder() -> Path:
+    """The configs inside an installed wheel, or else those at the top of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
+
+
+def fresh_folder(command: str) -> Path:
+    """The default of `output`: a name that no other run has, even one started this second."""
+    return Path("outputs", f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}")
+
+
+def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
+    """The config of `command` under `overrides`, which are written as on the command line."""
+    if isinstance(overrides, str) or not all(isinstance(item, str) for item in overrides):
+        raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
+    with _composing:
+        protected = [protect(override) for override in overrides]
+        try:
+            config = _load(command, protected)
+            OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
+        except (*CONFIG_ERRORS, ValueError) as error:
+            raise explain(error, command, protected) from None
+    return config
+
+
+def explain(error: BaseException, command: str, overrides: Sequence[str]) -> SeamlineError:
+    """Hydra's or OmegaConf's complaint as one line, with the nearest name to a misspelt one."""
+    text = str(error).strip() or str(error.__cause__).strip()
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return SeamlineError(f"there is no {group} {name!r}. Choose {' or '.join(error.options)}.")
+    if ambiguous := re.match(r"(?:Ambiguous value for argument|Sweep parameters) '(.*)'", text):
+        return SeamlineError(
+            f"{ambiguous[1]} gives several values. Write a list as [a,b]; to run each in turn, "
+            "add --multirun on the command line."
+        )
+    if unknown := re.match(r"Could not override '(.*?)'", text):
+        key = unknown[1]
+        if "No match in the defaults list" in text:
+            return SeamlineError(f"{key} is added with a plus sign: write +{key}=<name>.")
+        return SeamlineError(f"{command} has no setting {key!r}. {_hint(key, command, overrides)}")
+    if str(error).startswith("Error merging") and error.__cause__:
+        text = f"{error}: {error.__cause__}"
+    reason = " ".join(text.split("\n    full_key")[0].split("\nConfig search path")[0].split())
+    return SeamlineError(f"{reason.rstrip('.')}. `seamline {command} --help` lists the settings.")
+
+
+class _Loader(ConfigLoaderImpl):
+    """Hydra's loader, which unlike `hydra.compose` needs no process-wide initialisation."""
+
+    def _load_single_config(self, default: Any, repo: Any) -> Any:
+        # Hydra would check our `train` against any schema that the caller stored under that name.
+        repo.load_config(config_path=default.config_path).is_schema_source = True
+        return super()._load_single_config(default, repo)
+
+
+def _load(command: str, overrides: Sequence[str]) -> DictConfig:
+    Plugins.instance()  # registers the readers of file:// and pkg://
+    search_path = ConfigSearchPathImpl()
+    search_path.append("hydra", "pkg://hydra.conf")
+    search_path.append("main", f"file://{config_folder()}")
+    search_path.append("schema", "structured://")
+    base = version.VersionBase.instance()
+    before = base.version_base
+    try:
+        config = _Loader(search_path).load_configuration(command, list(overrides), RunMode.RUN)
+    finally:
+        # Loading settles Hydra's compatibility level if the caller has not chosen one yet.
+        if base.version_base is version.__compat_version__:
+            base.version_base = before
+    with open_dict(config):
+        del config["hydra"]
+    return config
+
+
+def _hint(key: str, command: str, overrides: Sequence[str]) -> str:
+    groups = [path.name for path in config_folder().iterdir() if path.is_dir()]
+    # The choice of model, trainer and so on decides which keys there are.
+    choices = [item for item in overrides if item.lstrip("+").partition("=")[0] in groups]
+    try:
+        config = _load(command, choices)
+    except CONFIG_ERRORS:
+        config = _load(command, [])
+    keys = list(_keys(OmegaConf.to_container(config)))
+    same_ending = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
+    nearest = same_ending or difflib.get_close_matches(key, keys, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"`seamline {command} --help` lists the settings."
+
+
+def _keys(node: Any, prefix: str = "") -> Iterator[str]:
+    if isinstance(node, dict):
+        for key, value in node.items():
+            yield f"{prefix}{key}"
+            yield from _keys(value, f"{prefix}{key}.")

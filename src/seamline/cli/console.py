@@ -1,0 +1,87 @@
+"""What a command says on the terminal, and what it keeps off it."""
+
+import io
+import logging
+import os
+import sys
+import warnings
+
+from seamline.errors import SeamlineError, log
+from seamline.words import printable
+
+#: Errors that are the input's or the machine's fault. Any other is a bug, and gets its traceback.
+FAILURES = (SeamlineError, OSError, MemoryError)
+
+_MOST_NOTES = 20
+
+
+def is_helper_rank() -> bool:
+    """Whether this is a process of distributed training other than the one that reports."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return any(os.environ.get(name, "0") not in ("", "0") for name in ranks)
+
+
+class Notes(logging.Handler):
+    """Prints each of Seamline's notes once, and only so many of them."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.muted = False
+        self.said: list[str] = []
+        self._unsaid = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if self.muted or text in self.said:
+            return
+        if len(self.said) < _MOST_NOTES:
+            self.said.append(text)
+            _print(f"note: {text}")
+        elif not self._unsaid:
+            self._unsaid = True
+            _print("note: there are more notes than these; the report marks the series to doubt.")
+
+    def forget(self) -> None:
+        self.said, self._unsaid = [], False
+
+
+notes = Notes()
+
+
+def take_over() -> None:
+    """Leave the terminal to Seamline's own lines. Only a command may: the process is its own."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # PyTorch's C++ warns by itself
+    # Lightning and Matplotlib print their own remarks only where the root logger has no handler.
+    errors_only = logging.StreamHandler()
+    errors_only.setLevel(logging.ERROR)
+    logging.basicConfig(handlers=[errors_only], format="%(name)s: %(message)s")
+    log.addHandler(notes)
+    log.propagate = False
+
+
+def complain(error: BaseException) -> None:
+    """One line for one of `FAILURES`."""
+    if isinstance(error, BrokenPipeError):
+        # The reader has left, as `head` does. Python would complain again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return
+    text = str(error)
+    if isinstance(error, MemoryError):
+        text = "out of memory. Use fewer rows, channels or segments at a time."
+    elif isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        text = f"{where}{error.strerror or error}. Check the path, its permissions and free space."
+    _print(f"error: {text}")
+
+
+def _print(line: str) -> None:
+    line = printable(line)
+    if bars := sys.modules.get("tqdm"):
+        bars.tqdm.write(line, file=sys.stderr)  # above any progress bar, not through it
+    else:
+        print(line, file=sys.stderr)

@@ -1,0 +1,169 @@
+"""Runs a command under Hydra: its flags, its sweeps, and a folder for each job."""
+
+import json
+import os
+import sys
+import traceback
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NoReturn
+
+from hydra import version
+from hydra._internal.utils import _run_hydra, get_args_parser
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from seamline.cli.commands import run
+from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, fresh_folder
+from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
+from seamline.cli.overrides import escape, protect, quote
+from seamline.errors import SeamlineError
+
+# Lightning starts the other ranks with this process's command line, which may be a whole sweep and
+# names no folder. They take the one job's overrides from this variable instead.
+_JOB = "SEAMLINE_JOB"
+
+
+def launch(command: str, arguments: list[str], header: str) -> bool:
+    """Do what `arguments` ask, and say whether every job succeeded. `header` opens the help."""
+    parser, args = _parse(command, arguments)
+    default_folder = fresh_folder(command)
+    if _JOB in os.environ and is_helper_rank():
+        args.multirun = False
+        overrides = [*json.loads(os.environ[_JOB]), "hydra.mode=RUN"]
+    else:
+        sweepable = {"data.path", "data.columns"} | (
+            {"checkpoint"} if command != "train" else set()
+        )
+        overrides = [protect(item, sweepable if args.multirun else ()) for item in args.overrides]
+    ours = [f"hydra.sweep.dir={quote(str(default_folder))}", f"hydra.help.header={quote(header)}"]
+    args.overrides = [*ours, *overrides]
+
+    version.setbase("1.3")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
+    job = _Job(command, default_folder, overrides)
+    try:
+        with _leaving_no_empty_folder(default_folder):
+            _run_hydra(args, parser, job, str(config_folder()), command)
+    except (*CONFIG_ERRORS, ValueError) as error:
+        raise explain(error, command, overrides) from None
+    return not job.failed
+
+
+def _parse(command: str, arguments: list[str]) -> tuple[ArgumentParser, Namespace]:
+    def refuse(message: str) -> NoReturn:
+        raise SeamlineError(f"{message}. Settings are key=value; see `seamline {command} --help`.")
+
+    parser = get_args_parser()
+    parser.error = refuse  # type: ignore[method-assign]
+    args = parser.parse_intermixed_args(arguments)
+    if args.resolve and not (args.cfg or args.help):
+        refuse("--resolve goes with --cfg or --help")
+    if sum(map(bool, (args.run, args.multirun, args.cfg, args.info, args.shell_completion))) > 1:
+        refuse("give only one of --multirun, --cfg and --info")
+    return parser, args
+
+
+@dataclass
+class _Job:
+    """The function that Hydra calls for each config. A class, for launchers that pickle it."""
+
+    command: str
+    default_folder: Path
+    overrides: list[str]
+    launcher_pid: int = field(default_factory=os.getpid)
+    failed: bool = False
+
+    def __call__(self, config: DictConfig) -> None:
+        # Errors end here. Hydra would add lines of its own, and of a sweep's show only the first.
+        notes.forget()
+        notes.muted = self.command == "train" and is_helper_rank()
+        try:
+            return self._run(config)
+        except FAILURES as error:
+            complain(error)
+        except CONFIG_ERRORS as error:
+            complain(explain(error, self.command, self.overrides))
+        except Exception:
+            traceback.print_exc()
+        self.failed = True
+        if os.getpid() != self.launcher_pid:
+            raise RuntimeError("the job failed")  # only this reaches a launcher in another process
+
+    def _run(self, config: DictConfig) -> None:
+        hydra = HydraConfig.get()
+        own = OmegaConf.to_container(hydra.overrides.task)
+        assert isinstance(own, list)
+        OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
+        hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
+        folder = _path(config.output or hydras or self.default_folder)
+        if sweeping:
+            folder /= str(hydra.job.num)
+            swept = " ".join(item for item in own if item not in self.overrides)
+            if not notes.muted:
+                print(f"Job {hydra.job.num}: {swept}")
+        places = {"output": folder}
+        if self.command == "train" and config.get("checkpoint"):
+            path = _path(config.checkpoint)
+            if sweeping and path.name:
+                path = path.with_stem(f"{path.stem}-{hydra.job.num}")
+            places["checkpoint"] = path
+            _check_writable(path.parent)
+        _check_writable(folder)
+        for key, path in places.items():
+            config[key] = escape(str(path))
+        own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
+        with _leaving_no_empty_folder(folder), _ranks_running(own):
+            run(self.command, config, folder, swept)
+
+
+def _path(text: object) -> Path:
+    try:
+        return Path(str(text)).expanduser()
+    except RuntimeError:
+        raise SeamlineError(f"{text} starts with no known user's home. Write it in full.") from None
+
+
+def _check_writable(folder: Path) -> None:
+    """Refuse now what would otherwise fail after all the work."""
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    if not existing.is_dir():
+        raise SeamlineError(f"cannot write in {folder}: {existing} is a file. Name a folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise SeamlineError(f"cannot write in {folder}: no permission. Choose another folder.")
+
+
+@contextmanager
+def _leaving_no_empty_folder(folder: Path) -> Iterator[None]:
+    """Afterwards, remove whichever of `folder` and its parents are new and hold nothing."""
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            if new and [path.name for path in folder.iterdir()] == ["multirun.yaml"]:
+                (folder / "multirun.yaml").unlink()
+        inside = [Path(path) for path, _, _ in os.walk(folder, topdown=False)] if new else []
+        for path in inside + new:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
+def _ranks_running(overrides: list[str]) -> Iterator[None]:
+    """Have any ranks that Lightning starts run this job, and let the next job start its own."""
+    before = dict(os.environ)
+    os.environ[_JOB] = json.dumps(overrides)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+    distributed = sys.modules.get("torch.distributed")
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        distributed.destroy_process_group()

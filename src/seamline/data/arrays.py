@@ -1,0 +1,124 @@
+"""Arrays and tensors. Every column is data, and nothing here needs pandas."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from seamline.data.channels import extremes, select
+from seamline.data.names import default_names
+from seamline.data.notes import Notes
+from seamline.data.series import Series
+from seamline.data.settings import Settings
+from seamline.errors import SeamlineError
+from seamline.words import counted, first_line, quote
+
+
+def as_array(source: Any, where: str) -> np.ndarray:
+    """A NumPy view of an array, a tensor or a list of numbers, if a view is possible."""
+    try:
+        if hasattr(source, "detach"):
+            source = source.detach().cpu()
+            if source.is_floating_point() and source.element_size() < 4:
+                source = source.float()  # NumPy has no bfloat16.
+            return source.numpy()
+        if isinstance(source, np.ma.MaskedArray) and source.dtype.kind in "biuf":
+            return np.where(np.ma.getmaskarray(source), np.nan, source.data)
+        return np.asarray(source)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise SeamlineError(
+            f"{where} is not an array of numbers: {first_line(error)}. "
+            "Give an array of shape (rows,) or (rows, channels)."
+        ) from error
+
+
+def from_array(
+    array: np.ndarray, name: str, where: str, settings: Settings, notes: Notes
+) -> Series:
+    """The series in an array of (rows,) or (rows, channels)."""
+    values = _as_values(array, where, settings)
+    if len(values) < values.shape[1]:
+        notes.add(
+            where,
+            f"read as {counted(len(values), 'row')} of {values.shape[1]:,} channels. "
+            "Transpose it if time runs across.",
+            "wide",
+        )
+    series = Series(values, name, default_names(values.shape[1]))
+    return _finish(series, where, settings, notes)
+
+
+def from_series(series: Series, settings: Settings, notes: Notes) -> Series:
+    """Check a Series, which its user may have built by hand."""
+    where = series.name
+    # Limits guard the way into memory. This is there already, perhaps under higher ones.
+    unlimited = replace(settings, max_rows=2**62, max_channels=2**62)
+    values = _as_values(as_array(series.values, where), where, unlimited)
+    for what, given, size in (
+        ("columns", series.columns, values.shape[1]),
+        ("time", series.time, len(values)),
+        ("labels", series.labels, len(values)),
+    ):
+        if given is not None and len(given) != size:
+            raise SeamlineError(
+                f"{where} has values of shape {values.shape} but {what} of length {len(given)}. "
+                f"Give {size}."
+            )
+    if values is not series.values:
+        series = replace(series, values=values)
+    return _finish(series, where, settings, notes)
+
+
+def check_rows(rows: int, where: str) -> None:
+    if rows < 2:
+        raise SeamlineError(
+            f"{where} has {'only one row' if rows else 'no rows'} of data. "
+            "A series needs at least 2, with time down the rows."
+        )
+
+
+def _as_values(array: np.ndarray, where: str, settings: Settings) -> np.ndarray:
+    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
+        raise SeamlineError(
+            f"{where} has shape {array.shape}. "
+            "Give (rows,), (rows, channels) or (runs, rows, channels)."
+        )
+    if array.ndim == 1:
+        array = array[:, None]
+    check_rows(len(array), where)
+    settings.check_size(where, rows=len(array), channels=array.shape[1])
+    if array.dtype.kind not in "biufOUS":
+        raise SeamlineError(f"{where} holds {array.dtype} values. Give real numbers.")
+    if array.dtype not in (np.float32, np.float64):
+        try:
+            with np.errstate(over="ignore"):
+                array = array.astype(np.float64, order="C")
+        except (TypeError, ValueError, OverflowError):
+            raise _not_numbers(array, where) from None
+    if min(array.strides) < 0:  # PyTorch cannot wrap a reversed view.
+        array = array.copy()
+    for number in settings.missing_numbers():
+        array = np.where(array == number, np.nan, array)
+    return array
+
+
+def _not_numbers(array: np.ndarray, where: str) -> SeamlineError:
+    for (row, column), cell in np.ndenumerate(array):
+        try:
+            float("nan" if cell is None else cell)
+        except (TypeError, ValueError, OverflowError):
+            where += f", row {row}, column {column}: {quote(cell)}"
+            break
+    return SeamlineError(f"{where} is not a number. Correct it, or put NaN if it is missing.")
+
+
+def _finish(series: Series, where: str, settings: Settings, notes: Notes) -> Series:
+    if settings.columns is not None:
+        series = select(series, settings.columns, where, notes)
+    if np.isinf(extremes(series.values)).any():
+        row, channel = np.argwhere(np.isinf(series.values))[0]
+        raise SeamlineError(
+            f"{where}, row {row}, column {quote(series.columns[channel])}: the value is "
+            "infinite. Correct it, or put NaN if it is missing."
+        )
+    return series

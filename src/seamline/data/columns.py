@@ -1,0 +1,310 @@
+"""Sorting a table's columns into the time, the channels and those to leave out."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from seamline.data import roles
+from seamline.data.cells import Kind
+from seamline.data.names import place
+from seamline.data.notes import Notes
+from seamline.data.settings import Settings
+from seamline.data.table import Table
+from seamline.data.times import Times, parse_times
+from seamline.errors import SeamlineError
+from seamline.words import listing, quote
+
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+
+
+@dataclass
+class Columns:
+    """The columns of `table` that have no role yet. Each method takes some of them."""
+
+    table: Table
+    settings: Settings
+    notes: Notes
+    free: list[str]
+    #: The rows of each series in the table; None if it holds one.
+    groups: list[Int[np.ndarray, " row"]] | None = None
+    #: The channels, if the user has named them.
+    chosen: list[str] = field(default_factory=list)
+
+    def take_time(self, name: str | None) -> tuple[str, Times] | None:
+        """The column `name`, or else the likeliest one, joined with those that complete it."""
+        if name is None:
+            if (name := self._likeliest_time()) is None:
+                return None
+            if self.table.kind(name) is Kind.NUMBER and not roles.is_time_name(name):
+                taken = f"took {quote(name)} for the time"
+                self.notes.add(self.table.where, f"{taken}. data.columns keeps it as a channel.")
+        self.free = [other for other in self.free if other != name]
+        formatted = self.settings.date_format is not None
+        if self.table.kind(name) is Kind.NUMBER and not formatted:
+            values = self._calendar(name)
+            return name, Times(values, values)
+        times = parse_times(self.table, name, self.settings)
+        if times.shown.dtype.kind == "M" and not formatted:
+            return name, self._with_clock(times)
+        return name, _past_midnight(times, self.groups)
+
+    def take_channels(self) -> list[str]:
+        """The columns that hold measurements. Says what it leaves out."""
+        reasons = {name: self._why_not(name) for name in self.free}
+        if all(reasons.values()):
+            # The only column of numbers is the data, even if it counts up or is called "target".
+            numeric = [name for name in reasons if self.table.kind(name) is Kind.NUMBER]
+            for name in numeric[-1:]:
+                counter = roles.is_counter_name(name) or self._is_corner(name)
+                if reasons[name] != "times" and not counter and "label" not in name.lower():
+                    reasons[name] = None
+        by_reason: dict[str, list[str]] = {}
+        for name, reason in reasons.items():
+            if reason:
+                by_reason.setdefault(reason, []).append(name)
+        left_out = "; ".join(f"{listing(names)} ({why})" for why, names in by_reason.items())
+        channels = [name for name, reason in reasons.items() if not reason]
+        if not channels:
+            raise SeamlineError(
+                f"{self.table.where} has no column of numbers to segment"
+                f"{', only ' + left_out if left_out else ''}. Add one, or name it in data.columns."
+            )
+        if left_out:
+            self.notes.add(self.table.where, f"left out {left_out}.")
+        return channels
+
+    def series_id(self, instants: np.ndarray) -> str | None:
+        """A column that would tell apart the rows that share a time."""
+        sharing = len(instants) / len(np.unique(instants))
+        for name in self.table.frame.columns:
+            if roles.may_be_time_name(name) or self.table.kind(name) is Kind.TIME:
+                continue
+            # A sensor's values differ within a second too, but it has far more of them.
+            likely = self.table.kind(name) is Kind.TEXT or roles.is_id_name(name)
+            most = len(instants) / 2 if likely else 1.5 * sharing
+            column = self.table.frame[name]
+            hashable = column.astype(str) if column.dtype == object else column
+            codes, distinct = pd.factorize(hashable, use_na_sentinel=False)
+            pairs = pd.DataFrame({"id": codes, "time": instants})
+            if 1 < len(distinct) <= most and pairs.duplicated().mean() < 0.05:
+                return str(name)
+        return None
+
+    def _numbers(self, name: str) -> np.ndarray:
+        return self.table.numbers(name, self.settings, self.notes)
+
+    def _steps(self, name: str, rows: int | None = None) -> np.ndarray:
+        """The differences between neighbouring rows of each series, or of the first rows."""
+        values = self._numbers(name)
+        if self.groups is None:
+            parts = [values[:rows]]
+        else:
+            parts = [values[group[:rows]] for group in self.groups[:rows]]
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps = np.concatenate([np.diff(part.astype(np.float64)) for part in parts])
+        return steps[np.isfinite(steps)]
+
+    def _is_even(self, name: str) -> bool:
+        return roles.is_even(self._steps(name, 20)) and roles.is_even(self._steps(name))
+
+    def _counts_rows(self, name: str) -> bool:
+        if not (abs(self._steps(name, 20)) == 1).all() or not roles.is_whole(self._numbers(name)):
+            return False
+        steps = self._steps(name)
+        return len(steps) >= 4 and bool((steps == 1).all() or (steps == -1).all())
+
+    def _likeliest_time(self) -> str | None:
+        table = self.table
+        if table.bare:
+            return None
+        dated = [name for name in self.free if self._holds_times(name)]
+        if any(_moves(table.frame[name]) for name in dated):
+            return max(dated, key=self._merit_as_time) if dated[1:] else dated[0]
+        numeric = [name for name in self.free if table.kind(name) is Kind.NUMBER]
+        if self.settings.date_format:
+            return next(filter(roles.is_time_name, self.free), next(iter(self.free), None))
+        if len(numeric) + len(self.chosen) < 2:
+            return next(iter(dated), None)
+        for name in sorted(numeric, key=lambda name: not roles.is_time_name(name)):
+            if self._is_time(name):
+                return name
+        first = table.frame.columns[0]
+        for name in numeric:
+            if name in table.index and roles.one_way(self._steps(name)) == 1:
+                return name
+            if name == first and self._is_clock(name):
+                return name
+        return next(iter(dated), None)
+
+    def _holds_times(self, name: str) -> bool:
+        column = self.table.frame[name]
+        if self.table.kind(name) is not Kind.TIME or 2 * column.count() <= len(column):
+            return False
+        if roles.is_time_name(name) or not _is_clock_alone(column):
+            return True
+        # A pace of 5:30 is written like a clock, but goes up and down.
+        spans = parse_times(self.table, name, self.settings).shown
+        return roles.one_way(np.diff(spans) / np.timedelta64(1, "s")) > 0.9
+
+    def _merit_as_time(self, name: str) -> tuple[bool, ...]:
+        """A date comes before a clock, and one that moves before the time of the export."""
+        column = self.table.frame[name]
+        whole_days = not column.iloc[:20].astype(str).str.contains(":").any()
+        dated = not _is_clock_alone(column) and (_moves(column) or whole_days)
+        return dated, _moves(column), roles.is_time_name(name)
+
+    def _is_clock(self, name: str) -> bool:
+        """Whether a column with no telling name ticks evenly, or holds Unix times."""
+        if not self._is_plain(name) or roles.is_counter_name(name):
+            return False
+        start = float(self._numbers(name)[0])
+        if any(1e9 < start / scale < 3e9 for scale in (1, 1e3, 1e6, 1e9)):
+            return roles.one_way(self._steps(name)) == 1
+        if not self._is_even(name) or self._steps(name)[0] < 0:
+            return False
+        return start > 1000 or not self._counts_rows(name)  # Years, or a spreadsheet's days.
+
+    def _is_plain(self, name: str) -> bool:
+        try:
+            self._numbers(name)
+        except SeamlineError:
+            return False  # To be reported if it becomes a channel.
+        return True
+
+    def _is_time(self, name: str) -> bool:
+        if not roles.is_time_name(name):
+            if not roles.may_be_time_name(name) or not self._is_plain(name):
+                return False
+            if roles.may_be_temperature(name):
+                return self._is_even(name) and bool(self._steps(name)[0] > 0)
+            steps = self._steps(name)
+            if roles.may_count_down(name) and (steps < 0).any():
+                return False
+            return roles.one_way(steps) == 1 and bool(np.count_nonzero(steps) > len(steps) / 2)
+        steps, values = self._steps(name), self._numbers(name)
+        if not steps.any():
+            return roles.words(name) == "year" and "month" in map(roles.words, self.free)
+        gaps = np.diff(np.unique(values)) if roles.one_way(steps) < 0.75 else None
+        if gaps is None or np.isclose(gaps, np.nanmedian(gaps), rtol=0.1).mean() > 0.7:
+            return True
+        if self.chosen:
+            return False
+        raise SeamlineError(
+            f"{self.table.where}: column {quote(name)} is named like a time but is in no order. "
+            "Name it in data.time to sort by it, or in data.columns if it is a measurement."
+        )
+
+    def _calendar(self, name: str) -> np.ndarray:
+        """Numbers stay as they are, unless they spell dates: 20240131, or a year and a month."""
+        values = self._numbers(name)
+        parts = {roles.words(other): other for other in [*self.free, name]}
+        if roles.words(name) == "year" and "month" in parts:
+            used = {
+                key: parts[key]
+                for key in _CALENDAR
+                if key in parts and self.table.kind(parts[key]) is Kind.NUMBER
+            }
+            if "month" in used:
+                fields = {"day": 1} | {key: self._numbers(other) for key, other in used.items()}
+                dates = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
+                if dates.notna().any():
+                    self.free = [other for other in self.free if other not in used.values()]
+                    return dates.to_numpy()
+        if ((values > 1e7) & (values < 3e7)).all() and "date" in roles.words(name):
+            dates = pd.to_datetime(
+                pd.Series(values.astype(int).astype(str)), format="%Y%m%d", errors="coerce"
+            )
+            if dates.notna().all():
+                return self._with_clock(Times(dates.to_numpy(), dates.to_numpy())).shown
+        whole = values.dtype.kind == "f" and (abs(values) < 2**53).all() and roles.is_whole(values)
+        # A blank row is enough to make pandas read whole numbers as floats.
+        return values.astype(np.int64) if whole or values.dtype.kind in "bu" else values
+
+    def _with_clock(self, dates: Times) -> Times:
+        """Add the time of day from another column to dates that have none."""
+        for name in self.free:
+            kind = self.table.kind(name)
+            hours = kind is Kind.NUMBER and roles.words(name) == "hour"
+            if not hours and not (kind is Kind.TIME and _is_clock_alone(self.table.frame[name])):
+                continue
+            if (dates.shown > dates.shown.astype("M8[D]")).any():
+                break
+            if hours:
+                spans = pd.to_timedelta(self._numbers(name), unit="h").to_numpy("m8[us]")
+                clock = Times(spans, spans)
+            else:
+                clock = parse_times(self.table, name, self.settings)
+            self.free.remove(name)
+            return Times(dates.shown + clock.shown, dates.instants + clock.instants)
+        return dates
+
+    def _why_not(self, name: str) -> str | None:
+        """The reason why a column is no channel, if there is one."""
+        kind = self.table.kind(name)
+        if self.table.bare or kind is Kind.MISSING:
+            return None  # Another run may have values in a column that is empty here.
+        if roles.is_label_name(name) and (
+            kind is Kind.TEXT or not self._is_plain(name) or roles.is_whole(self._numbers(name))
+        ):
+            return "labels, it seems: data.labels scores against them, data.columns keeps them"
+        if kind is Kind.TEXT and roles.is_time_name(name):
+            return "text that is not read as times: data.date_format gives its form"
+        if kind is not Kind.NUMBER:
+            return "text" if kind is Kind.TEXT else "times"
+        if name in self.table.index:
+            return "the index"
+        if roles.is_id_name(name) and not (self._is_plain(name) and self._counts_rows(name)):
+            if not self._is_plain(name):
+                return "text"
+            if roles.is_whole(self._numbers(name)):
+                return "an id, it seems: data.id splits the table by it"
+        if self._counts_rows(name) or self._numbers_rows(name):
+            return "a row counter"
+        timed = roles.may_be_time_name(name) and not roles.may_be_temperature(name)
+        if roles.is_time_name(name) and not self._steps(name).any():
+            return "times"
+        if timed and (roles.words(name) in _CALENDAR or roles.one_way(self._steps(name)) == 1):
+            return "times"
+        return None
+
+    def _is_corner(self, name: str) -> bool:
+        """Whether this is a first column without a name, beside columns that have one."""
+        names = [name for name in self.table.frame.columns if name not in self.table.index]
+        return [name] == names[:1] and bool(place(name)) and not place(names[-1])
+
+    def _numbers_rows(self, name: str) -> bool:
+        """Whether this is a row number that filtering or sorting has left with gaps."""
+        corner = self._is_corner(name)
+        if not (corner or roles.is_counter_name(name)) or not roles.is_whole(self._numbers(name)):
+            return False
+        unique = pd.Series(self._numbers(name)).is_unique
+        return bool(corner or unique or (self._steps(name) == 1).mean() > 0.9)
+
+
+def _moves(column: pd.Series) -> bool:
+    return len(column.array[:: max(1, len(column) // 50)].dropna().unique()) > 1
+
+
+def _is_clock_alone(column: pd.Series) -> bool:
+    if column.dtype.kind in "mM":
+        return column.dtype.kind == "m"
+    return any(re.match(r"\s*(\d+ days? )?\d+:\d\d", str(cell)) for cell in column.array[:10])
+
+
+def _past_midnight(times: Times, groups: list[np.ndarray] | None) -> Times:
+    """A clock with no date that jumps by most of a day has passed midnight."""
+    day = np.timedelta64(24, "h")
+    if times.shown.dtype.kind != "m" or not (times.shown < day).all():
+        return times
+    days = np.zeros(len(times.shown), dtype=np.int64)
+    for rows in groups or [np.arange(len(days))]:
+        steps = np.diff(times.shown[rows]) / day
+        if roles.one_way(steps) > 0.75:
+            newest_first = np.median(steps) < 0
+            passed = np.cumsum(steps > 0.5 if newest_first else steps < -0.5)
+            days[rows[1:]] = -passed if newest_first else passed
+            days[rows] -= days[rows].min()
+    return Times(times.shown + days * day, times.instants + days * day)

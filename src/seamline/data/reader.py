@@ -1,0 +1,161 @@
+"""The one reader behind `read`, `fit`, `segment` and every command."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seamline.data.arrays import as_array, from_array, from_series
+from seamline.data.cache import CachedRuns, hold, size_of
+from seamline.data.channels import align
+from seamline.data.checks import physical_memory
+from seamline.data.names import UniqueNames
+from seamline.data.notes import Notes
+from seamline.data.series import Series
+from seamline.data.settings import Column, Settings
+from seamline.data.sources import expand, is_frame
+from seamline.errors import SeamlineError
+from seamline.words import printable
+
+
+def read(
+    source: Any,
+    columns: Sequence[Column] | Column | None = None,
+    time: Column | None = None,
+    id: Column | None = None,
+    labels: Column | None = None,
+    *,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    max_rows: int = Settings.max_rows,
+    max_channels: int = Settings.max_channels,
+    max_segments: int = Settings.max_segments,
+    max_bytes: int = Settings.max_bytes,
+) -> list[Series]:
+    """Read series that have the same channels, each in time order.
+
+    What is left as None is worked out from the data. A column is given by name, whatever its
+    case and spacing, or by position from 0.
+
+    Args:
+        source: A file, folder, glob, array, tensor, frame or Series, or a list of them.
+        columns: The channels. By default, all numbers but times, counters, ids and labels.
+        time: The column that orders the rows. False keeps them as they come.
+        id: The column that says which series a row belongs to.
+        labels: The column of true regimes, for scoring only.
+        separator: The character between cells, or "comma", "semicolon", "tab" or "space".
+        decimal: "point" or "comma".
+        encoding: The encoding of a text file, such as "cp1250".
+        header: The line that holds the column names, from 1; 0 if there is none.
+        sheet: The sheet of a workbook, by name or by position from 0.
+        dayfirst: Whether 01/02/2024 is in February.
+        date_format: A `strptime` format for the time column.
+        missing: Further values that mean "missing", such as -999.
+        max_rows: The most rows in one file or array.
+        max_channels: The most columns in one file or array.
+        max_segments: The most segments that an engine may be asked to find in these series.
+        max_bytes: The largest size of one file, unpacked.
+    """
+    given = dict(locals())
+    del given["source"]
+    return list(_read(source, Settings.of(**given), lazily=False))
+
+
+def read_lazily(
+    source: Any,
+    columns: Sequence[Column] | Column | None = None,
+    time: Column | None = None,
+    id: Column | None = None,
+    labels: Column | None = None,
+    **settings: Any,
+) -> Sequence[Series]:
+    """As `read`, but a large set of files goes, a file at a time, into a temporary cache."""
+    given = Settings.of(columns=columns, time=time, id=id, labels=labels, **settings)
+    return _read(source, given, lazily=True)
+
+
+def match_columns(source: Any, columns: Sequence[str], **settings: Any) -> list[Series]:
+    """Read exactly a checkpoint's channels, in its order and under its names.
+
+    They are found by name, or by position where the data or the checkpoint has no names.
+    """
+    names = list(columns)
+    runs = _read(source, Settings.of(columns=names, **settings), lazily=False)
+    return [run if run.columns == names else replace(run, columns=names) for run in runs]
+
+
+def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
+    if isinstance(source, CachedRuns) and settings == Settings():
+        return source
+    notes, unique = Notes(), UniqueNames()
+    items = expand(source, notes)
+    on_disk = lazily and any(isinstance(item, Path) for item, _ in items)
+    places: list[str] = []
+
+    def each_run() -> Iterator[Series]:
+        label_codes: dict[str, int] = {}
+        room = float("inf") if on_disk else physical_memory() / 2
+        for item, name in items:
+            for run, where in _runs_in(item, name, len(items) == 1, settings, notes, label_codes):
+                room -= size_of(run) if isinstance(item, Path) else 0
+                if room < 0:
+                    raise MemoryError
+                if (name := unique(run.name)) != run.name:
+                    run = replace(run, name=name)
+                if settings.max_segments != Settings.max_segments:
+                    run = replace(run, _max_segments=settings.max_segments)
+                places.append(where)
+                yield run
+
+    try:
+        runs = hold(each_run()) if on_disk else list(each_run())
+        runs = align(runs, places, settings.columns is not None, notes)
+    except MemoryError:
+        raise SeamlineError(
+            f"the data does not fit in memory (after {len(places):,} series). "
+            "Give fewer or shorter files at a time."
+        ) from None
+    notes.say()
+    return runs
+
+
+def _runs_in(
+    item: Any, name: str, alone: bool, settings: Settings, notes: Notes, label_codes: dict[str, int]
+) -> Iterator[tuple[Series, str]]:
+    """The series in one file or object, each with the words that locate it in a message."""
+    if isinstance(item, Series):
+        yield from_series(item, settings, notes), item.name
+        return
+    where = printable(item) if isinstance(item, Path) else name
+    if isinstance(item, Path):
+        from seamline.data.files import load
+
+        parts = load(item, settings, notes)
+    else:
+        parts = {"": item if is_frame(item) else as_array(item, where)}
+    roles = (settings.time, settings.id, settings.labels)
+    has_roles = any(column is not None and column is not False for column in roles)
+    for key, whole in parts.items():
+        stem, place = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
+        plain = isinstance(whole, np.ndarray) and not whole.dtype.names
+        pieces = [(whole, stem, place)]
+        if plain and whole.ndim == 3 and len(whole):
+            pieces = [(run, f"{stem} {at}", f"{place}[{at}]") for at, run in enumerate(whole)]
+        for part, part_name, part_where in pieces:
+            if plain and not (has_roles and part.ndim in (1, 2)):
+                yield from_array(part, part_name, part_where, settings, notes), part_where
+                continue
+            from seamline.data.split import from_table
+            from seamline.data.table import as_table
+
+            table = as_table(part, part_where, settings)
+            only = alone and len(parts) == len(pieces) == 1
+            yield from from_table(table, part_name, only, settings, notes, label_codes)

@@ -1,0 +1,27 @@
+"""One run of a process, as every engine takes it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from seamline.data.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """Rows in time order. Missing cells are NaN. `labels` are for scoring and nothing else."""
+
+    values: Float[np.ndarray, "time channel"]
+    name: str
+    columns: list[str]
+    time: Shaped[np.ndarray, " time"] | None = None
+    labels: Int[np.ndarray, " time"] | None = None
+    # This limit travels with the data, so that one setting of `read` serves every engine.
+    _max_segments: int = field(default=Settings.max_segments, kw_only=True)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Series({self.name!r}, rows={len(self)}, columns={self.columns})"

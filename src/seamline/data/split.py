@@ -1,0 +1,210 @@
+"""From a table to its series, each in time order."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from seamline.data.arrays import check_rows
+from seamline.data.cells import Kind
+from seamline.data.channels import by_position, select
+from seamline.data.columns import Columns
+from seamline.data.names import find, tidy
+from seamline.data.notes import Notes
+from seamline.data.roles import is_flag_name, is_whole
+from seamline.data.series import Series
+from seamline.data.settings import Column, Settings
+from seamline.data.table import Table
+from seamline.data.times import Times
+from seamline.errors import SeamlineError
+from seamline.words import counted, quote
+
+#: A step of this many usual steps is a gap. Weekends in daily data are not.
+_GAP = 10
+
+
+def from_table(
+    table: Table, name: str, alone: bool, settings: Settings, notes: Notes, codes: dict[str, int]
+) -> Iterator[tuple[Series, str]]:
+    """Each series with the words that locate it. `codes` numbers text labels across tables."""
+    check_rows(len(table.frame), table.where)
+    names = list(table.frame.columns)
+    time, key, labels = (
+        _named(column, names, table.where)
+        for column in (settings.time, settings.id, settings.labels)
+    )
+    chosen, wanted = [], settings.columns
+    if wanted is not None and not by_position(wanted, names):
+        chosen = [names[at] for at in find(wanted, names, table.where)]
+    for column, role in ((time, "time"), (key, "id"), (labels, "labels")):
+        if column is not None and [*chosen, time, key, labels].count(column) > 1:
+            raise SeamlineError(
+                f"{table.where}: column {quote(column)} is given in data.{role} and also as a "
+                "channel or in another role. Give it one role."
+            )
+    groups = _groups(table, key) if key else None
+    free = [column for column in names if column not in {*chosen, key, labels}]
+    members = list(groups.values()) if groups else None
+    columns = Columns(table, settings, notes, free, members, chosen)
+    timing = None if settings.time is False else columns.take_time(time)
+    channels = chosen or columns.take_channels()
+    values = _values(table, channels, settings, notes)
+    classes = _labels(table, labels, codes) if labels else None
+    timed = _rows_with_time(table, *timing, values) if timing else None
+
+    for group, rows in (groups or {"": np.arange(len(values))}).items():
+        where = f"{table.where}, series {quote(group)}" if key else table.where
+        if timed is not None:
+            rows = rows[timed[rows]]
+        check_rows(len(rows), where)
+        if timing:
+            rows = _in_time_order(rows, *timing, where, columns)
+        whole = len(rows) == len(values) and (np.diff(rows) == 1).all()
+        pick = slice(None) if whole else rows
+        truth = None if classes is None else classes[pick]
+        if truth is not None and is_flag_name(labels or "") and np.isin(truth, (0, 1)).all():
+            truth = np.cumsum(truth)
+        series = Series(
+            values[pick],
+            (group if alone else f"{name}/{group}") if key else name,
+            channels,
+            timing[1].shown[pick] if timing else None,
+            truth,
+        )
+        if wanted is not None and not chosen:
+            series = select(series, wanted, where, notes)
+        yield series, where
+
+
+def _named(column: Column | None, names: list[str], where: str) -> str | None:
+    return None if column is None or column is False else names[find([column], names, where)[0]]
+
+
+def _distinct(table: Table, name: str) -> tuple[Int[np.ndarray, " row"], list[str]]:
+    """Each row's index into the column's distinct texts. An empty cell has the empty text."""
+    codes, cells = pd.factorize(table.frame[name])
+    texts = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in cells]
+    merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
+    return merged[codes], list(distinct)
+
+
+def _groups(table: Table, key: str) -> dict[str, Int[np.ndarray, " row"]]:
+    """The rows of each series, in the order in which the series first appear."""
+    codes, texts = _distinct(table, key)
+    blank = codes == texts.index("")
+    if (stray := blank & table.frame.notna().any(axis=1).to_numpy()).any():
+        raise SeamlineError(
+            f"{table.locate(int(stray.argmax()), key)} is empty, so the row belongs to no "
+            "series. Fill it in, or remove the row."
+        )
+    ends = np.cumsum(np.bincount(codes, minlength=len(texts)))
+    parts = np.split(np.argsort(codes, kind="stable"), ends[:-1])
+    return {text: rows for text, rows in zip(texts, parts, strict=True) if text}
+
+
+def _values(
+    table: Table, channels: list[str], settings: Settings, notes: Notes
+) -> Float[np.ndarray, "row channel"]:
+    columns = [table.numbers(name, settings, notes) for name in channels]
+    for name, column in zip(channels, columns, strict=True):
+        if (infinite := np.isinf(column)).any():
+            raise SeamlineError(
+                f"{table.locate(int(infinite.argmax()), name)}: the value is infinite. "
+                "Correct it, or set data.missing=[inf,-inf] to read it as missing."
+            )
+    single = all(column.dtype == np.float32 for column in columns)
+    values = np.empty((len(table.frame), len(channels)), np.float32 if single else np.float64)
+    return np.stack(columns, axis=1, out=values)
+
+
+def _labels(table: Table, name: str, known: dict[str, int]) -> Int[np.ndarray, " row"]:
+    """Whole numbers stay as they are, other labels are numbered, and a blank is -1."""
+    if table.kind(name) is Kind.MISSING and table.frame[name].isna().all():
+        raise SeamlineError(
+            f"{table.where}: every value of {quote(name)} is missing. Leave data.labels unset."
+        )
+    codes, texts = _distinct(table, name)
+    truths = {"": "-1", "nan": "-1", "false": "0", "true": "1"}
+    spelt = pd.Series([truths.get(text.lower(), text.replace(",", ".")) for text in texts])
+    numbers = pd.to_numeric(spelt, errors="coerce").to_numpy(np.float64)
+    if (abs(numbers) < 2**53).all() and is_whole(numbers):
+        return numbers.astype(np.int64)[codes]
+    return np.array([known.setdefault(text, len(known)) if text else -1 for text in texts])[codes]
+
+
+def _rows_with_time(table: Table, name: str, times: Times, values: np.ndarray) -> np.ndarray | None:
+    """Which rows have a time, or None if all do. One that has values but no time is refused."""
+    timed = np.isfinite(times.instants)
+    if timed.all():
+        return None
+    if (stray := ~timed & ~np.isnan(values).all(axis=1)).any():
+        raise SeamlineError(
+            f"{table.locate(int(stray.argmax()), name)}: the time is missing or not valid. Fill "
+            "it in, remove the row, or set data.time=false to keep the rows as they come."
+        )
+    return timed
+
+
+def _in_time_order(
+    rows: Int[np.ndarray, " row"], name: str, times: Times, where: str, columns: Columns
+) -> Int[np.ndarray, " row"]:
+    """Sort one series' rows, and report on repeats and gaps."""
+    notes, table = columns.notes, columns.table
+    steps = np.diff(times.instants[rows])
+    zero = np.zeros((), steps.dtype)
+    rising, falling = (steps >= zero).all(), (steps <= zero).all()
+    if not rising and not falling and _clocks_went_back(times.instants[rows]):
+        notes.add(where, f"{quote(name)} goes back as summer time ends; kept the rows in order.")
+        return rows
+    if not rising:
+        rows = rows[::-1] if falling else rows[np.argsort(times.instants[rows], kind="stable")]
+        steps = np.diff(times.instants[rows])
+        found = "newest first" if falling else "out of order"
+        notes.add(where, f"rows were {found}; put them in time order by {quote(name)}.")
+
+    if (repeats := steps == zero).any():
+        row = rows[repeats.argmax() + 1]
+        count = counted(int(repeats.sum()), "row")
+        first = f"first {_show(times.shown[row])} at {table.unit} {table.frame.index[row]}"
+        said = f"time repeats in {quote(name)} ({count}, {first})"
+        many = repeats.mean() > 0.2
+        key = columns.series_id(times.instants) if many and not columns.groups else None
+        remedy = "data.id=" + quote(key) if key else "data.id to the column that names the series"
+        # A clock coarser than the sampling repeats too, but it never goes back.
+        if many and (key or not (rising or falling)):
+            raise SeamlineError(
+                f"{where}: {said}, so this looks like several series. Set {remedy}, "
+                "or data.time=false to keep the rows as they come."
+            )
+        notes.add(where, f"{said}; kept every row. For several series, set {remedy}.", "repeats")
+    if not repeats.all():
+        ticks = steps[~repeats]
+        usual = np.median(ticks[:: max(1, len(ticks) // 10_000)])
+        if gaps := int(np.count_nonzero(steps > _GAP * usual)):
+            before, after = times.shown[rows[steps.argmax() :][:2]]
+            notes.add(
+                where,
+                f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from {_show(before)} "
+                f"to {_show(after)}. Rows are taken as evenly spaced.",
+                "gaps",
+            )
+    return rows
+
+
+def _clocks_went_back(times: np.ndarray) -> bool:
+    """Whether time only ever goes back by up to an hour, early on a Sunday in spring or autumn."""
+    if times.dtype.kind != "M":
+        return False
+    steps = np.diff(times) / np.timedelta64(1, "h")
+    landed = pd.DatetimeIndex(times[1:][steps < 0])
+    night = (landed.day_of_week == 6) & (landed.hour <= 3) & landed.month.isin([3, 4, 10, 11])
+    return bool(steps.min() >= -1 and night.all() and landed.normalize().is_unique)
+
+
+def _show(time: np.generic) -> str:
+    if isinstance(time, np.datetime64):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    if isinstance(time, np.timedelta64):
+        return str(pd.Timedelta(time)).removeprefix("0 days ")
+    return f"{time:.15g}"

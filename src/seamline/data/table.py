@@ -1,0 +1,171 @@
+"""A table from any source, and the numbers in its columns."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from seamline.data.cells import Kind, is_missing, kind_of, proven_decimal, split_number, to_number
+from seamline.data.names import column_names, tidy
+from seamline.data.notes import Notes
+from seamline.data.settings import Settings
+from seamline.errors import SeamlineError
+from seamline.words import quote
+
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_, Decimal)
+
+
+@dataclass
+class Table:
+    """Named columns. The frame's index holds the `unit`, line or row, that a message cites."""
+
+    frame: pd.DataFrame
+    where: str
+    unit: str = "row"
+    decimal: str | None = None
+    #: It was an array, so every column is data unless a setting says otherwise.
+    bare: bool = False
+    #: The columns that were a frame's index, and so are not channels.
+    index: list[str] = field(default_factory=list)
+    _kinds: dict[str, Kind] = field(default_factory=dict)
+    _numbers: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def locate(self, row: int, name: str) -> str:
+        return f"{self.where}, {self.unit} {self.frame.index[row]}, column {quote(name)}"
+
+    def kind(self, name: str) -> Kind:
+        """What most of a column's cells are. A column of numbers stays one despite a typo."""
+        if name not in self._kinds:
+            self._kinds[name] = _kind(self.frame[name])
+        return self._kinds[name]
+
+    def numbers(self, name: str, settings: Settings, notes: Notes) -> Float[np.ndarray, " row"]:
+        """A column's values, NaN where missing. Integers stay integers. Text is refused."""
+        if name not in self._numbers:
+            column = self.frame[name]
+            if column.dtype.kind not in "biuf":
+                values = self._from_text(name, settings, notes)
+            elif isinstance(column.dtype, np.dtype):
+                values = column.to_numpy()
+            else:
+                values = column.to_numpy(np.float64, na_value=np.nan)
+            for number in settings.missing_numbers():
+                if (hits := values == number).any():
+                    values = np.where(hits, np.nan, values)
+            self._numbers[name] = values
+        return self._numbers[name]
+
+    def _from_text(self, name: str, settings: Settings, notes: Notes) -> np.ndarray:
+        try:
+            codes, distinct = pd.factorize(self.frame[name])
+        except TypeError:  # Lists in the cells.
+            codes, distinct = pd.factorize(self.frame[name].astype(str))
+        cells = list(distinct.to_numpy(object))
+        values = np.full(len(cells) + 1, np.nan)  # The code of a missing cell is -1.
+        words = {str(word).strip().casefold() for word in settings.missing or []}
+        texts = {}
+
+        def refuse(at: int, fault: str) -> SeamlineError:
+            place = self.locate(int((codes == at).argmax()), name)
+            return SeamlineError(f"{place}: {quote(cells[at])} {fault}")
+
+        for at, cell in enumerate(cells):
+            if isinstance(cell, _NUMBERS):
+                values[at] = cell
+            elif not is_missing(text := str(cell)):
+                if text.strip().casefold() not in words:
+                    texts[at] = split_number(text)
+            elif text.strip():
+                notes.add(self.where, f"read {quote(text)} as a missing value.")
+        digits = [text for text, _ in texts.values()]
+        decimal = settings.decimal or proven_decimal(digits) or self.decimal
+        unit = Counter(unit for _, unit in texts.values()).most_common(1)[0][0] if texts else ""
+        for at, (text, its_unit) in texts.items():
+            value = to_number(text, decimal or ".")
+            if value is None and to_number(text, "." if decimal == "," else ",") is not None:
+                raise refuse(at, "has another decimal mark than expected. Correct it, or set "
+                             "data.decimal to point or comma.")  # fmt: skip
+            if value is None or its_unit != unit:
+                raise refuse(at, "is not a number like the others. Correct it, list it in "
+                             "data.missing, or leave the column out of data.columns.")  # fmt: skip
+            if decimal is None and "," in text:
+                raise refuse(at, "has a comma that could mark decimals or thousands. "
+                             "Set data.decimal=comma or data.decimal=point.")  # fmt: skip
+            values[at] = value
+        return values[codes]
+
+
+def as_table(source: Any, where: str, settings: Settings) -> Table:
+    """A table from a pandas or Polars object, or from an array."""
+    if isinstance(source, Table):
+        return source
+    if type(source).__name__ == "LazyFrame":
+        source = source.collect()
+    settings.check_size(where, rows=len(source), channels=(*source.shape, 1)[1])
+    if isinstance(source, np.ndarray):
+        frame = pd.DataFrame(source.reshape(-1) if source.dtype.names else source)
+    elif isinstance(source, pd.DataFrame):
+        frame = source
+    elif isinstance(source, pd.Series | pd.Index):
+        frame = pd.Series(source).to_frame()
+    elif type(source).__module__.startswith("polars"):
+        # Column by column, because Polars' own conversion needs PyArrow.
+        parts = source.get_columns() if hasattr(source, "get_columns") else [source]
+        frame = pd.DataFrame({part.name: _from_polars(part) for part in parts})
+    else:
+        frame = pd.DataFrame(np.asarray(source))
+    numbered = list(frame.columns) == list(range(frame.shape[1]))
+    header = ["" if numbered else _flat(name) for name in frame.columns]
+    columns = [frame.iloc[:, at].array for at in range(frame.shape[1])]
+    # An index is a column like any other if it has a name or holds times.
+    index_names = []
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        timed = _kind(pd.Series(index[:100])) is Kind.TIME
+        if name is not None or timed or index.dtype.kind == "f":
+            index_names.append(tidy(name) if name is not None else "time")
+            columns.append(index.array)
+    names = column_names([*column_names(header), *index_names])
+    flat = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
+    bare = numbered and not index_names and all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    return Table(flat, where, bare=bare, index=names[len(header) :])
+
+
+def _from_polars(column: Any) -> Any:
+    values = column.to_numpy()
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+    return values
+
+
+def _flat(name: object) -> str:
+    return " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _kind(column: pd.Series) -> Kind:
+    if column.dtype.kind in "mMbiufc" or isinstance(column.dtype, pd.PeriodDtype):
+        if pd.isna(column.array).all():
+            return Kind.MISSING
+        return Kind.NUMBER if column.dtype.kind in "biufc" else Kind.TIME
+    present = column.dropna() if column.hasnans else column
+    cells = present.array[:: max(1, len(present) // 40)].tolist()
+    seen = Counter(kind_of(str(cell)) for cell in cells)
+    if set(seen) <= {Kind.MISSING}:  # A sparse column, perhaps.
+        seen = Counter(kind_of(cell) for cell in present.astype(str).unique()[:100])
+    del seen[Kind.MISSING]
+    if not seen:
+        return Kind.MISSING
+    if not seen[Kind.NUMBER]:
+        return seen.most_common(1)[0][0]
+    # Stages called "warm-up", "1", "2" and "rest" are text. A sensor that says "ERR", even
+    # often, is a column of numbers with a fault, to be reported.
+    numbers = {text for text in map(str, cells) if kind_of(text) is Kind.NUMBER}
+    coded = len(numbers) <= 12 and all(text.isdigit() and len(text) < 3 for text in numbers)
+    words = {text for text in map(str, cells) if kind_of(text) is Kind.TEXT}
+    if coded and len(words) > 1 and seen[Kind.TEXT] > max(2, seen.total() / 10):
+        return Kind.TEXT
+    return Kind.NUMBER if 4 * seen[Kind.NUMBER] >= seen.total() else seen.most_common(1)[0][0]

@@ -1,0 +1,1 @@
+"""Conjugate evidence and best partitions, shared by the initialisers, `exact` and `mcmc`."""

@@ -1,0 +1,99 @@
+"""Channels that are independent within a segment, and change together."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from seamline.data import Series
+from seamline.errors import SeamlineError
+from seamline.exact.lengths import Lengths
+from seamline.exact.model import Bounds, Cells, Estimate, FittedModel, Rows, Stats, Values
+from seamline.exact.scale import Channel
+
+
+class ChannelModel(FittedModel):
+    """A model of one channel. Given several, it treats them as independent."""
+
+    #: The number of columns that `features` returns.
+    width = 1
+
+    @abstractmethod
+    def for_channel(self, channel: Channel) -> ChannelModel:
+        """This model, with every unset prior taken from the channel."""
+
+    def with_priors(self, values: Values, lengths: Lengths) -> FittedModel:
+        models = [self.for_channel(channel) for channel in values.T]
+        return models[0] if len(models) == 1 else Independent(models)
+
+
+@dataclass(frozen=True)
+class Independent(FittedModel):
+    """One model for each channel, such as `Independent([Regression(), Poisson()])`."""
+
+    models: Sequence[ChannelModel]
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.models, Sequence) and len(self.models) > 0
+        if not listed or not all(isinstance(model, ChannelModel) for model in self.models):
+            raise SeamlineError(
+                "Independent takes a list with a Regression, Poisson, Exponential or Bernoulli "
+                "for each channel; to use one model on every channel, pass that model itself."
+            )
+
+    def check(self, series: Series) -> None:
+        if len(self.models) != len(series.columns):
+            raise SeamlineError(
+                f"Independent has {len(self.models)} models but {series.name} has "
+                f"{len(series.columns)} channels; give one model for each."
+            )
+        for index, (model, column) in enumerate(zip(self.models, series.columns, strict=True)):
+            model.check(replace(series, values=series.values[:, [index]], columns=[column]))
+
+    def gaussian_channels(self, channels: int) -> list[int]:
+        return [index for index, model in enumerate(self.models) if model.gaussian_channels(1)]
+
+    def follows_data(self) -> bool:
+        return any(model.follows_data() for model in self.models)
+
+    def with_priors(self, values: Values, lengths: Lengths) -> Independent:
+        pairs = zip(self.models, values.T, strict=True)
+        return Independent([model.for_channel(channel) for model, channel in pairs])
+
+    @property
+    def size(self) -> int:
+        return sum(model.size for model in self.models)
+
+    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+        parts = [
+            model.features(values[:, [index]], memory and memory[index])
+            for index, model in enumerate(self.models)
+        ]
+        return np.hstack([rows for rows, _ in parts]), [memory for _, memory in parts]
+
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+        total, stat = np.zeros(np.sum(last - first)), 0
+        for model, own_rows in zip(self.models, self._split(rows), strict=True):
+            own_stats = stats[:, stat : stat + model.size].copy()
+            total += model.grow(own_stats, first, last, own_rows)
+            stats[:, stat : stat + model.size] = own_stats
+            stat += model.size
+        return total
+
+    def estimate(self, rows: Rows) -> Estimate:
+        parts = [m.estimate(own) for m, own in zip(self.models, self._split(rows), strict=True)]
+        names = [part.name for part in parts]
+        keys = dict.fromkeys(key for part in parts for key in part.parameters)
+        return Estimate(
+            names[0] if len(set(names)) == 1 else ", ".join(names),
+            {key: np.array([part.parameters.get(key, np.nan) for part in parts]) for key in keys},
+        )
+
+    def _split(self, rows: Rows) -> list[Rows]:
+        """Each channel's features; copies, so that kernels are compiled for one layout only."""
+        edges = np.cumsum([model.width for model in self.models])
+        return [own.copy() for own in np.split(rows, edges[:-1], axis=1)]

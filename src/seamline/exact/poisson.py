@@ -1,0 +1,42 @@
+"""Counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from seamline.data import Series, check_counts
+from seamline.evidence.gamma import gamma_evidences
+from seamline.exact.model import Cells, Estimate, Prior, Rows, Values, given_or
+from seamline.exact.scale import Channel
+from seamline.exact.sums import SumModel, Sums, positive_mean
+
+
+@dataclass(frozen=True)
+class Poisson(SumModel):
+    """Counts with a rate ~ Gamma(shape alpha, rate beta). By default its mean is the data's."""
+
+    alpha: float = 1.0
+    beta: Prior = None
+    width = 2
+
+    def check(self, series: Series) -> None:
+        check_counts(series)
+
+    def for_channel(self, channel: Channel) -> Poisson:
+        return Poisson(self.alpha, given_or(self.beta, self.alpha / positive_mean(channel)))
+
+    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+        from scipy.special import gammaln
+
+        return np.hstack([values, gammaln(values + 1)]), None
+
+    def log_evidence(self, sums: Sums) -> Cells:
+        count, total, log_factorials = sums
+        return gamma_evidences(float(self.alpha), float(self.beta), total, count) - log_factorials
+
+    def estimate(self, rows: Rows) -> Estimate:
+        count, total, _ = self.scan(rows)[1]
+        return Estimate("Poisson", {"rate": float((self.alpha + total) / (self.beta + count))})

@@ -1,0 +1,246 @@
+"""Evidence for regimes from single rows: an autoregression of its own for each regime."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from seamline.evidence.gaussian import log_evidence
+from seamline.init.grid import Grid
+from seamline.jit import kernel
+from seamline.model.scaling import Run
+
+_LARGEST_GROUP = 12
+_MOST_LAGGED = 12
+_LEAST_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Group:
+    """Channels that are modelled together: y = B [1, lags of y] + noise of full covariance."""
+
+    channels: Int[np.ndarray, " channel"]
+    grams: Float[np.ndarray, "cell size size"]  # of [1, lags, y], oldest lag first
+    precisions: Float[np.ndarray, " basis"]
+    noise: Float[np.ndarray, "channel channel"]  # the prior's guess at the covariance
+
+    @cached_property
+    def prior(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """As the kernels take it: a first Gram matrix, then `log_evidence`'s diagonal prior.
+
+        The diagonal has the guess's determinant, and the Gram matrix holds the rest of it.
+        """
+        scale, basis = np.diag(np.linalg.cholesky(self.noise)) ** 2, len(self.precisions)
+        rest = np.pad(self.noise - np.diag(scale), (basis, 0))
+        return rest, self.precisions, len(self.channels) + 1.0, scale
+
+    @property
+    def parameters(self) -> float:
+        return len(self.channels) * (len(self.precisions) + (len(self.channels) + 1) / 2)
+
+    def pooled(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "set size size"]:
+        return np.tensordot(members, self.grams, 1)
+
+    def estimate(
+        self, grams: Float[np.ndarray, "set size size"]
+    ) -> tuple[Float[np.ndarray, "set basis channel"], Float[np.ndarray, "set channel channel"]]:
+        """Coefficients and noise covariance, shrunk by the prior."""
+        basis = len(self.precisions)
+        cross = grams[:, :basis, basis:]
+        weights = np.linalg.solve(grams[:, :basis, :basis] + np.diag(self.precisions), cross)
+        scatter = grams[:, basis:, basis:] - cross.mT @ weights + self.noise
+        return weights, (scatter + scatter.mT) / 2 / (grams[:, :1, :1] + 1)
+
+    def whitening(self, grams: Float[np.ndarray, "set size size"]) -> tuple[np.ndarray, np.ndarray]:
+        """The map from [1, lags, y] to residuals of unit covariance, and its log determinant."""
+        weights, covariance = self.estimate(grams)
+        root = np.linalg.inv(np.linalg.cholesky(covariance))
+        log_det = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
+        return np.concatenate([-root @ weights.mT, root], axis=2), log_det
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One order and one grouping of the channels.
+
+    No such model is true of real data, whose stretches differ more than it expects even within a
+    regime. `dispersion` is that excess, and divides the evidence, as in a quasi-likelihood.
+    """
+
+    lags: int
+    groups: list[Group]
+    dispersion: float = 1.0
+    weight: float = 1.0
+
+    @property
+    def parameters(self) -> float:
+        return sum(group.parameters for group in self.groups)
+
+    @property
+    def cells_used(self) -> float:
+        return sum(len(group.channels) * group.grams[:, 0, 0].sum() for group in self.groups)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Do the lags predict all but a few hundredths of each channel's variance?"""
+        return self.lags > 0 and max(group.noise.max() for group in self.groups) < 0.03
+
+    def temper(self, evidence: np.ndarray) -> np.ndarray:
+        # Dividing shrinks the evidence's own charge for its parameters too; this restores it.
+        charge = self.parameters * (1 - 1 / self.dispersion)
+        return self.weight * (evidence / self.dispersion - charge)
+
+    def segment_table(self, span: slice) -> Float[np.ndarray, "edge edge"]:
+        """The untempered log evidence of the segment between any two edges of one run."""
+        edges = span.stop - span.start + 1
+        table = np.zeros((edges, edges))
+        for group in self.groups:
+            _add_segments(group.grams[span], *group.prior, table)
+        return table
+
+    def evidence(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, " set"]:
+        """The tempered log evidence of each set of cells as one regime."""
+        total = np.zeros(len(members))
+        for group in self.groups:
+            _add_sets(group.pooled(members), *group.prior, total)
+        return self.temper(total)
+
+    def log_lik(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "cell set"]:
+        """The tempered log-likelihood of each cell under the fit to each set."""
+        total = np.zeros(members.shape[::-1])
+        for group in self.groups:
+            whiten, log_det = group.whitening(group.pooled(members))
+            squares = np.tensordot(group.grams, whiten.mT @ whiten, ((1, 2), (1, 2)))
+            total += group.grams[:, 0, :1] * log_det - squares / 2
+        return total * self.weight / self.dispersion
+
+    def merged(self, members: Float[np.ndarray, "set cell"]) -> "Regression":
+        """The same, with each set of cells as one cell."""
+        groups = [replace(group, grams=group.pooled(members)) for group in self.groups]
+        return replace(self, groups=groups)
+
+
+def regressions(runs: Sequence[Run], grid: Grid, most_lags: int) -> list[Regression]:
+    """Every order and grouping worth trying: channels apart, and together where they are few."""
+    channels = runs[0].values.shape[1]
+    rows = int(grid.sizes.sum())
+    found = []
+    for parts in dict.fromkeys([channels, -(-channels // _LARGEST_GROUP)]):
+        grouping = np.array_split(np.arange(channels), parts)
+        size = len(grouping[0])
+        for lags in (0, 1, 2, 4, 8):
+            affordable = lags * size <= min(_MOST_LAGGED, rows / 20) and lags * channels <= 48
+            if lags == 0 or (lags <= most_lags and affordable):
+                groups = [_group(runs, grid, group, lags) for group in grouping]
+                found.append(Regression(lags, groups))
+    return found
+
+
+def _group(
+    runs: Sequence[Run], grid: Grid, channels: Int[np.ndarray, " channel"], lags: int
+) -> Group:
+    basis = 1 + lags * len(channels)
+    grams = np.zeros((len(grid.sizes), basis + len(channels), basis + len(channels)))
+    for run, edges, span in zip(runs, grid.edges, grid.spans, strict=True):
+        _add_grams(run.values.numpy(), run.seen.numpy(), channels, lags, edges, grams[span])
+    # As if the data had a trace of noise. Without any, evidence would hang on rounding.
+    grams[:, 1:, 1:] += _LEAST_NOISE * grams[:, :1, :1] * np.eye(len(grams[0]) - 1)
+    noise = _local_noise(grams, basis)
+    # A coefficient's prior variance is the noise's over its precision. It is 1 for the intercept,
+    # as the scaled data's is, and 1 for all the lags together.
+    return Group(
+        channels, grams, np.diag(noise).mean() * np.r_[1.0, np.full(basis - 1, basis - 1.0)], noise
+    )
+
+
+def _local_noise(
+    grams: Float[np.ndarray, "cell size size"], basis: int
+) -> Float[np.ndarray, "channel channel"]:
+    """The usual residual covariance in a sixteenth of the data, which changes do not inflate."""
+    blocks = int(np.clip(grams[:, 0, 0].sum() // (4 * basis + 8), 1, min(16, len(grams))))
+    pooled = np.add.reduceat(grams, np.arange(blocks) * len(grams) // blocks)
+    pooled = pooled[pooled[:, 0, 0] > basis]
+    if not len(pooled):
+        return np.eye(len(grams[0]) - basis)
+    cross = pooled[:, :basis, basis:]
+    weights = np.linalg.solve(pooled[:, :basis, :basis] + 1e-6 * np.eye(basis), cross)
+    scatter = pooled[:, basis:, basis:] - cross.mT @ weights
+    covariances = scatter / (pooled[:, :1, :1] - basis) + _LEAST_NOISE * np.eye(len(scatter[0]))
+    stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    # With the correlations left out, channels that copy each other would make every cut a loss.
+    correlation = (covariances / stds[:, :, None] / stds[:, None, :]).mean(0)
+    return correlation * np.outer(*[np.median(stds, axis=0)] * 2)
+
+
+@kernel
+def design(
+    values: Float[np.ndarray, "time all"],
+    seen: Bool[np.ndarray, "time all"],
+    channels: Int[np.ndarray, " channel"],
+    lags: int,
+    first: int,
+    last: int,
+) -> Float[np.ndarray, "row size"]:
+    """[1, lags, y] for those rows from `first` to `last` that are seen, as is the row before."""
+    table, count = np.ones((max(0, last - first), 1 + (lags + 1) * len(channels))), 0
+    for row in range(max(first, lags), last):
+        usable = True
+        for index, channel in enumerate(channels):
+            usable &= seen[row, channel] and seen[row - min(lags, 1), channel]
+            for lag in range(lags + 1):
+                table[count, 1 + lag * len(channels) + index] = values[row - lags + lag, channel]
+        count += usable
+    return table[:count]
+
+
+@kernel
+def _add_grams(
+    values: Float[np.ndarray, "time all"],
+    seen: Bool[np.ndarray, "time all"],
+    channels: Int[np.ndarray, " channel"],
+    lags: int,
+    edges: Int[np.ndarray, " edge"],
+    grams: Float[np.ndarray, "cell size size"],
+) -> None:
+    for cell in range(len(grams)):
+        table = design(values, seen, channels, lags, edges[cell], edges[cell + 1])
+        for row in range(len(table)):
+            for one in range(table.shape[1]):
+                for other in range(table.shape[1]):
+                    grams[cell, one, other] += table[row, one] * table[row, other]
+
+
+@kernel
+def _add_segments(
+    grams: Float[np.ndarray, "cell size size"],
+    prior: Float[np.ndarray, "size size"],
+    precisions: Float[np.ndarray, " basis"],
+    dof: float,
+    scale: Float[np.ndarray, " channel"],
+    table: Float[np.ndarray, "edge edge"],
+) -> None:
+    work = np.empty_like(prior)
+    for first in range(len(grams)):
+        gram = prior.copy()
+        for last in range(first, len(grams)):
+            for row in range(len(gram)):
+                for column in range(row + 1):
+                    gram[row, column] += grams[last, row, column]
+            table[first, last + 1] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)
+
+
+@kernel
+def _add_sets(
+    grams: Float[np.ndarray, "set size size"],
+    prior: Float[np.ndarray, "size size"],
+    precisions: Float[np.ndarray, " basis"],
+    dof: float,
+    scale: Float[np.ndarray, " channel"],
+    total: Float[np.ndarray, " set"],
+) -> None:
+    work = np.empty_like(grams[0])
+    for index in range(len(grams)):
+        gram = grams[index] + prior
+        total[index] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)

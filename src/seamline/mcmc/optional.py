@@ -1,0 +1,37 @@
+"""The `mcmc` extra's libraries, imported on first use and without their notices."""
+
+import os
+import sys
+import tempfile
+import warnings
+from importlib import import_module
+from typing import Any
+
+from seamline.errors import SeamlineError
+
+
+def require(name: str) -> Any:
+    """The module `arviz` or `nutpie`."""
+    if sys.modules.get(name) is not None:
+        return import_module(name)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                return import_module(name)
+            except OSError:
+                return _import_with_spare_cache(name)
+    except ImportError as error:
+        raise SeamlineError(
+            f"Sampling needs {name}, which did not import ({error}): pip install 'seamline[mcmc]'."
+        ) from error
+
+
+def _import_with_spare_cache(name: str) -> Any:
+    """ArviZ dates its daily notice in the user's cache folder, and fails if that is read-only."""
+    from unittest.mock import patch
+
+    for loaded in [each for each in sys.modules if each.startswith("arviz.")]:
+        del sys.modules[loaded]
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
+        return import_module(name)

@@ -1,0 +1,163 @@
+"""From a user's units to the networks' own, by a map that is learned once and stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from seamline.data.noise import SpikeRule, noise_std
+
+# Checkpoints store only each channel's height, so these are part of their format.
+_SPIKES, _NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
+_SAMPLED_ROWS = 200_000
+_BASELINE_SHARE = 0.1
+# Far enough out to tell any regime apart, near enough that squares stay finite in float32.
+_FARTHEST = 1e6
+
+
+@dataclass(frozen=True)
+class Run:
+    """A scaled series. Cells that are not `seen` hold an interpolation, for use as input only."""
+
+    values: Float[Tensor, "time channel"]
+    seen: Bool[Tensor, "time channel"]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Scaling(nn.Module):
+    """Standardises each channel, and treats wild outliers as missing.
+
+    If some channel `drifts` from run to run, the runs are on no common scale, and each is
+    standardised on its own. Its mean and scale are kept near those of training, so that a run
+    unlike them still stands out.
+    """
+
+    centre: Float[Tensor, " channel"]
+    scale: Float[Tensor, " channel"]
+    spike_height: Float[Tensor, " channel"]
+    drifts: Bool[Tensor, " channel"]
+    #: For drifting runs: the bounds of a run's mean and of its log scale, and how far its mean
+    #: usually lies above its first `baseline_rows` rows.
+    bounds: Float[Tensor, "channel 2 2"]
+    rise: Float[Tensor, " channel"]
+    baseline_rows: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(channels, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones_like(self.centre))
+        self.register_buffer("spike_height", torch.full_like(self.centre, torch.inf))
+        self.register_buffer("drifts", torch.zeros(channels, dtype=torch.bool))
+        self.register_buffer("bounds", torch.zeros(channels, 2, 2, dtype=torch.float64))
+        self.register_buffer("rise", torch.zeros_like(self.centre))
+        self.register_buffer("baseline_rows", torch.tensor(1))
+
+    def learn(
+        self, runs: Sequence[Float[np.ndarray, "time channel"]], *, spikes: bool, drift: bool
+    ) -> None:
+        """Fit the map. `spikes` and `drift` say whether each may be removed."""
+        self.baseline_rows.fill_(max(1, int(np.median([len(r) for r in runs]) * _BASELINE_SHARE)))
+        step = 1 + sum(len(run) for run in runs) // _SAMPLED_ROWS
+        of_one_run = self.scale.clone()
+        for channel in range(len(self.scale)):
+            columns = [run[:, channel].astype(np.float64) for run in runs]
+            columns = [column for column in columns if not np.isnan(column).all()]
+            if not columns:
+                continue
+            if spikes:
+                self.spike_height[channel] = height = _spike_height(columns)
+                for column in columns:
+                    column[_SPIKES.find(column, height, _NEARBY_DEVIATIONS)] = np.nan
+            columns = [column[~np.isnan(column)] for column in columns]
+            centre, scale = _centre_and_scale(np.concatenate([each[::step] for each in columns]))
+            self.centre[channel], self.scale[channel] = centre, scale
+            if drift and len(columns) > 2:
+                of_one_run[channel] = self._learn_drift(channel, columns)
+        if self.drifts.any():
+            self.scale.copy_(of_one_run.copysign(self.scale))
+
+    def _learn_drift(self, channel: int, columns: list[Float[np.ndarray, " time"]]) -> float:
+        """Returns the usual standard deviation within a run."""
+        means, baselines = np.array([(each.mean(), self._baseline(each)) for each in columns]).T
+        stds = np.maximum([each.std() for each in columns], 1e-3 * abs(float(self.scale[channel])))
+        usual = float(np.median(stds))
+        # Runs that begin and go on at levels further apart than the rows of one run are.
+        self.drifts[channel] = bool(min(baselines.std(), means.std()) > 1.5 * usual)
+        self.rise[channel] = float(np.median(means - baselines))
+        for at, (each, least) in enumerate([(means, usual), (np.log(stds), 0.2)]):
+            margin = 2 * max(np.ptp(each), least)
+            self.bounds[channel, at] = torch.tensor([each.min() - margin, each.max() + margin])
+        return usual
+
+    def forward(self, values: Float[np.ndarray, "time channel"], partial: bool = False) -> Run:
+        scaled = np.zeros(values.shape, dtype=np.float32)
+        seen = np.zeros(values.shape, dtype=bool)
+        for channel, (offset, scale) in enumerate(zip(*self.units(values, partial), strict=True)):
+            # Where a fragment of a drifting channel lies in its whole run is a guess: do without.
+            if partial and self.drifts[channel] and not self.drifts.all():
+                continue
+            column = self._despiked(values, channel)
+            seen[:, channel] = present = ~np.isnan(column)
+            if present.any():
+                column = (_interpolated(column) - offset) / scale
+                scaled[:, channel] = column.clip(-_FARTHEST, _FARTHEST)
+        return Run(torch.from_numpy(scaled), torch.from_numpy(seen))
+
+    def units(
+        self, values: Float[np.ndarray, "time channel"], partial: bool
+    ) -> tuple[Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
+        """What is subtracted from each channel of this run, and what it is then divided by."""
+        offsets, scales = np.array(self.centre.tolist()), np.array(self.scale.tolist())
+        for channel in range(len(scales) if self.drifts.any() else 0):
+            column = self._despiked(values, channel)
+            if not len(column := column[~np.isnan(column)]):
+                continue
+            if not partial:
+                means, log_stds = self.bounds[channel].tolist()
+                offsets[channel] = np.clip(column.mean(), *means)
+                scales[channel] = np.sign(scales[channel]) * np.clip(
+                    column.std(), *np.exp(log_stds)
+                )
+            elif self.drifts[channel]:
+                offsets[channel] = self._baseline(column) + float(self.rise[channel])
+        return offsets, scales
+
+    def _despiked(
+        self, values: Float[np.ndarray, "time all"], channel: int
+    ) -> Float[np.ndarray, " time"]:
+        column = values[:, channel].astype(np.float64)
+        column[_SPIKES.find(column, float(self.spike_height[channel]), _NEARBY_DEVIATIONS)] = np.nan
+        return column
+
+    def _baseline(self, column: Float[np.ndarray, " row"]) -> float:
+        return float(np.median(column[: int(self.baseline_rows)]))
+
+
+def _centre_and_scale(values: Float[np.ndarray, " row"]) -> tuple[float, float]:
+    size = np.abs(values).max() or 1.0  # divided out first, so that no power overflows
+    centre = (values / size).mean()
+    deviations = values / size - centre
+    if np.ptp(values) == 0:
+        return float(values[0]), float(size)
+    # The sign follows the skew, so that even a negative factor leaves the scaled series as it was.
+    return float(centre * size), float(np.copysign(deviations.std() * size, (deviations**3).sum()))
+
+
+def _interpolated(column: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+    missing = np.isnan(column)
+    if not missing.any() or missing.all():
+        return column
+    filled = column.copy()
+    filled[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), column[~missing])
+    return filled
+
+
+def _spike_height(columns: list[Float[np.ndarray, " time"]]) -> float:
+    """Infinite where there is no noise."""
+    moves = np.concatenate([np.abs(np.diff(column[~np.isnan(column)])) for column in columns])
+    return 6.1 * noise_std(moves, 0.95) or np.inf

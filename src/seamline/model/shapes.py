@@ -1,0 +1,199 @@
+"""The parts of `shapes`, where a step observes windows and a regime is a vocabulary of them."""
+
+import math
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import gelu, pad
+
+from seamline.model.architecture import Architecture
+from seamline.model.autoregression import Autoregression
+from seamline.model.densities import HALF_LOG_TAU, bounded, log_normal
+from seamline.model.parts import (
+    Emission,
+    Encoder,
+    LogLik,
+    Seen,
+    States,
+    Transition,
+    Values,
+    register,
+)
+
+#: The share of any regime's windows that may look like the data at large.
+STRAYS = 0.25
+
+
+class _ViewMap(nn.Module):
+    """For each view, a fixed affine map plus an MLP that starts at zero."""
+
+    matrix: Float[Tensor, "view input output"]
+    shift: Float[Tensor, "view 1 output"]
+    #: The size of the MLP's corrections: the noise of this view, which may be minute.
+    unit: Float[Tensor, "view 1 1"]
+
+    def __init__(self, views: int, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("matrix", torch.randn(views, inputs, outputs) / inputs**0.5)
+        self.register_buffer("shift", torch.zeros(views, 1, outputs))
+        self.register_buffer("unit", torch.ones(views, 1, 1))
+        self.inner = nn.Parameter(torch.randn(views, inputs, hidden) / inputs**0.5)
+        self.outer = nn.Parameter(torch.zeros(views, hidden, outputs))
+
+    def forward(self, inputs: Float[Tensor, "view row input"]) -> Float[Tensor, "view row output"]:
+        affine = torch.baddbmm(self.shift, inputs, self.matrix)
+        return torch.baddbmm(affine, gelu(inputs @ self.inner), self.outer * self.unit)
+
+
+def _by_view(steps: Float[Tensor, "batch time size"], views: int) -> Float[Tensor, "view row part"]:
+    return steps.flatten(0, 1).unflatten(1, (views, -1)).transpose(0, 1)
+
+
+def _by_step(
+    views: Float[Tensor, "view row part"], like: Tensor
+) -> Float[Tensor, "batch time size"]:
+    return views.transpose(0, 1).reshape(*like.shape[:2], -1)
+
+
+@register("projection")
+class ProjectionEncoder(Encoder):
+    """Each view's principal components, corrected by an MLP."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        self.windows = windows = architecture.windows
+        self.map = _ViewMap(
+            windows.views, windows.view_size, architecture.hidden, architecture.state
+        )
+        self.log_std = nn.Parameter(torch.full((windows.views, architecture.state), -2.0))
+
+    def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
+        mean = _by_step(
+            self.map(self.windows.views_of(values).flatten(0, 1).transpose(0, 1)), values
+        )
+        return mean, bounded(self.log_std).flatten().expand_as(mean)
+
+
+class _MixtureSums(torch.autograd.Function):
+    """exp(features @ codes' - top) @ weights for each view, with `top` each row's largest exponent.
+
+    The (row, code) table is most of a step's work. Autograd would make several copies of it for
+    all views at once; here one view's is changed in place, while it is in the cache.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any,
+        features: Float[Tensor, "view row feature"],
+        codes: Float[Tensor, "view code feature"],
+        weights: Float[Tensor, "view code sum"],
+    ) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
+        sums, tops, kept = [], [], []
+        for view in range(len(codes)):
+            table = features[view] @ codes[view].T
+            tops.append(table.amax(1, keepdim=True))
+            # The floor keeps subnormal numbers, which are slow, out of the products.
+            table.sub_(tops[-1]).clamp_(min=-40).exp_()
+            sums.append(table @ weights[view])
+            kept += [table] if any(context.needs_input_grad) else []
+        context.save_for_backward(features, codes, weights, *kept)
+        context.mark_non_differentiable(top := torch.stack(tops))
+        return torch.stack(sums), top
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, of_sums: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        features, codes, weights, *tables = context.saved_tensors
+        gradients = []
+        for view, table in enumerate(tables):
+            of_table = (of_sums[view] @ weights[view].T).mul_(table)
+            of_codes, of_weights = features[view].T @ of_table, of_sums[view].T @ table
+            gradients.append((of_table @ codes[view], of_codes.T, of_weights.T))
+        return tuple(torch.stack(each) for each in zip(*gradients, strict=True))
+
+
+@register("vocabulary")
+class VocabularyTransition(Transition):
+    """Each view's state comes from a mixture of Gaussians, the codes, that all regimes share.
+
+    One view, taken at random, draws its code by the regime's own weights, and the others by the
+    common ones. So the views vote, and no single view can rule a regime out.
+    """
+
+    unit: Float[Tensor, "view 1 1"]
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        views, codes = architecture.windows.views, architecture.codes
+        self.register_buffer("unit", torch.ones(views, 1, 1))
+        self.centres = nn.Parameter(torch.randn(views, codes, architecture.state))  # in units
+        self.log_std = nn.Parameter(torch.zeros(views, codes))
+        self.common_logits = nn.Parameter(torch.zeros(views, codes))
+        self.regime_logits = nn.Parameter(torch.zeros(views, codes, architecture.regimes))
+
+    def forward(self, states: States) -> LogLik:
+        points = _by_view(states, len(self.unit)) / self.unit
+        size, log_common = points.shape[2], self.common_logits.log_softmax(1)
+        # -|point - centre|² / 2σ² + constants, as one product of matrices.
+        precision = torch.exp(-2 * bounded(self.log_std))[..., None]
+        constant = log_common - size * bounded(self.log_std)
+        constant = constant[..., None] - precision * self.centres.square().sum(2, keepdim=True) / 2
+        codes = torch.cat([precision * self.centres, -precision / 2, constant], 2)
+        lengths = points.square().sum(2, keepdim=True)
+        features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
+        lifts = (self.regime_logits.log_softmax(1) - log_common[..., None]).exp()
+        sums, top = _MixtureSums.apply(features, codes, pad(lifts, (1, 0), value=1.0))
+        common = sums[..., :1].log() + top - size * (self.unit.log() + HALF_LOG_TAU)
+        lift = (sums[..., 1:] / sums[..., :1]).mean(0)
+        log_density = common.sum(0) + torch.log((1 - STRAYS) * lift + STRAYS)
+        return log_density.unflatten(0, states.shape[:2])
+
+    def log_prior(self) -> Tensor:
+        return -self.log_std.square().sum() / 2
+
+
+@register("windows")
+class WindowEmission(Emission):
+    """The windows, decoded from the state; and the row, predicted from its neighbours by regime.
+
+    Just after a change no regime can predict a row from those before it, and just before a change
+    none can from those after it. The mean of the two predictions is sharp on both sides.
+    `row_weight` is the row's weight in the composite likelihood, against the windows' 1.
+    """
+
+    row_weight: Tensor
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        self.windows = windows = architecture.windows
+        self.map = _ViewMap(
+            windows.views, architecture.state, architecture.hidden, windows.view_size
+        )
+        self.log_std = nn.Parameter(torch.full((windows.views, 1, 1), math.log(0.3)))
+        sizes = windows.channels, windows.lags, architecture.regimes
+        self.sides = nn.ModuleList(Autoregression(*sizes) for _ in range(2 if windows.lags else 1))
+        self.register_buffer("row_weight", torch.tensor(1.0))
+
+    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
+        windows = self.windows
+        decoded = self.map(_by_view(states, windows.views)).transpose(0, 1)
+        deviation = windows.views_of(values).flatten(0, 1) - decoded
+        cells = log_normal(deviation, bounded(self.log_std[:, 0]))
+        of_windows = (cells * windows.views_of(seen).flatten(0, 1)).sum((1, 2))
+        values, seen = values.flatten(0, 1), seen.flatten(0, 1)
+        of_row = []
+        for side, predict in enumerate(self.sides):
+            # A missing neighbour is interpolated from this cell, and would give it away.
+            usable = windows.row_of(seen)
+            if windows.lags:
+                usable = usable & windows.row_of(windows.side_of(seen, side))
+            of_row.append(predict(windows.side_of(values, side), windows.row_of(values), usable))
+        total = of_windows[:, None] + self.row_weight * torch.stack(of_row).mean(0)
+        return total.unflatten(0, states.shape[:2])
+
+    def log_prior(self) -> Tensor:
+        return torch.stack(
+            [side.log_prior() for side in self.modules() if isinstance(side, Autoregression)]
+        ).sum()

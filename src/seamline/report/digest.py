@@ -1,0 +1,142 @@
+"""What the report keeps of a result: an outline of every one, and details of a few."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from seamline.report.extras import Extras
+from seamline.report.regimes import Regimes
+from seamline.report.sketch import MOST_CHANNELS, sketch, unlike_segments
+from seamline.report.words import duration, elapsed, moments, number, percent, shortened
+from seamline.scores import scores_of
+from seamline.words import listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from seamline.segmentation import Segmentation
+
+_MOST_SEGMENTS = 100  # in one series' table
+_STRIP = 240  # the width of a series' strip in the overview, in its own units
+
+
+class Outline:
+    """A line of the overview."""
+
+    def __init__(
+        self, index: int, result: Segmentation, table: pd.DataFrame, open_ended: bool
+    ) -> None:
+        series = result.series
+        self.index, self.name, self.rows = index, shortened(series.name), len(series)
+        self.segments = len(table)
+        self.scores = scores_of(result)
+        self.warnings = [shortened(warning, 1000) for warning in result.warnings]
+        unlike = np.flatnonzero(unlike_segments(result)).tolist()
+        if unlike and not any("unlike" in warning for warning in self.warnings):
+            these = "Segment {} is" if len(unlike) == 1 else "Segments {} are"
+            self.warnings.append(f"{these.format(listed(unlike))} unlike what training saw.")
+
+        # Warnings first, then the worst fit, then the widest interval for the series' length.
+        fit = 0.0 if result.segment_scores is None else np.nan_to_num(result.segment_scores).min()
+        widths = table["start_high"].to_numpy() - table["start_low"].to_numpy()
+        self.doubt = (bool(self.warnings), -fit if unlike else 0.0, widths.max() / self.rows)
+
+        regimes = result.regimes[(np.arange(_STRIP) * 2 + 1) * self.rows // (2 * _STRIP)].tolist()
+        self.strip = [(regime, len(list(cells))) for regime, cells in groupby(regimes)]
+
+        self.finding, self.remarks = _finding(result), _remarks(result, open_ended)
+
+
+def _finding(result: Segmentation) -> str:
+    changes, time = result.changepoints, result.series.time
+    if not changes:
+        return "no change found"
+    places = list(map(str, changes))
+    if time is not None:
+        places[:8] = map("{} ({})".format, changes, moments(time[changes[:8]]))
+    where = "changes at rows" if len(changes) > 1 else "a change at row"
+    return f"{len(changes) + 1:,} segments, {where} {listed(places, 8)}"
+
+
+def _remarks(result: Segmentation, open_ended: bool) -> list[str]:
+    remarks = []
+    if open_ended:
+        last = result.regime_probs[-1]
+        likely = [k for k in np.argsort(-last)[:3] if last[k] >= 0.01]
+        remarks.append("ends in " + " or ".join(f"regime {k} ({percent(last[k])})" for k in likely))
+    if (evidence := getattr(result, "log_evidence", None)) is not None:
+        remarks.append(f"log evidence {evidence:.2f}")
+    if (table := getattr(result, "diagnostics", None)) is not None:
+        remarks.append(
+            f"R-hat at most {table['r_hat'].max():.3f}".replace("at most nan", "unknown")
+        )
+    return remarks
+
+
+@dataclass
+class Row:
+    """A segment in the page's table."""
+
+    segment: int
+    regime: int
+    start: int
+    end: int
+    low: int
+    high: int
+    chance: float  # the change probabilities from `low` to `high`, summed
+    times: list[str]  # of start, low and high
+    lasts: str
+    fit: float | None
+    unlike: bool
+    model: str
+    parameters: list[tuple[str, str]]
+
+
+class Details:
+    """All that one series' section shows, in bounded size."""
+
+    def __init__(self, outline: Outline, result: Segmentation, table: pd.DataFrame) -> None:
+        self.outline = outline
+        self.regimes = Regimes(result)
+        intervals = table[["start_low", "start_high"]].to_numpy()[1:]
+        self.sketch = sketch(result, self.regimes.telling_channels(MOST_CHANNELS), intervals)
+        self.extras = Extras(result)
+        unlike = unlike_segments(result)
+        shown = np.sort(np.argsort(~unlike, kind="stable")[:_MOST_SEGMENTS])
+        self.table = _rows(result, table.iloc[shown], unlike)
+
+
+def _rows(result: Segmentation, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
+    time, scores = result.series.time, result.segment_scores
+    models = getattr(result, "segment_models", None)
+    parameters = getattr(result, "parameters", None)
+    numbers = table[["segment", "regime", "start", "end", "start_low", "start_high"]].to_numpy()
+    times, seconds = [], None
+    if time is not None:
+        times = moments(time[numbers[:, [2, 4, 5]].ravel()])
+        seconds = elapsed(time[numbers[:, 2]], time[numbers[:, 3].clip(max=len(time) - 1)])
+    rows = []
+    for index, (segment, regime, start, end, low, high) in enumerate(numbers.tolist()):
+        estimates = parameters[segment] if parameters else {}
+        rows.append(
+            Row(
+                segment=segment,
+                regime=regime,
+                start=start,
+                end=end,
+                low=low,
+                high=high,
+                chance=min(1.0, float(result.change_probs[low : high + 1].sum())),
+                times=times[3 * index : 3 * index + 3],
+                lasts="" if seconds is None else duration(seconds[index]),
+                fit=None if scores is None else float(scores[segment]),
+                unlike=bool(unlike[segment]),
+                model=models[segment] if models else "",
+                parameters=[(name, number(value, 3)) for name, value in estimates.items()][:8],
+            )
+        )
+    return rows

@@ -1,0 +1,207 @@
+"""The picture of a segmentation, and the curve of w."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from seamline.report.regimes import Regimes
+from seamline.report.sketch import MOST_CHANNELS, Bands, Sketch, Trace, sketch
+from seamline.report.style import (
+    ACCENT,
+    ALARM,
+    INK,
+    MUTED,
+    blank_figure,
+    regime_colour,
+    tidy,
+    write,
+)
+from seamline.report.table import LEVEL
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from seamline.segmentation import Segmentation
+
+# In inches. Panels are placed by hand: a layout engine would double the time to draw.
+_WIDTH, _LEFT, _RIGHT, _BOTTOM, _CAPTION, _RIBBON = 11.0, 0.72, 0.2, 0.48, 0.25, 0.19
+
+
+def plot_segmentation(result: Segmentation, *, pyplot: bool = True) -> Figure:
+    """The signal with its regimes shaded, over the probability of a change.
+
+    With `pyplot=False` the figure is unknown to pyplot: it opens no window, needs no closing, and
+    can be made in any thread.
+    """
+    channels = Regimes(result).telling_channels(MOST_CHANNELS)
+    return draw(sketch(result, channels, result.intervals(LEVEL)), titled=True, pyplot=pyplot)
+
+
+def plot_weights(position: ArrayLike, log_w: ArrayLike) -> Figure:
+    """Where in a run the prior expects changes: w over its mean. Unknown to pyplot."""
+    log_w = np.asarray(log_w, dtype=float)
+    weight = np.exp(log_w - log_w.max())
+    figure = blank_figure(6, 2.8)
+    axes = figure.add_axes((0.11, 0.18, 0.86, 0.76))
+    axes.axhline(1, color=MUTED, linewidth=0.8, linestyle=":")
+    axes.plot(position, weight / weight.mean(), color=ACCENT)
+    axes.set(xlabel="position in the run", ylabel="weight of a change, w", ylim=(0, None))
+    axes.margins(x=0)
+    tidy(axes)
+    return figure
+
+
+def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
+    """Channels, then the fit of each row if there is one, then the probability of a change."""
+    ribbons = 1 if sketch.labels is None else 2
+    top = 0.08 + 0.3 * titled + ribbons * (_RIBBON + 0.04)
+    heights = [max(0.62, 2.3 / len(sketch.traces) ** 0.7)] * len(sketch.traces)
+    heights += [0.55] * (sketch.row_scores is not None) + [0.75]
+    total = top + sum(heights) + _CAPTION * len(heights) + _BOTTOM
+    figure = blank_figure(_WIDTH, total, pyplot)
+
+    def place(bottom: float, height: float) -> Axes:
+        box = (_LEFT / _WIDTH, bottom / total, 1 - (_LEFT + _RIGHT) / _WIDTH, height / total)
+        return figure.add_axes(box, sharex=figure.axes[0] if figure.axes else None)
+
+    bottoms = total - top - np.cumsum(np.add(heights, _CAPTION))
+    panels = [place(bottom, height) for bottom, height in zip(bottoms, heights, strict=True)]
+    for axes, trace in zip(panels, sketch.traces, strict=False):
+        _channel(axes, sketch, trace)
+    if sketch.row_scores is not None:
+        _caption(panels[-2], "fit of each row (higher is better)", color=MUTED)
+        panels[-2].plot(_numbers(sketch.x), sketch.row_scores, color=MUTED, linewidth=0.7)
+        _shade(panels[-2], sketch.regimes, np.where(sketch.unlike, f"{ALARM}26", "none"))
+    _changes(panels[-1], sketch)
+
+    ribbon = place(total - top, ribbons * (_RIBBON + 0.04))
+    _ribbons(ribbon, sketch)
+    if titled:
+        write(ribbon, 0, 1.1, sketch.name, 90, fontsize=11, fontweight="bold", va="bottom")
+    if remark := _remark(sketch):
+        write(panels[0], 1, 1.03, remark, 120, color=MUTED, fontsize=8, ha="right", va="bottom")
+    _scales(panels, sketch)
+    return figure
+
+
+def _channel(axes: Axes, sketch: Sketch, trace: Trace) -> None:
+    x = _numbers(sketch.x)
+    _caption(axes, trace.name)
+    _shade(axes, sketch.regimes, [regime_colour(k) for k in sketch.regimes.numbers], alpha=0.17)
+    if sketch.rows_a_bin > 1:
+        axes.fill_between(x, trace.low, trace.high, color=INK, alpha=0.3, linewidth=0)
+    # A value between two gaps has no line to be seen by.
+    known = np.pad(np.isfinite(trace.mean), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    dots: dict[str, Any] = {"marker": ".", "markersize": 2.5, "markevery": alone}
+    width = 1.1 if len(x) < 400 else 0.65
+    axes.plot(x, trace.mean, color=INK, linewidth=width, **(dots if alone.any() else {}))
+    if trace.reconstruction is not None:
+        axes.plot(x, trace.reconstruction, color="#d9480f", linewidth=width, alpha=0.85)
+
+
+def _changes(axes: Axes, sketch: Sketch) -> None:
+    within = f" within {sketch.rows_a_bin:,} rows" if sketch.rows_a_bin > 1 else ""
+    _caption(axes, f"probability of a change{within}", color=ACCENT)
+    x, probs = _numbers(sketch.x), sketch.change_probs
+    top = next(top for top in (0.05, 0.1, 0.2, 0.5, np.inf) if not probs.max() > top)
+    top = min(top, 1.0)
+    axes.fill_between(x, probs, step="mid", color=ACCENT, alpha=0.35, linewidth=0)
+    axes.plot(x, probs, drawstyle="steps-mid", color=ACCENT, linewidth=0.9, zorder=3)
+    if len(sketch.intervals):
+        bars = np.pad(_numbers(sketch.intervals), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+        axes.plot(bars, np.full(len(bars), top * 1.12), "|-", color=INK, lw=1.2, markersize=4)
+        note = f"bars: {LEVEL:.0%} intervals"
+        write(axes, 1, 1.03, note, color=MUTED, fontsize=8, ha="right", va="bottom")
+    axes.set_ylim(0, top * 1.2)
+    axes.set_yticks([0, top], ["0", f"{top:g}"])
+
+
+def _ribbons(axes: Axes, sketch: Sketch) -> None:
+    """The regimes' numbers on top, and under them the labels in greys."""
+    axes.set_axis_off()
+    regimes, labels = sketch.regimes, sketch.labels
+    floor = 0.08 if labels is None else 0.54
+    _shade(axes, regimes, [regime_colour(k) for k in regimes.numbers], (floor, 1))
+    outlines = np.where(sketch.unlike, ALARM, "none")
+    _shade(axes, regimes, "none", (floor, 1), edgecolors=outlines, linewidths=2, clip_on=False)
+    side: dict[str, Any] = {"color": MUTED, "fontsize": 8, "ha": "right", "va": "center"}
+    write(axes, -0.008, (floor + 1) / 2, "regime", **side)
+    if labels is not None:
+        greys = [("#aab3bf", "#dde1e7")[index % 2] for index in range(len(labels.numbers))]
+        _shade(axes, labels, greys, (0, 0.46))
+        write(axes, -0.008, 0.23, "labels", **side)
+
+    look: dict[str, Any] = {"color": "white", "fontsize": 8, "weight": "bold", "va": "center"}
+    edges = _numbers(regimes.edges)
+    inches = np.diff(edges) / ((edges[-1] - edges[0]) or 1) * _WIDTH
+    for band in np.flatnonzero(inches > 0.22):
+        text = str(regimes.numbers[band])
+        if sketch.unlike[band]:
+            text += ": unlike training" if inches[band] > 1.5 else "!"
+        middle, where = edges[band : band + 2].mean(), axes.get_xaxis_transform()
+        write(axes, middle, (floor + 1) / 2, text, ha="center", transform=where, **look)
+
+
+def _scales(panels: list[Axes], sketch: Sketch) -> None:
+    from matplotlib import dates, ticker
+
+    for axes in panels[:-1]:
+        axes.tick_params(bottom=False, labelbottom=False)
+        axes.xaxis.get_offset_text().set_visible(False)
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(3 if len(panels) > 3 else 4))
+        # Matplotlib's own offset would be written where the channel's name is.
+        axes.yaxis.set_major_formatter(lambda value, _: f"{value:.7g}".replace("-", "−"))
+    last = panels[-1]
+    first, end = _numbers(sketch.regimes.edges[[0, -1]])
+    last.set_xlim(first, end if end > first else first + 1)
+    last.set_xlabel(sketch.axis)
+    if sketch.x.dtype.kind == "M":
+        locator = dates.AutoDateLocator(tz="UTC", minticks=4, maxticks=10)
+        last.xaxis.set_major_locator(locator)
+        last.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz="UTC"))
+    else:
+        whole = sketch.x.dtype.kind in "iu"
+        last.xaxis.set_major_locator(ticker.MaxNLocator(9, steps=[1, 2, 5, 10], integer=whole))
+        form = "{x:,.0f}" if sketch.axis == "row" else "{x:.13g}"
+        last.xaxis.set_major_formatter(form)
+    for axes in panels:
+        tidy(axes)
+
+
+def _remark(sketch: Sketch) -> str:
+    remarks = []
+    if len(sketch.traces) < sketch.channels:
+        remarks.append(f"the {len(sketch.traces)} of {sketch.channels} channels that differ most")
+    if sketch.rows_a_bin > 1:
+        remarks.append(f"mean and range of every {sketch.rows_a_bin:,} rows")
+    if sketch.traces[0].reconstruction is not None:
+        remarks.append("reconstruction in orange")
+    return " · ".join(remarks)
+
+
+def _caption(axes: Axes, text: str, **look: Any) -> None:
+    write(axes, 0, 1.03, text, 50, va="bottom", **look)
+
+
+def _shade(
+    axes: Axes, bands: Bands, colours: Any, span: tuple[float, float] = (0, 1), **look: Any
+) -> None:
+    from matplotlib.collections import PolyCollection
+
+    edges, (low, high) = _numbers(bands.edges), span
+    boxes = np.empty((len(edges) - 1, 4, 2))
+    boxes[..., 0] = np.column_stack([edges[:-1], edges[:-1], edges[1:], edges[1:]])
+    boxes[..., 1] = low, high, high, low
+    look = {"linewidths": 0, "transform": axes.get_xaxis_transform(), **look}
+    axes.add_collection(PolyCollection(list(boxes), facecolors=colours, **look), autolim=False)
+
+
+def _numbers(x: np.ndarray) -> np.ndarray:
+    from matplotlib.dates import date2num
+
+    return date2num(x) if x.dtype.kind == "M" else x.astype(float)

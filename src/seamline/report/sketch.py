@@ -1,0 +1,128 @@
+"""A result reduced to what a picture can show, so that drawing costs the same for any length."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from seamline.scores import label_changepoints
+
+if TYPE_CHECKING:
+    from seamline.segmentation import Segmentation
+
+MOST_CHANNELS = 8
+UNLIKE = -3.0  # a segment score below this is unlike what training saw
+
+_MOST_ROWS = 6000  # drawn one by one
+_BINS = 1500  # for longer series
+
+
+@dataclass
+class Trace:
+    """One channel by bin. A bin of one row has low = mean = high."""
+
+    name: str
+    low: Float[np.ndarray, " bin"]
+    mean: Float[np.ndarray, " bin"]
+    high: Float[np.ndarray, " bin"]
+    reconstruction: Float[np.ndarray, " bin"] | None
+
+
+@dataclass
+class Bands:
+    """Stretches of the axis, each with a number."""
+
+    edges: Shaped[np.ndarray, " band+1"]
+    numbers: Int[np.ndarray, " band"]
+
+
+@dataclass
+class Sketch:
+    name: str
+    axis: str
+    x: Shaped[np.ndarray, " bin"]
+    rows_a_bin: int
+    channels: int
+    traces: list[Trace]
+    regimes: Bands
+    unlike: Bool[np.ndarray, " band"]
+    labels: Bands | None
+    change_probs: Float[np.ndarray, " bin"]
+    intervals: Shaped[np.ndarray, "change 2"]
+    row_scores: Float[np.ndarray, " bin"] | None
+
+
+def sketch(
+    result: Segmentation, channels: list[int], intervals: Int[np.ndarray, "change 2"]
+) -> Sketch:
+    """The given channels of a result, in at most a few thousand bins."""
+    series, rows = result.series, len(result.series)
+    size = 1 if rows <= _MOST_ROWS else -(-rows // _BINS)
+    bins = np.arange(0, rows, size)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        known = np.isfinite(values)
+        count = np.add.reduceat(known, bins, dtype=np.int64)
+        total = np.add.reduceat(np.where(known, values, 0), bins, dtype=np.float64)
+        return total / np.where(count, count, np.nan)
+
+    def trace(channel: int) -> Trace:
+        values = np.ascontiguousarray(series.values[:, channel])
+        rebuilt = result.reconstruction
+        return Trace(
+            series.columns[channel],
+            np.fmin.reduceat(values, bins),
+            mean(values),
+            np.fmax.reduceat(values, bins),
+            None if rebuilt is None else mean(rebuilt[:, channel]),
+        )
+
+    def starts_of(changepoints: list[int]) -> np.ndarray:
+        return np.array([0, *changepoints]) if len(changepoints) < _BINS else bins
+
+    def bands(starts: np.ndarray, numbers: np.ndarray) -> Bands:
+        return Bands(_on_axis(series.time, np.append(starts, rows - 1))[0], numbers[starts])
+
+    starts, labels = starts_of(result.changepoints), series.labels
+    segments = np.searchsorted(result.changepoints, starts, side="right")
+    x, axis = _on_axis(series.time, (bins + size // 2).clip(max=rows - 1))
+    widest = intervals[np.argsort(intervals[:, 0] - intervals[:, 1])[:_BINS]]
+    return Sketch(
+        name=series.name,
+        axis=axis,
+        x=x,
+        rows_a_bin=size,
+        channels=len(series.columns),
+        traces=[trace(channel) for channel in channels],
+        regimes=bands(starts, result.regimes),
+        unlike=unlike_segments(result)[segments],
+        labels=None if labels is None else bands(starts_of(label_changepoints(labels)), labels),
+        change_probs=np.add.reduceat(result.change_probs, bins, dtype=np.float64).clip(0, 1),
+        intervals=_on_axis(series.time, widest.ravel())[0].reshape(-1, 2),
+        row_scores=None if result.row_scores is None else mean(result.row_scores),
+    )
+
+
+def unlike_segments(result: Segmentation) -> Bool[np.ndarray, " segment"]:
+    if result.segment_scores is None:
+        return np.zeros(len(result.changepoints) + 1, dtype=bool)
+    return np.asarray(result.segment_scores) < UNLIKE
+
+
+def _on_axis(time: np.ndarray | None, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, str]:
+    """Where these rows lie on the horizontal axis, and what that axis is called."""
+    if time is None:
+        return rows, "row"
+    if time.dtype.kind in "Miuf":
+        return time[rows], "" if time.dtype.kind == "M" else "time"
+    if time.dtype.kind == "m":
+        return time[rows] / np.timedelta64(1, "s"), "seconds"
+    if isinstance(first := time[0], datetime):
+        # On the first row's clock throughout, which the end of summer time cannot turn back.
+        since = np.array([moment - first for moment in time[rows]], dtype="m8[us]")
+        return np.datetime64(first.replace(tzinfo=None), "us") + since, first.tzname() or ""
+    return rows, "row"

@@ -1,0 +1,114 @@
+"""The look that all pictures share, set figure by figure so that the caller's rcParams stand."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from seamline.report.words import shortened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+INK, MUTED, RULE, ACCENT, ALARM = "#1d2733", "#5f6b7a", "#d5dae1", "#2458b3", "#c62828"
+
+# No plain red: that is kept for warnings.
+_REGIME_COLOURS = (
+    "#3b82d6", "#f0962d", "#2fa87a", "#9a6bd0", "#d9b921", "#e36fa8",
+    "#35b6cf", "#a9744f", "#86b93c", "#5560b8", "#8793a1", "#0f7a7a",
+)  # fmt: skip
+
+
+def regime_colour(regime: int) -> str:
+    return _REGIME_COLOURS[regime % len(_REGIME_COLOURS)]
+
+
+def blank_figure(width: float, height: float, pyplot: bool = False) -> Figure:
+    """A figure that pyplot knows of, and so will show, only if `pyplot` is set."""
+    from matplotlib.figure import Figure
+
+    look: dict[str, Any] = {"figsize": (width, height), "facecolor": "white", "layout": "none"}
+    if not pyplot:
+        return Figure(**look)
+    import matplotlib.pyplot as plt
+
+    return plt.figure(FigureClass=_shown_once(), **look)
+
+
+def tidy(axes: Axes) -> None:
+    axes.set_facecolor("white")
+    axes.grid(False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(RULE)
+    axes.tick_params(color=RULE, labelcolor=MUTED, labelsize=8, length=3)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set(color=MUTED, fontsize=8)
+        axis.label.set(color=MUTED, fontsize=9)
+
+
+def write(axes: Axes, x: float, y: float, text: str, most: int = 70, **look: Any) -> None:
+    """Put a user's text on the axes as it stands: never as mathematics, in a font that has it."""
+    text = shortened(text, most)
+    look = {"color": INK, "fontsize": 9, "transform": axes.transAxes, **look}
+    axes.text(x, y, text, parse_math=False, usetex=False, fontfamily=_fonts(text), **look)
+
+
+def data_uri(figure: Figure) -> str:
+    """The figure as a PNG for an `img` tag, in a palette to keep the page small."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    figure.set_dpi(160)
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        canvas.draw()
+    image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
+    file = io.BytesIO()
+    image.quantize(192, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+@cache
+def _shown_once() -> type[Figure]:
+    import matplotlib.pyplot as plt
+    from matplotlib.figure import Figure
+
+    class ShownOnce(Figure):
+        def _repr_html_(self) -> Any:
+            # A notebook shows a cell's value, and then every figure still open: the same one again.
+            if "inline" in plt.get_backend():
+                plt.close(self)
+            return super()._repr_html_()
+
+    return ShownOnce
+
+
+def _fonts(text: str) -> list[str]:
+    """Matplotlib's own font, then installed ones for any letters that it lacks."""
+    families = ["DejaVu Sans"]
+    if text.isascii():
+        return families
+    missing = set(map(ord, text)) - _letters("DejaVu Sans")
+    from matplotlib.font_manager import fontManager
+
+    for family in sorted({font.name for font in fontManager.ttflist}):
+        if missing and "Last Resort" not in family and missing & _letters(family):
+            families.append(family)
+            missing -= _letters(family)
+    return families
+
+
+@cache
+def _letters(family: str) -> frozenset[int]:
+    from matplotlib.font_manager import fontManager, get_font
+
+    path = next(font.fname for font in fontManager.ttflist if font.name == family)
+    try:
+        return frozenset(get_font(path).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()

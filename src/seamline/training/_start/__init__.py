@@ -1,5 +1,0 @@
-"""A first segmentation in closed form. From a random start, the networks collapse."""
-
-from seamline.training._start._choice import Start, find_start
-
-__all__ = ["Start", "find_start"]
