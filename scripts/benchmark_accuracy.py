@@ -130,7 +130,7 @@ def _covering(changepoints: list[int], case: Case) -> float:
 
 def _starts(model: Any) -> dict[int, dict[str, list[int]]]:
     """The closed-form start's own answer for each training run."""
-    return model._checkpoint["seamline"]["training"]["guides"]
+    return model._checkpoint["seamline"]["training"]["initial_paths"]
 
 
 def _alone(case: Case, given: bool, overrides: list[str] | None = None) -> dict[str, Any]:

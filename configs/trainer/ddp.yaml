@@ -3,6 +3,6 @@ defaults:
   - default
   - _self_
 
-strategy: ddp_find_unused_parameters_true  # w has no gradient while regimes are held
+strategy: ddp
 devices: 2
 num_nodes: 1

@@ -9,27 +9,13 @@ from typing import TYPE_CHECKING, Any
 from seamline.errors import SeamlineError
 
 if TYPE_CHECKING:
-    from seamline import exact, mcmc, metrics, model
+    from seamline import exact, init, mcmc, metrics, model, training
     from seamline.api import fit, load
     from seamline.chain import log_marginal
     from seamline.data import Series, read
     from seamline.segmentation import Segmentation
 
 __version__ = "0.1.0"
-__all__ = [
-    "SeamlineError",
-    "Segmentation",
-    "Series",
-    "exact",
-    "fit",
-    "load",
-    "log_marginal",
-    "mcmc",
-    "metrics",
-    "model",
-    "read",
-]
-
 _HOMES = {
     "Segmentation": "segmentation",
     "Series": "data",
@@ -38,6 +24,8 @@ _HOMES = {
     "log_marginal": "chain",
     "read": "data",
 }
+__all__ = ["SeamlineError", "Segmentation", "Series", "fit", "load", "log_marginal", "read"]
+__all__ += ["exact", "init", "mcmc", "metrics", "model", "training"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
-"""Files that are either whole or untouched."""
+"""Writing without loss: files that are either whole or untouched, and folders that are new."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -30,3 +31,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def fresh_folder(command: str) -> Path:
+    """The default of `output`: a name that no other run has, even one started this second."""
+    return Path("outputs", f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}")

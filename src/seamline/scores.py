@@ -4,20 +4,15 @@ Covering and F1 are those of van den Burg and Williams (2020), "An Evaluation of
 Detection Algorithms".
 """
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from seamline.errors import SeamlineError
-
-if TYPE_CHECKING:
-    from seamline.segmentation import Segmentation
 
 Changepoints = Iterable[int]
 Annotations = Changepoints | Iterable[Changepoints]
@@ -79,19 +74,6 @@ def label_changepoints(labels: ArrayLike) -> list[int]:
     """The rows whose label differs from that of the row before."""
     labels = np.asarray(labels)
     return (np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
-
-
-def scores_of(result: Segmentation) -> dict[str, float]:
-    """A result's scores against its series' labels, by name; empty if it has no labels."""
-    labels = result.series.labels
-    if labels is None:
-        return {}
-    truth = label_changepoints(labels)
-    return {
-        "covering": covering(result.changepoints, truth, len(labels)),
-        "F1": f1(result.changepoints, truth, len(labels)),
-        "adjusted Rand": adjusted_rand(result.regimes, labels),
-    }
 
 
 def _starts(changepoints: Changepoints, rows: int) -> Int[np.ndarray, " segment"]:

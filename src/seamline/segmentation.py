@@ -1,96 +1,22 @@
-"""The result that all three engines return."""
+"""What all three engines return: a result that can show itself."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import numpy as np
-from jaxtyping import Float, Int
-
-from seamline.errors import SeamlineError
+from seamline.report import plot_segmentation, segment_table
+from seamline.result import Result
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
-
-    from seamline.data import Series
-
-Sampler = Callable[[int, np.random.Generator], list[list[int]]]
+    from pandas import DataFrame
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Segmentation:
-    """Where one series changes regime, and how sure each change is.
+class Segmentation(Result):
+    """Where one series changes regime, and how sure each change is. `Result` has the fields."""
 
-    Rows count from 0, in time order. A changepoint is the first row of a new segment.
-    """
-
-    series: Series
-    changepoints: list[int]
-    regimes: Int[np.ndarray, " time"]
-    regime_probs: Float[np.ndarray, "time regime"]
-    change_probs: Float[np.ndarray, " time"]
-    #: The score of each number of segments or regimes that was considered; higher is better.
-    count_scores: dict[int, float] = field(default_factory=dict)
-    #: A trained model's score for each row, and each segment's distance from what training
-    #: saw, in standard deviations; below -3 is unlike.
-    row_scores: Float[np.ndarray, " time"] | None = None
-    segment_scores: Float[np.ndarray, " segment"] | None = None
-    #: The `dynamics` model's smoothed states, and the series as it reconstructs it.
-    states: Float[np.ndarray, "time state"] | None = None
-    reconstruction: Float[np.ndarray, "time channel"] | None = None
-    #: Reasons to doubt this result, as sentences.
-    warnings: list[str] = field(default_factory=list)
-    _sampler: Sampler
-    # Every path visits every regime once, in order, so the k-th changepoint has its own marginal.
-    _ordered: bool = False
-
-    def intervals(self, level: float = 0.9) -> Int[np.ndarray, "change 2"]:
-        """The first and last row of each changepoint's equal-tailed credible interval."""
-        if not 0 < level < 1:
-            raise SeamlineError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
-        tail = (1 - level) / 2
-        bounds = np.empty((len(self.changepoints), 2), dtype=np.int64)
-        for index, row in enumerate(self.changepoints):
-            first, cumulative = self._cumulative(index)
-            low, high = first + np.searchsorted(cumulative, np.array([tail, 1 - tail]))
-            bounds[index] = min(low, row), max(high, row)
-        return bounds
-
-    def _cumulative(self, index: int) -> tuple[int, Float[np.ndarray, " row"]]:
-        """A first row, and from it on P(this changepoint <= row)."""
-        if self._ordered:
-            first, mass = 0, self.regime_probs[:, index + 1 :].sum(axis=1, dtype=np.float64)
-        else:
-            # With the count unknown, a change owns the rows that are nearer to it than to another.
-            rows = self.changepoints
-            first = (rows[index - 1] + rows[index]) // 2 + 1 if index else 0
-            last = (rows[index] + rows[index + 1]) // 2 if index + 1 < len(rows) else None
-            owned = self.change_probs[first : None if last is None else last + 1]
-            mass = np.cumsum(owned, dtype=np.float64)
-        if mass[-1] <= 0:
-            return self.changepoints[index], np.ones(1)
-        return first, mass / mass[-1]
-
-    def sample(self, count: int = 1, seed: int | None = None) -> list[list[int]]:
-        """Draw `count` segmentations from the posterior, each a list of changepoints."""
-        if count < 0:
-            raise SeamlineError(f"count must be 0 or more, not {count}.")
-        return self._sampler(count, np.random.default_rng(seed))
-
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "DataFrame":
         """One row a segment, with the columns of `segments.csv`."""
-        from seamline.report import segment_table
-
         return segment_table(self)
 
-    def plot(self) -> Figure:
+    def plot(self) -> "Figure":
         """The signal with its regimes shaded, over the probability of a change."""
-        from seamline.report import plot_segmentation
-
         return plot_segmentation(self)
-
-    def __repr__(self) -> str:
-        return f"Segmentation({self.series.name!r}, changepoints={self.changepoints})"

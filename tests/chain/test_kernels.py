@@ -41,7 +41,7 @@ def four_threads(monkeypatch):
     """Call it to have even a small batch shared among threads."""
 
     def switch_on():
-        monkeypatch.setattr(sweep, "_CELLS_PER_PART", 1)
+        monkeypatch.setattr(sweep, "_ENTRIES_PER_PART", 1)
         monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
 
     return switch_on

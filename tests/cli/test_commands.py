@@ -152,3 +152,16 @@ def test_ctrl_c_is_quiet():
         errors = process.communicate()[1]
     assert (process.returncode, errors) == (130, "Interrupted.\n")
     assert entries() == ["a.csv"]
+
+
+def test_a_users_own_configs_need_not_know_the_schemas():
+    write_run("a.csv")
+    Path("conf/data").mkdir(parents=True)
+    Path("conf/data/mine.yaml").write_text("path: ${name}.csv\nlabels: state")
+    Path("conf/top.yaml").write_text("defaults: [data: mine, hydra: default, _self_]\nname: a")
+    own = ["--config-dir", "conf", "--config-name", "top"]
+    done = seamline(
+        "train", *own, "+trainer=default", "+model=shapes", "+logger=none", "+output=out"
+    )
+    assert starts("out") == [0, 60], done.stderr
+    assert "Start:      autoregression" in done.stdout

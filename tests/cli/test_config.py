@@ -76,6 +76,8 @@ def test_a_path_that_looks_like_a_list_is_a_path_if_it_exists(tmp_path, monkeypa
         (["data=other"], "Choose default"),
         (["partial=true,false"], "--multirun"),
         (["partial=${nowhere}"], "nowhere"),
+        (["partial=maybe"], "partial must be true or false, not 'maybe'."),
+        (["data.count=2.5"], "data.count must be a whole number, not 2.5."),
         (["runs.csv"], "Write key=value"),
         ("partial=true", "a list of strings"),
     ],

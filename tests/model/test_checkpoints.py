@@ -13,7 +13,9 @@ import torch
 
 import seamline
 from seamline import SeamlineError
+from seamline.data import simulate
 from seamline.model import inference
+from seamline.model.checkpoint import FORMAT
 
 FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
@@ -49,6 +51,35 @@ def test_chunks_and_batches_change_nothing(name, monkeypatch):
             assert found.changepoints == expected.changepoints
             np.testing.assert_allclose(found.regime_probs, expected.regime_probs, atol=1e-3)
             np.testing.assert_allclose(found.row_scores, expected.row_scores, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_a_migrated_checkpoint_loses_nothing(name, tmp_path):
+    seamline.load(FOLDER / f"{name}.ckpt").save(tmp_path / "again.ckpt")
+    before, after = (
+        torch.load(path) for path in (FOLDER / f"{name}.ckpt", tmp_path / "again.ckpt")
+    )
+    assert after["seamline"]["format_version"] == FORMAT
+    torch.testing.assert_close(
+        after["optimizer_states"][0]["state"], before["optimizer_states"][0]["state"]
+    )
+    assert len(after["state_dict"]) == len(before["state_dict"])
+    values = kept(name)[1]
+    again = seamline.load(tmp_path / "again.ckpt").segment(values)
+    assert (again.row_scores == kept(name)[0].segment(values).row_scores).all()
+
+
+def test_training_that_format_1_left_unfinished_resumes(tmp_path):
+    """The file is the first progress that the release of format 1 saved for these settings."""
+    runs = simulate.runs("demo", 10)
+    settings = ["model.hidden=4", "model.patience=3", "trainer.max_steps=8"]
+    resume = [f"resume={FOLDER}/format-1-unfinished.ckpt", f"checkpoint={tmp_path}/model.ckpt"]
+    resumed = seamline.fit(runs, 3, model="dynamics", overrides=[*settings, *resume])
+    unbroken = seamline.fit(runs, 3, model="dynamics", overrides=settings)
+    assert resumed.initialiser is None
+    torch.testing.assert_close(
+        resumed._network.state_dict(), unbroken._network.state_dict(), atol=1e-3, rtol=1e-3
+    )
 
 
 def test_segmenting_imports_no_training_library():

@@ -11,8 +11,8 @@ from torch.distributions import Normal
 
 import seamline
 from seamline.model import Emission, Transition, register
-from seamline.model.network import Batch
-from seamline.model.observations import Steps
+from seamline.model.elbo import Batch, elbo
+from seamline.model.observations import Observations
 
 SLOPES, OFFSETS, KICK, NOISE, ROWS = (
     np.array([0.6, -0.5, 0.3]),
@@ -83,10 +83,10 @@ def test_elbo_is_below_the_evidence_and_training_closes_most_of_the_gap(tmp_path
         )
         network, found = seamline.load(tmp_path / "own.ckpt")._network, []
         for run in map(network.scaling, runs[:8]):
-            steps = Steps.join([network.architecture.observer(run, torch.arange(ROWS))] * 4000)
+            given = Observations.join([network.observe(run, torch.arange(ROWS))] * 4000)
             with torch.no_grad():
-                draws = network.elbo(
-                    Batch(steps, torch.ones(4000)), torch.Generator().manual_seed(0)
+                draws = elbo(
+                    network, Batch(given, torch.ones(4000)), torch.Generator().manual_seed(0)
                 )[0]
             found.append(evidence(run.values[:, 0].numpy()) - float(draws.mean()))
         return np.array(found)
@@ -100,6 +100,43 @@ def test_a_checkpoint_with_an_unregistered_part_says_so(tmp_path, monkeypatch):
     overrides = ["model.transition=test_linear", "model.state=1", "trainer.max_steps=0"]
     model = seamline.fit(np.arange(30.0) % 7, 3, model="dynamics", overrides=overrides)
     model.save(tmp_path / "own.ckpt")
-    monkeypatch.delitem(seamline.model.parts._registered, (Transition, "test_linear"))
+    monkeypatch.delitem(seamline.model.parts.TRANSITIONS, "test_linear")
     with pytest.raises(seamline.SeamlineError, match=r"no transition 'test_linear'.*register"):
         seamline.load(tmp_path / "own.ckpt")
+
+
+@register("test_levels")
+class LevelEmission(Emission):
+    """All of a new emission in one place: it starts itself, and checks its own data."""
+
+    def __init__(self, architecture):
+        super().__init__(architecture)
+        self.levels = torch.nn.Parameter(torch.zeros(architecture.regimes))
+
+    @classmethod
+    def check_series(cls, series):
+        if series.values.max() > 100:
+            raise seamline.SeamlineError(f"{series.name} is off the scale.")
+
+    def initialise_from(self, start):
+        for regime in range(len(self.levels)):
+            self.levels[regime] = start.runs[0].values[start.paths[0] == regime].mean()
+
+    def forward(self, states, values, seen):
+        return Normal(self.levels, 0.2).log_prob(values) * seen
+
+
+def test_a_users_part_starts_itself_and_checks_its_own_data():
+    values = np.repeat([0, 9], [70, 30]) + np.random.default_rng(0).normal(size=100)
+    settings = {
+        "model": "dynamics",
+        "overrides": ["model.emission=test_levels", "trainer.max_steps=0"],
+    }
+    model = seamline.fit(values, 2, **settings)
+    assert model.segment(values[40:]).changepoints == [30]
+    for refused in (
+        lambda: model.segment(50 * values),
+        lambda: seamline.fit(50 * values, **settings),
+    ):
+        with pytest.raises(seamline.SeamlineError, match="off the scale"):
+            refused()

@@ -7,11 +7,12 @@ from scipy import stats
 
 from seamline import SeamlineError
 from seamline.model import Architecture, Encoder, register
-from seamline.model.autoregression import Autoregression
-from seamline.model.network import Network
-from seamline.model.observations import Windows
+from seamline.model.dynamics.family import Dynamics
 from seamline.model.scaling import Run, Scaling
-from seamline.model.shapes import STRAYS, _MixtureSums
+from seamline.model.shapes.autoregression import Autoregression
+from seamline.model.shapes.family import Shapes
+from seamline.model.shapes.parts import BACKGROUND_WEIGHT, _MixtureSums
+from seamline.model.windows import Windows
 
 SIZES = {"channels": 2, "regimes": 3, "state": 2, "hidden": 5}
 
@@ -28,7 +29,7 @@ def shaken(module):
 def dynamics(emission="gaussian", history=1):
     torch.manual_seed(0)
     names = {"encoder": "conv", "transition": "mlp", "emission": emission}
-    return shaken(Network(Architecture(**names, **SIZES, history=history)))
+    return shaken(Dynamics(Architecture(**names, **SIZES, history=history)))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "student_t", "poisson", "bernoulli"])
@@ -72,15 +73,15 @@ def test_transition_draws_from_its_own_density(earlier_steps):
 
 def test_vocabulary_is_a_mixture_over_which_view_is_the_regimes_own():
     names = {"encoder": "projection", "transition": "vocabulary", "emission": "windows"}
-    sizes = Architecture(**names, **SIZES, history=0, widths=(4, 8), codes=6)
-    part = shaken(Network(sizes).transition)
+    sizes = Architecture(**names, **SIZES, history=0, widths=(4, 8), codewords=6)
+    part = shaken(Shapes(sizes).transition)
     part.unit.fill_(0.7)
     states = torch.randn(1, 5, 4 * 2)
     normal = torch.distributions.Normal(0.7 * part.centres, 0.7 * part.log_std.exp()[..., None])
     codes = normal.log_prob(states.view(5, 4, 1, 2)).sum(3).double().exp()  # (step, view, code)
     common = (codes * part.common_logits.softmax(1)).sum(2)
     own = (codes[..., None] * part.regime_logits.softmax(1)).sum(2)
-    own = (1 - STRAYS) * own + STRAYS * common[..., None]
+    own = (1 - BACKGROUND_WEIGHT) * own + BACKGROUND_WEIGHT * common[..., None]
     others = [common[:, [u for u in range(4) if u != view]].prod(1) for view in range(4)]
     expected = sum(own[:, view] * others[view][:, None] for view in range(4)) / 4
     np.testing.assert_allclose(part(states)[0], expected.log(), atol=1e-4)
@@ -132,7 +133,7 @@ def test_scaling_drops_spikes_but_keeps_steps_and_noisy_stretches():
     values[1500:1560] = 40 + 15 * np.random.default_rng(1).normal(size=(60, 1))
     values[[100, 900]] += 50
     scaling = Scaling(1)
-    scaling.learn([values], spikes=True, drift=False)
+    scaling.learn([values], outliers=6.1, drift=False)
     dropped = set(np.flatnonzero(~scaling(values).seen).tolist())
     assert {100, 900} <= dropped
     assert all(1500 <= row < 1560 for row in dropped - {100, 900}) and len(dropped) < 6

@@ -110,6 +110,17 @@ def test_outliers_do_not_become_segments():
     assert abs(change - 400) <= 2
 
 
+def test_spikes_are_set_aside_with_a_note_unless_they_are_kept(caplog):
+    values = steps([0, 3], [200, 200])
+    values[[70, 333]] += 25
+    usual = found(values, 2).row_scores
+    assert "as missing in 2 of the rows, first in row 70 of series; outliers=None" in caplog.text
+    caplog.clear()
+    for settings in {"outliers": None}, {"overrides": [*BRIEF, "outliers=40"]}:
+        assert (found(values, 2, **settings).row_scores - usual)[[70, 333]].max() < -10
+    assert "as missing" not in caplog.text
+
+
 @pytest.mark.parametrize("model", ["shapes", "dynamics"])
 def test_missing_cells_are_not_read_as_zeros(model):
     values = 50 + np.column_stack([steps([0, 4], [300, 300]), noise(600, seed=1)])

@@ -13,7 +13,7 @@ import torch
 import seamline
 from seamline.data import simulate
 from seamline.model import register
-from seamline.model.emissions import GaussianEmission
+from seamline.model.dynamics.emissions import GaussianEmission
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 SETTINGS = [

@@ -183,9 +183,9 @@ def lane(_: Any, value: Any, index: Any) -> Any:
 @intrinsic
 def lane_sum(_: Any, value: Any) -> Any:
     def emit(builder: Any, value: Any) -> Any:
-        step = WIDTH
-        while step := step // 2:
-            partners = [index ^ step for index in range(WIDTH)]
+        distance = WIDTH
+        while distance := distance // 2:
+            partners = [index ^ distance for index in range(WIDTH)]
             value = builder.fadd(value, _shuffle(builder, value, value, partners))
         return builder.extract_element(value, _INT32(0))
 

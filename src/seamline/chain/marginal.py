@@ -26,7 +26,7 @@ def log_marginal(
     `log_lik` is the posterior probability of each segment at each row.
 
     Args:
-        log_lik: The log-likelihood of each row under each segment. -inf rules a cell out.
+        log_lik: The log-likelihood of each row under each segment. -inf rules an entry out.
         log_w: `log_w[t]` weighs a change between rows t and t + 1, so the last entry is unused. A
             placing's prior is the product of its weights over W, the sum of all such products.
             By default all placings are equally likely.
@@ -34,14 +34,14 @@ def log_marginal(
     """
     log_lik, rows = checked(log_lik, lengths)
     if log_w is not None:
-        batch, steps, _ = log_lik.shape
+        batch, longest, _ = log_lik.shape
         log_w = torch.as_tensor(log_w, device=log_lik.device)
-        if log_w.shape not in ((steps,), (1, steps), (batch, steps)):
+        if log_w.shape not in ((longest,), (1, longest), (batch, longest)):
             raise SeamlineError(
-                f"log_w must have shape ({steps},) or ({batch}, {steps}) to match log_lik, "
+                f"log_w must have shape ({longest},) or ({batch}, {longest}) to match log_lik, "
                 f"not {tuple(log_w.shape)}."
             )
-        log_w = precise(log_w).reshape(-1, steps)
+        log_w = precise(log_w).reshape(-1, longest)
     check_room(rows, log_lik.shape[2])
     return ordered_marginal(log_lik, log_w, rows, np.ones_like(rows))
 
@@ -126,19 +126,19 @@ def checked(
         )
     if log_lik.dtype not in (torch.float32, torch.float64):
         log_lik = log_lik.float()
-    batch, steps, _ = log_lik.shape
+    batch, longest, _ = log_lik.shape
     if lengths is None:
-        return log_lik, np.full(batch, steps, np.int64)
+        return log_lik, np.full(batch, longest, np.int64)
     rows = np.array(lengths.tolist() if isinstance(lengths, Tensor) else lengths)
     if rows.shape != (batch,) or (batch and rows.dtype.kind not in "iu"):
         raise SeamlineError(
             f"lengths must hold one integer for each of the {batch} series, "
             f"not {rows.dtype} values of shape {rows.shape}."
         )
-    if (wrong := (rows < 1) | (rows > steps)).any():
+    if (wrong := (rows < 1) | (rows > longest)).any():
         raise SeamlineError(
             f"lengths[{wrong.argmax()}] is {rows[wrong.argmax()]}; "
-            f"it must lie between 1 and the {steps} rows of log_lik."
+            f"it must lie between 1 and the {longest} rows of log_lik."
         )
     return log_lik, rows.astype(np.int64)
 

@@ -139,14 +139,14 @@ def _backward_one(
     probs: Float[np.ndarray, "time regime"],
     changes: Float[np.ndarray, " time_or_0"],
 ) -> None:
-    steps, regimes = odds.shape
+    longest, regimes = odds.shape
     handed = np.empty((rows if regimes > WIDTH else 0, 1))
     ripened = np.empty((min_length, WIDTH))  # At each of the last L rows.
     for first in range((regimes - 1) // WIDTH * WIDTH, -1, -WIDTH):
         ripe, unripe = load(ends, 0, first), spread(0.0)
         for slot in range(min_length):
             store(ripened, slot, 0, unripe)
-        for row in range(rows, steps):
+        for row in range(rows, longest):
             store(probs, row, first, unripe)
         slot = 0
         # Divided a row early, so that the recursion never waits for it.

@@ -34,21 +34,21 @@ def ordered_total(
     min_lengths: Int[np.ndarray, " batch"],
 ) -> Float[Tensor, " batch"]:
     log_lik = _finite(without_padding(log_lik, lengths))
-    batch, steps, regimes = log_lik.shape
+    batch, longest, regimes = log_lik.shape
     if log_w is None:
-        log_w = log_lik.new_zeros(1, steps)
-    log_w = _finite(without_padding(log_w.expand(batch, steps), lengths - 1))
+        log_w = log_lik.new_zeros(1, longest)
+    log_w = _finite(without_padding(log_w.expand(batch, longest), lengths - 1))
     end_weights = _finite(torch.as_tensor(log_ends, dtype=log_lik.dtype, device=log_lik.device))
 
     def total(chosen: list[int], min_length: int) -> Tensor:
-        cells, weights = log_lik[chosen], log_w[chosen]
-        windows = _window_sums(cells, min_length)
+        entries, weights = log_lik[chosen], log_w[chosen]
+        windows = _window_sums(entries, min_length)
         entering = pad(torch.full_like(weights[:, 1:], _NEVER), (1, 0))
-        last_rows = torch.as_tensor(lengths[chosen, None] - 1, device=cells.device)
+        last_rows = torch.as_tensor(lengths[chosen, None] - 1, device=entries.device)
         ends = []
         for regime in range(regimes):
-            delayed = pad(entering, (min_length - 1, 0), value=_NEVER)[:, :steps]
-            mass = _scan(cells[:, :, regime], delayed + windows[:, :, regime])
+            delayed = pad(entering, (min_length - 1, 0), value=_NEVER)[:, :longest]
+            mass = _scan(entries[:, :, regime], delayed + windows[:, :, regime])
             entering = pad((mass + weights)[:, :-1], (1, 0), value=_NEVER)
             ends.append(mass.gather(1, last_rows))
         return (torch.cat(ends, 1) + end_weights[chosen]).logsumexp(1)
@@ -107,11 +107,11 @@ def _window_sums(
     log_lik: Float[Tensor, "batch time regime"], width: int
 ) -> Float[Tensor, "batch time regime"]:
     """The sum of the `width` rows up to each: one block's tail plus the next one's head."""
-    steps = log_lik.shape[1]
-    blocks = pad(log_lik, (0, 0, 0, -steps % width)).unflatten(1, (-1, width))
+    longest = log_lik.shape[1]
+    blocks = pad(log_lik, (0, 0, 0, -longest % width)).unflatten(1, (-1, width))
     tails = blocks.flip(2).cumsum(2).flip(2)
     earlier = pad(tails, (0, 0, 0, 1, 1, 0))[:, :-1, 1:]
-    return (blocks.cumsum(2) + earlier).flatten(1, 2)[:, :steps]
+    return (blocks.cumsum(2) + earlier).flatten(1, 2)[:, :longest]
 
 
 def _scan(
@@ -122,11 +122,11 @@ def _scan(
     This takes O(n) work in log2(n) levels. `logcumsumexp` is shorter, but must subtract running
     sums of `stay`, which one -inf ruins.
     """
-    steps = stay.shape[1]
-    if steps == 1:
+    longest = stay.shape[1]
+    if longest == 1:
         return enter
-    even_stay, odd_stay = pad(stay, (0, steps % 2)).unflatten(1, (-1, 2)).unbind(2)
-    even_enter, odd_enter = pad(enter, (0, steps % 2)).unflatten(1, (-1, 2)).unbind(2)
+    even_stay, odd_stay = pad(stay, (0, longest % 2)).unflatten(1, (-1, 2)).unbind(2)
+    even_enter, odd_enter = pad(enter, (0, longest % 2)).unflatten(1, (-1, 2)).unbind(2)
     odd = _scan(even_stay + odd_stay, _log_add(even_enter + odd_stay, odd_enter))
     even = _log_add(pad(odd[:, :-1], (1, 0), value=_NEVER) + even_stay, even_enter)
-    return torch.stack((even, odd), 2).flatten(1)[:, :steps]
+    return torch.stack((even, odd), 2).flatten(1)[:, :longest]

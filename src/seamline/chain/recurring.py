@@ -90,7 +90,7 @@ def forward(
     relative = filled(one, regimes, 0.0)
     for series in range(start, stop):
         rows, min_length = lengths[series], min_lengths[series]
-        cells, series_odds, series_sources = log_lik[series], odds[series], sources[series]
+        entries, series_odds, series_sources = log_lik[series], odds[series], sources[series]
         mantissas, exponents = filled(one, regimes, 1.0), filled(one, regimes, NEVER)
         sums = filled(min_length + 1, regimes, 0.0)
         # For each of the last L rows, the mass that starts each regime just after it.
@@ -102,9 +102,9 @@ def forward(
         slot = 0
         for row in range(rows):
             for first in range(0, regimes, WIDTH):
-                stay_factor = enter_factor = wide_exp(load(cells, row, first), itemsize)
+                stay_factor = enter_factor = wide_exp(load(entries, row, first), itemsize)
                 if min_length > 1:
-                    enter_factor = wide_exp(window_sum(cells, row, first, slot, sums), itemsize)
+                    enter_factor = wide_exp(window_sum(entries, row, first, slot, sums), itemsize)
                 if row + min_length <= rows:
                     stay_factor = stay_factor[0] * load(stay, 0, first), stay_factor[1]
                 mass = load(mantissas, 0, first), load(exponents, 0, first)
@@ -153,7 +153,7 @@ def backward(
 
     `transposed` is switch.T. The diagonal of `moves` gets the number of stays.
     """
-    (_, steps, regimes), one = odds.shape, np.intp(1)
+    (_, longest, regimes), one = odds.shape, np.intp(1)
     ripe, shares = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
     for series in range(start, stop):
         rows, min_length, scale = lengths[series], min_lengths[series], scales[series]
@@ -163,7 +163,7 @@ def backward(
         pairs = filled(regimes, regimes, 0.0)  # The number of each switch, over its probability.
         for first in range(0, regimes, WIDTH):
             store(ripe, 0, first, load(ends, series, first))
-            for row in range(rows, steps):
+            for row in range(rows, longest):
                 store(series_probs, row, first, spread(0.0))
 
         slot = 0

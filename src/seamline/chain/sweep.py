@@ -18,9 +18,9 @@ from seamline.chain import decode, ordered, recurring
 
 # Several parts a thread even out unequal lengths and busy cores.
 _PARTS_PER_THREAD = 4
-# Fewer cells of the ordered chain than this are not worth handing to another thread.
-_CELLS_PER_PART = 400_000
-# How many of those a cell of the recurring chain costs.
+# Fewer entries of the ordered chain than this are not worth handing to another thread.
+_ENTRIES_PER_PART = 400_000
+# How many of those an entry of the recurring chain costs.
 _RECURRING_COST = 4
 
 
@@ -96,9 +96,9 @@ class Sweep:
 
         With `overwrite`, the first takes the place of `odds`, and the sweep is of no further use.
         """
-        batch, steps, _ = self.odds.shape
+        batch, longest, _ = self.odds.shape
         probs = self.odds if overwrite else np.empty_like(self.odds)
-        changes = np.zeros((batch, steps if with_changes else 0))
+        changes = np.zeros((batch, longest if with_changes else 0))
         moves = np.zeros((batch, *self.switch.shape))
         shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
         if len(self.switch):
@@ -124,11 +124,11 @@ class Sweep:
 
 
 def _run(
-    sweep: Callable[..., None], arguments: tuple[np.ndarray, ...], cells: int, threads: int
+    sweep: Callable[..., None], arguments: tuple[np.ndarray, ...], entries: int, threads: int
 ) -> None:
     """Call `sweep(start, stop, *arguments)` on parts of the batch until it is all done."""
     batch = len(arguments[0])
-    parts = min(batch, cells // _CELLS_PER_PART, _PARTS_PER_THREAD * threads)
+    parts = min(batch, entries // _ENTRIES_PER_PART, _PARTS_PER_THREAD * threads)
     if parts < 2 or threads < 2:
         sweep(0, batch, *arguments)
         return

@@ -3,23 +3,26 @@
 import difflib
 import re
 import threading
-import time
-import uuid
 from collections.abc import Iterator, Sequence
+from functools import cache
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
+import seamline
 from seamline.cli.overrides import protect
+from seamline.config import MODELS, CommandConfig, SegmentConfig, TrainConfig, mistyped, schema_of
 from seamline.errors import SeamlineError
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
@@ -33,9 +36,27 @@ def config_folder() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
 
 
-def fresh_folder(command: str) -> Path:
-    """The default of `output`: a name that no other run has, even one started this second."""
-    return Path("outputs", f"{command}-{time.strftime('%Y-%m-%d-%H%M%S')}-{uuid.uuid4().hex[:6]}")
+@cache
+def store_schemas(command: str) -> DictConfig:
+    """Give Hydra the structured configs that configs/ refers to, and return the command's."""
+    schema = {"train": TrainConfig, "segment": SegmentConfig}.get(command)
+    if schema is None:
+        schema = schema_of(command, engine_settings(command), CommandConfig)
+    root = OmegaConf.structured(schema)
+    OmegaConf.set_struct(root, False)  # an experiment may have keys of its own, to refer to
+    for name, node in {command: root, **MODELS}.items():
+        ConfigStore.instance().store(f"seamline_{name}", node)
+    return root
+
+
+def engine_settings(command: str) -> dict[str, Any]:
+    """The arguments of `exact.segment` or `mcmc.sample` that a command can give, with defaults."""
+    function: Any = seamline.exact.segment if command == "exact" else seamline.mcmc.sample
+    arguments = signature(function).parameters.values()
+    settings = {each.name: each.default for each in arguments if each.default is not each.empty}
+    if command == "exact":
+        return settings | dict.fromkeys(seamline.exact.names.SETTINGS)
+    return {key: value for key, value in settings.items() if key not in ("shared", "log_prior")}
 
 
 def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
@@ -54,6 +75,8 @@ def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
 
 def explain(error: BaseException, command: str, overrides: Sequence[str]) -> SeamlineError:
     """Hydra's or OmegaConf's complaint as one line, with the nearest name to a misspelt one."""
+    if isinstance(cause := error.__cause__ or error, ValidationError) and cause.full_key:
+        return mistyped(cause)
     text = str(error).strip() or str(error.__cause__).strip()
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
@@ -84,6 +107,7 @@ class _Loader(ConfigLoaderImpl):
 
 
 def _load(command: str, overrides: Sequence[str]) -> DictConfig:
+    store_schemas(command)
     Plugins.instance()  # registers the readers of file:// and pkg://
     search_path = ConfigSearchPathImpl()
     search_path.append("hydra", "pkg://hydra.conf")

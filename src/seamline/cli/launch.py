@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from hydra import version
 from hydra._internal.utils import _run_hydra, get_args_parser
@@ -17,10 +17,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from seamline.atomic import fresh_folder
 from seamline.cli.commands import run
-from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, fresh_folder
+from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, store_schemas
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
+from seamline.config import typed
 from seamline.errors import SeamlineError
 
 # Lightning starts the other ranks with this process's command line, which may be a whole sweep and
@@ -43,6 +45,7 @@ def launch(command: str, arguments: list[str], header: str) -> bool:
     ours = [f"hydra.sweep.dir={quote(str(default_folder))}", f"hydra.help.header={quote(header)}"]
     args.overrides = [*ours, *overrides]
 
+    store_schemas(command)
     version.setbase("1.3")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
     job = _Job(command, default_folder, overrides)
@@ -118,8 +121,10 @@ class _Job:
         for key, path in places.items():
             config[key] = escape(str(path))
         own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
+        if OmegaConf.get_type(config) is dict:  # a user's --config-name need not name the schema
+            config = cast(DictConfig, OmegaConf.merge(store_schemas(self.command), config))
         with _leaving_no_empty_folder(folder), _ranks_running(own):
-            run(self.command, config, folder, swept)
+            run(self.command, typed(config), swept)
 
 
 def _path(text: object) -> Path:

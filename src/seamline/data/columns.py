@@ -96,7 +96,7 @@ class Columns:
     def _numbers(self, name: str) -> np.ndarray:
         return self.table.numbers(name, self.settings, self.notes)
 
-    def _steps(self, name: str, rows: int | None = None) -> np.ndarray:
+    def _moves(self, name: str, rows: int | None = None) -> np.ndarray:
         """The differences between neighbouring rows of each series, or of the first rows."""
         values = self._numbers(name)
         if self.groups is None:
@@ -104,17 +104,17 @@ class Columns:
         else:
             parts = [values[group[:rows]] for group in self.groups[:rows]]
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = np.concatenate([np.diff(part.astype(np.float64)) for part in parts])
-        return steps[np.isfinite(steps)]
+            moves = np.concatenate([np.diff(part.astype(np.float64)) for part in parts])
+        return moves[np.isfinite(moves)]
 
     def _is_even(self, name: str) -> bool:
-        return roles.is_even(self._steps(name, 20)) and roles.is_even(self._steps(name))
+        return roles.is_even(self._moves(name, 20)) and roles.is_even(self._moves(name))
 
     def _counts_rows(self, name: str) -> bool:
-        if not (abs(self._steps(name, 20)) == 1).all() or not roles.is_whole(self._numbers(name)):
+        if not (abs(self._moves(name, 20)) == 1).all() or not roles.is_whole(self._numbers(name)):
             return False
-        steps = self._steps(name)
-        return len(steps) >= 4 and bool((steps == 1).all() or (steps == -1).all())
+        moves = self._moves(name)
+        return len(moves) >= 4 and bool((moves == 1).all() or (moves == -1).all())
 
     def _likeliest_time(self) -> str | None:
         table = self.table
@@ -133,7 +133,7 @@ class Columns:
                 return name
         first = table.frame.columns[0]
         for name in numeric:
-            if name in table.index and roles.one_way(self._steps(name)) == 1:
+            if name in table.index and roles.one_way(self._moves(name)) == 1:
                 return name
             if name == first and self._is_clock(name):
                 return name
@@ -162,8 +162,8 @@ class Columns:
             return False
         start = float(self._numbers(name)[0])
         if any(1e9 < start / scale < 3e9 for scale in (1, 1e3, 1e6, 1e9)):
-            return roles.one_way(self._steps(name)) == 1
-        if not self._is_even(name) or self._steps(name)[0] < 0:
+            return roles.one_way(self._moves(name)) == 1
+        if not self._is_even(name) or self._moves(name)[0] < 0:
             return False
         return start > 1000 or not self._counts_rows(name)  # Years, or a spreadsheet's days.
 
@@ -179,15 +179,15 @@ class Columns:
             if not roles.may_be_time_name(name) or not self._is_plain(name):
                 return False
             if roles.may_be_temperature(name):
-                return self._is_even(name) and bool(self._steps(name)[0] > 0)
-            steps = self._steps(name)
-            if roles.may_count_down(name) and (steps < 0).any():
+                return self._is_even(name) and bool(self._moves(name)[0] > 0)
+            moves = self._moves(name)
+            if roles.may_count_down(name) and (moves < 0).any():
                 return False
-            return roles.one_way(steps) == 1 and bool(np.count_nonzero(steps) > len(steps) / 2)
-        steps, values = self._steps(name), self._numbers(name)
-        if not steps.any():
+            return roles.one_way(moves) == 1 and bool(np.count_nonzero(moves) > len(moves) / 2)
+        moves, values = self._moves(name), self._numbers(name)
+        if not moves.any():
             return roles.words(name) == "year" and "month" in map(roles.words, self.free)
-        gaps = np.diff(np.unique(values)) if roles.one_way(steps) < 0.75 else None
+        gaps = np.diff(np.unique(values)) if roles.one_way(moves) < 0.75 else None
         if gaps is None or np.isclose(gaps, np.nanmedian(gaps), rtol=0.1).mean() > 0.7:
             return True
         if self.chosen:
@@ -264,9 +264,9 @@ class Columns:
         if self._counts_rows(name) or self._numbers_rows(name):
             return "a row counter"
         timed = roles.may_be_time_name(name) and not roles.may_be_temperature(name)
-        if roles.is_time_name(name) and not self._steps(name).any():
+        if roles.is_time_name(name) and not self._moves(name).any():
             return "times"
-        if timed and (roles.words(name) in _CALENDAR or roles.one_way(self._steps(name)) == 1):
+        if timed and (roles.words(name) in _CALENDAR or roles.one_way(self._moves(name)) == 1):
             return "times"
         return None
 
@@ -281,7 +281,7 @@ class Columns:
         if not (corner or roles.is_counter_name(name)) or not roles.is_whole(self._numbers(name)):
             return False
         unique = pd.Series(self._numbers(name)).is_unique
-        return bool(corner or unique or (self._steps(name) == 1).mean() > 0.9)
+        return bool(corner or unique or (self._moves(name) == 1).mean() > 0.9)
 
 
 def _moves(column: pd.Series) -> bool:
@@ -301,10 +301,10 @@ def _past_midnight(times: Times, groups: list[np.ndarray] | None) -> Times:
         return times
     days = np.zeros(len(times.shown), dtype=np.int64)
     for rows in groups or [np.arange(len(days))]:
-        steps = np.diff(times.shown[rows]) / day
-        if roles.one_way(steps) > 0.75:
-            newest_first = np.median(steps) < 0
-            passed = np.cumsum(steps > 0.5 if newest_first else steps < -0.5)
+        moves = np.diff(times.shown[rows]) / day
+        if roles.one_way(moves) > 0.75:
+            newest_first = np.median(moves) < 0
+            passed = np.cumsum(moves > 0.5 if newest_first else moves < -0.5)
             days[rows[1:]] = -passed if newest_first else passed
             days[rows] -= days[rows].min()
     return Times(times.shown + days * day, times.instants + days * day)

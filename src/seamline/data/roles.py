@@ -80,12 +80,12 @@ def is_whole(values: Shaped[np.ndarray, " row"]) -> bool:
     return not any((part > np.floor(part)).any() for part in (values[:100], values))
 
 
-def one_way(steps: Shaped[np.ndarray, " step"]) -> float:
-    """The share of the steps that move which go in the commoner direction."""
-    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+def one_way(moves: Shaped[np.ndarray, " move"]) -> float:
+    """The share of the nonzero moves that go in the commoner direction."""
+    up, down = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
     return max(up, down) / (up + down) if up + down else 0.0
 
 
-def is_even(steps: Shaped[np.ndarray, " step"]) -> bool:
-    """Whether a column moves by one step throughout, up to rounding."""
-    return len(steps) >= 4 and bool(steps[0] != 0 and np.ptp(steps) <= 0.02 * abs(steps[0]))
+def is_even(moves: Shaped[np.ndarray, " move"]) -> bool:
+    """Whether a column moves by one amount throughout, up to rounding."""
+    return len(moves) >= 4 and bool(moves[0] != 0 and np.ptp(moves) <= 0.02 * abs(moves[0]))

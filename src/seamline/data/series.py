@@ -1,5 +1,6 @@
 """One run of a process, as every engine takes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,3 +26,10 @@ class Series:
 
     def __repr__(self) -> str:
         return f"Series({self.name!r}, rows={len(self)}, columns={self.columns})"
+
+
+def spread_over(runs: Sequence[Series], most: int, cells: int) -> list[int]:
+    """The indices of evenly spaced runs: at most `most`, holding about `cells` numbers or fewer."""
+    total = sum(run.values.size for run in runs)
+    count = max(1, min(len(runs), most, len(runs) * cells // total))
+    return [index * len(runs) // count for index in range(count)]

@@ -20,7 +20,7 @@ from seamline.data.times import Times
 from seamline.errors import SeamlineError
 from seamline.words import counted, quote
 
-#: A step of this many usual steps is a gap. Weekends in daily data are not.
+#: A move of this many usual moves is a gap. Weekends in daily data are not.
 _GAP = 10
 
 
@@ -151,19 +151,19 @@ def _in_time_order(
 ) -> Int[np.ndarray, " row"]:
     """Sort one series' rows, and report on repeats and gaps."""
     notes, table = columns.notes, columns.table
-    steps = np.diff(times.instants[rows])
-    zero = np.zeros((), steps.dtype)
-    rising, falling = (steps >= zero).all(), (steps <= zero).all()
+    moves = np.diff(times.instants[rows])
+    zero = np.zeros((), moves.dtype)
+    rising, falling = (moves >= zero).all(), (moves <= zero).all()
     if not rising and not falling and _clocks_went_back(times.instants[rows]):
         notes.add(where, f"{quote(name)} goes back as summer time ends; kept the rows in order.")
         return rows
     if not rising:
         rows = rows[::-1] if falling else rows[np.argsort(times.instants[rows], kind="stable")]
-        steps = np.diff(times.instants[rows])
+        moves = np.diff(times.instants[rows])
         found = "newest first" if falling else "out of order"
         notes.add(where, f"rows were {found}; put them in time order by {quote(name)}.")
 
-    if (repeats := steps == zero).any():
+    if (repeats := moves == zero).any():
         row = rows[repeats.argmax() + 1]
         count = counted(int(repeats.sum()), "row")
         first = f"first {_show(times.shown[row])} at {table.unit} {table.frame.index[row]}"
@@ -179,10 +179,10 @@ def _in_time_order(
             )
         notes.add(where, f"{said}; kept every row. For several series, set {remedy}.", "repeats")
     if not repeats.all():
-        ticks = steps[~repeats]
+        ticks = moves[~repeats]
         usual = np.median(ticks[:: max(1, len(ticks) // 10_000)])
-        if gaps := int(np.count_nonzero(steps > _GAP * usual)):
-            before, after = times.shown[rows[steps.argmax() :][:2]]
+        if gaps := int(np.count_nonzero(moves > _GAP * usual)):
+            before, after = times.shown[rows[moves.argmax() :][:2]]
             notes.add(
                 where,
                 f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from {_show(before)} "
@@ -196,10 +196,10 @@ def _clocks_went_back(times: np.ndarray) -> bool:
     """Whether time only ever goes back by up to an hour, early on a Sunday in spring or autumn."""
     if times.dtype.kind != "M":
         return False
-    steps = np.diff(times) / np.timedelta64(1, "h")
-    landed = pd.DatetimeIndex(times[1:][steps < 0])
+    moves = np.diff(times) / np.timedelta64(1, "h")
+    landed = pd.DatetimeIndex(times[1:][moves < 0])
     night = (landed.day_of_week == 6) & (landed.hour <= 3) & landed.month.isin([3, 4, 10, 11])
-    return bool(steps.min() >= -1 and night.all() and landed.normalize().is_unique)
+    return bool(moves.min() >= -1 and night.all() and landed.normalize().is_unique)
 
 
 def _show(time: np.generic) -> str:

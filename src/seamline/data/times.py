@@ -175,8 +175,8 @@ def _dates(written: list[str], dayfirst: bool | None, locate: Callable[[int], st
                 "Set data.dayfirst=true or data.dayfirst=false."
             )
     if "%b %y" in forms and len(days) > 2 and _fits(words[0], ["%b %y"]):
-        steps = np.diff(days)
-        if np.median(abs(steps)) > 360 * _DAY and len({word[:3] for word in words}) > 1:
+        moves = np.diff(days)
+        if np.median(abs(moves)) > 360 * _DAY and len({word[:3] for word in words}) > 1:
             raise SeamlineError(
                 f"{locate(0)} could be a month with a year or with a day. "
                 "Set data.date_format, such as %b-%y or %b-%d."

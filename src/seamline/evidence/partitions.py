@@ -3,8 +3,6 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.init.grid import Labels
-
 
 class Partitions:
     """Dynamic programming over a stretch of edges, carried as far as it is asked."""
@@ -28,12 +26,12 @@ class Partitions:
             self._gains.append(self._best[-1] - self._whole)
         return self._gains[min(segments, len(self._gains)) - 1]
 
-    def labels(self, segments: int) -> Labels:
+    def labels(self, segments: int) -> Int[np.ndarray, " block"]:
         """The best cut into `segments`, or an even one where there is no room."""
-        edge = cells = len(self._table) - 1
+        edge = blocks = len(self._table) - 1
         if not np.isfinite(self.gain(segments)):
-            return np.arange(cells) * segments // cells
-        labels = np.zeros(cells, dtype=np.int64)
+            return np.arange(blocks) * segments // blocks
+        labels = np.zeros(blocks, dtype=np.int64)
         for previous in reversed(self._previous[: segments - 1]):
             edge = previous[edge]
             labels[edge:] += 1

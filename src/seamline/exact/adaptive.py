@@ -48,10 +48,10 @@ class Adaptive(SegmentModel):
             pieces = np.split(sample, quick_changepoints(model, sample, lengths))
             residuals = [[_detrended(piece[:, k]) for piece in pieces] for k in range(len(scales))]
             earlier, beliefs = beliefs, list(map(_Belief.revised, beliefs, residuals))
-            steps = np.column_stack([np.diff(np.concatenate(own)) for own in residuals])
+            moves = np.column_stack([np.diff(np.concatenate(own)) for own in residuals])
             # What a noiseless channel leaves over is rounding error, which echoes nothing.
             noisy = np.array([belief.noise > belief.scale.floor for belief in beliefs])
-            model = _model(beliefs, moving / _echoes(steps * noisy), len(sample))
+            model = _model(beliefs, moving / _echoes(moves * noisy), len(sample))
             if all(map(_Belief.is_near, beliefs, earlier)):
                 break
         return model
@@ -141,12 +141,12 @@ def _detrended(channel: Channel) -> Channel:
     return residuals
 
 
-def _echoes(steps: Values) -> PerChannel:
+def _echoes(moves: Values) -> PerChannel:
     """How many channels carry each channel's noise: 1 if it is independent, 2 if it has a copy."""
-    steps = np.nan_to_num(steps)
-    sizes = np.linalg.norm(steps, axis=0)
-    steps = steps / np.where(sizes > 0, sizes, 1)
-    shared = (steps.T @ steps) ** 2
+    moves = np.nan_to_num(moves)
+    sizes = np.linalg.norm(moves, axis=0)
+    moves = moves / np.where(sizes > 0, sizes, 1)
+    shared = (moves.T @ moves) ** 2
     np.fill_diagonal(shared, 0)
     # Differences of independent noise correlate by chance, with a variance of 1.5 / rows.
-    return 1 + np.sum(shared * (shared > min(12 / max(len(steps), 1), 0.9)), axis=1)
+    return 1 + np.sum(shared * (shared > min(12 / max(len(moves), 1), 0.9)), axis=1)

@@ -1,7 +1,5 @@
 """`segment`: from anything that can be read to its exact segmentation."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from seamline.data import Series, check_binary
-from seamline.exact.model import Cells, Estimate, Rows
+from seamline.exact.model import Estimate, Evidence, Rows
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums
 
@@ -23,7 +23,7 @@ class Bernoulli(SumModel):
     def for_channel(self, channel: Channel) -> Bernoulli:
         return self
 
-    def log_evidence(self, sums: Sums) -> Cells:
+    def log_evidence(self, sums: Sums) -> Evidence:
         from scipy.special import betaln
 
         count, ones = sums

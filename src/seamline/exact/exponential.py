@@ -9,7 +9,7 @@ import numpy as np
 from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.evidence.gamma import gamma_evidences
-from seamline.exact.model import Cells, Estimate, Prior, Rows, given_or
+from seamline.exact.model import Estimate, Evidence, Prior, Rows, given_or
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums, positive_mean
 
@@ -32,7 +32,7 @@ class Exponential(SumModel):
     def for_channel(self, channel: Channel) -> Exponential:
         return Exponential(self.alpha, given_or(self.beta, self.alpha * positive_mean(channel)))
 
-    def log_evidence(self, sums: Sums) -> Cells:
+    def log_evidence(self, sums: Sums) -> Evidence:
         count, total = sums
         return gamma_evidences(float(self.alpha), float(self.beta), count, total)
 

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from seamline.exact.counts import Counts, add_segment, count_probs, no_segments, widened
 from seamline.exact.lengths import Lengths, Table
-from seamline.exact.model import Bounds, Cells, FittedModel, Rows, Values
-from seamline.exact.recursion import BLOCK_CELLS, TIE, sum_and_maximise
+from seamline.exact.model import Bounds, Evidence, FittedModel, Rows, Values
+from seamline.exact.recursion import BLOCK_ENTRIES, TIE, sum_and_maximise
 from seamline.jit import kernel
 
 Weights = Float[np.ndarray, " particle"]
@@ -41,11 +41,11 @@ class Filter:
         while len(rows):
             if self.particles is not None and len(self._starts) > self.particles:
                 self._prune(self.particles // 2)
-            steps = max(1, BLOCK_CELLS // (len(self._starts) + 256))
+            added = max(1, BLOCK_ENTRIES // (len(self._starts) + 256))
             if self.particles is not None:
-                steps = min(steps, self.particles + 1 - len(self._starts))
-            self._advance(rows[:steps])
-            rows = rows[steps:]
+                added = min(added, self.particles + 1 - len(self._starts))
+            self._advance(rows[:added])
+            rows = rows[added:]
         return self
 
     @property
@@ -90,29 +90,29 @@ class Filter:
             self._reach = np.pad(self._reach, extra, constant_values=_ALIVE)
 
     def _advance(self, rows: Rows) -> None:
-        steps, now = len(rows), self.rows
-        fresh = now + 1 + np.arange(steps)
+        added, now = len(rows), self.rows
+        fresh = now + 1 + np.arange(added)
         starts = np.concatenate([self._starts, fresh])
-        stats = np.concatenate([self._stats, np.zeros((steps, self._stats.shape[1]))])
+        stats = np.concatenate([self._stats, np.zeros((added, self._stats.shape[1]))])
         counts = Counts(
             *(
-                np.concatenate([old, np.zeros((steps, old.shape[1]), old.dtype)])
+                np.concatenate([old, np.zeros((added, old.shape[1]), old.dtype)])
                 for old in self._counts
             )
         )
         first = np.maximum(starts[:-1] - now, 0)
-        evidence = self.model.grow(stats[:-1], first, np.full_like(first, steps), rows)
-        ends = np.cumsum(steps - first)
-        exactly = self.lengths.up_to(now + steps)[0]
+        evidence = self.model.grow(stats[:-1], first, np.full_like(first, added), rows)
+        ends = np.cumsum(added - first)
+        exactly = self.lengths.up_to(now + added)[0]
         mass, score, previous = self._mass[starts], self._score[starts], self._previous[starts]
         while not _forward(
-            evidence, ends - steps, starts, steps, exactly, mass, score, previous, *counts
+            evidence, ends - added, starts, added, exactly, mass, score, previous, *counts
         ):
             counts = widened(counts)
-        self._mass[fresh], self._score[fresh] = mass[-steps:], score[-steps:]
-        self._previous[fresh] = previous[-steps:]
+        self._mass[fresh], self._score[fresh] = mass[-added:], score[-added:]
+        self._previous[fresh] = previous[-added:]
         self._starts, self._stats, self._counts = starts, stats, counts
-        self._evidence, self.rows = evidence[ends - 1], now + steps
+        self._evidence, self.rows = evidence[ends - 1], now + added
 
     def _prune(self, keep: int) -> None:
         """Keep the likeliest particles, giving up to half the places to the best of each age.
@@ -139,10 +139,10 @@ def quick_changepoints(model: FittedModel, values: Values, lengths: Lengths) -> 
 
 @kernel
 def _forward(
-    evidence: Cells,
+    evidence: Evidence,
     origins: Bounds,
     starts: Bounds,
-    steps: int,
+    added: int,
     exactly: Table,
     mass: Weights,
     score: Weights,
@@ -150,16 +150,16 @@ def _forward(
     bands: Float[np.ndarray, "particle width"],
     limits: Int[np.ndarray, "particle 2"],
 ) -> bool:
-    """Fill in the last `steps` particles; False if the count bands are too narrow.
+    """Fill in the last `added` particles; False if the count bands are too narrow.
 
-    evidence[origins[k] + step] belongs to particle k's segment up to the block's row `step`.
+    evidence[origins[k] + row] belongs to particle k's segment up to the block's row `row`.
     """
     scratch = np.empty(len(starts))
-    for step in range(steps):
-        new = len(starts) - steps + step
+    for row in range(added):
+        new = len(starts) - added + row
         terms = scratch[:new]
         for k in range(new):
-            terms[k] = evidence[origins[k] + step] + exactly[starts[new] - starts[k]]
+            terms[k] = evidence[origins[k] + row] + exactly[starts[new] - starts[k]]
         mass[new], total, score[new], choice = sum_and_maximise(terms, mass, score)
         previous[new] = starts[choice]
         if not add_segment(bands, limits, new, np.int64(0), terms, total):

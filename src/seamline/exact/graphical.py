@@ -1,7 +1,5 @@
 """Gaussian graphical segments, averaged over candidate decomposable graphs."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -17,7 +15,16 @@ from seamline.evidence.gaussian import eliminate
 from seamline.exact.filter import quick_changepoints
 from seamline.exact.graphs import METHODS, Graph, decomposable, factors, guess_graph
 from seamline.exact.lengths import Lengths
-from seamline.exact.model import Bounds, Cells, Estimate, Prior, Rows, Stats, Values, check_numbers
+from seamline.exact.model import (
+    Bounds,
+    Estimate,
+    Evidence,
+    Prior,
+    Rows,
+    Stats,
+    Values,
+    check_numbers,
+)
 from seamline.exact.multivariate import FullCovariance, Square, add_row
 from seamline.jit import kernel
 
@@ -128,7 +135,7 @@ class Graphical(FullCovariance):
             log_priors - np.logaddexp.reduce(log_priors),
         )
 
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         evidence = np.empty(np.sum(last - first))
         _grow(
             stats, first, last, rows, self._tick, self._precisions, float(self.nu),
@@ -219,9 +226,9 @@ def _grow(
     channels: int,
     factors: _Factors,
     per_row: float,
-    evidence: Cells,
+    evidence: Evidence,
 ) -> None:
-    basis, size, cell = len(precisions), len(precisions) + channels, 0
+    basis, size, at = len(precisions), len(precisions) + channels, 0
     entry, work = np.empty(size), np.empty((size, size))
     log_prior_det = 0.0
     for precision in precisions:
@@ -243,5 +250,5 @@ def _grow(
                 peak = max(peak, term)
             for term in terms:
                 total += math.exp(term - peak)
-            evidence[cell] = shared + peak + math.log(total)
-            cell += 1
+            evidence[at] = shared + peak + math.log(total)
+            at += 1

@@ -12,7 +12,7 @@ import numpy as np
 from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.exact.lengths import Lengths
-from seamline.exact.model import Bounds, Cells, Estimate, FittedModel, Rows, Stats, Values
+from seamline.exact.model import Bounds, Estimate, Evidence, FittedModel, Rows, Stats, Values
 from seamline.exact.scale import Channel
 
 
@@ -75,7 +75,7 @@ class Independent(FittedModel):
         ]
         return np.hstack([rows for rows, _ in parts]), [memory for _, memory in parts]
 
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         total, stat = np.zeros(np.sum(last - first)), 0
         for model, own_rows in zip(self.models, self._split(rows), strict=True):
             own_stats = stats[:, stat : stat + model.size].copy()

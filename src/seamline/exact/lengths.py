@@ -1,7 +1,5 @@
 """The prior on a segment's length."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from numbers import Real

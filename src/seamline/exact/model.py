@@ -17,7 +17,7 @@ Values = Float[np.ndarray, "time channel"]
 Rows = Float[np.ndarray, "time feature"]
 Stats = Float[np.ndarray, "segment stat"]
 Bounds = Int[np.ndarray, " segment"]
-Cells = Float[np.ndarray, " cell"]
+Evidence = Float[np.ndarray, " entry"]
 # A number (or one a channel); or None, until `with_priors` takes it from the data.
 Prior = Any
 
@@ -64,7 +64,7 @@ class FittedModel(SegmentModel):
         return values, None
 
     @abstractmethod
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         """Add rows[first[k]:last[k]] to segment k's statistics, one at a time and in place.
 
         Returns log P(the segment's rows so far) after each addition, segment after segment.
@@ -74,7 +74,7 @@ class FittedModel(SegmentModel):
     def estimate(self, rows: Rows) -> Estimate:
         """The posterior summary of a segment made of these rows."""
 
-    def scan(self, rows: Rows) -> tuple[Cells, Float[np.ndarray, " stat"]]:
+    def scan(self, rows: Rows) -> tuple[Evidence, Float[np.ndarray, " stat"]]:
         """The log evidence of rows[:1], rows[:2], ..., and the statistics of them all."""
         stats = np.zeros((1, self.size))
         return self.grow(stats, np.array([0]), np.array([len(rows)]), rows), stats[0]

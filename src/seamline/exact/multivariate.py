@@ -1,7 +1,5 @@
 """Regression of all channels together, with a full covariance of the noise."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,8 +13,8 @@ from seamline.exact.basis import BASES, HIGHEST_ORDER, basis_name, coefficient_n
 from seamline.exact.lengths import Lengths
 from seamline.exact.model import (
     Bounds,
-    Cells,
     Estimate,
+    Evidence,
     FittedModel,
     Prior,
     Rows,
@@ -113,7 +111,7 @@ class FullCovariance(FittedModel):
             rows[:, -len(self.mean) :] -= self.persistence * rows[:, : len(self.mean)]
         return rows / np.hstack([*[self.unit] * self._lags, np.sqrt(self.gamma)]), memory
 
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         evidence, channels = np.empty(np.sum(last - first)), len(self.mean)
         _grow(
             stats, first, last, rows, self._tick, self._precisions, self.nu + channels - 1.0,
@@ -194,14 +192,14 @@ def _grow(
     dof: float,
     scale: Float[np.ndarray, " channel"],
     log_jacobian: float,
-    evidence: Cells,
+    evidence: Evidence,
 ) -> None:
-    size, cell = len(precisions) + len(scale), 0
+    size, at = len(precisions) + len(scale), 0
     entry, work = np.empty(size), np.empty((size, size))
     for segment in range(len(stats)):
         for row in range(first[segment], last[segment]):
             gram = add_row(stats[segment], rows[row], tick, entry)
             count = stats[segment, 0]
-            evidence[cell] = log_evidence(count, gram, precisions, dof, scale, work)
-            evidence[cell] += count * log_jacobian
-            cell += 1
+            evidence[at] = log_evidence(count, gram, precisions, dof, scale, work)
+            evidence[at] += count * log_jacobian
+            at += 1

@@ -25,6 +25,8 @@ _MODELS: dict[str, SegmentModel] = {
     "exponential": Exponential(),
     "bernoulli": Bernoulli(),
 }
+#: The fields of all these models.
+SETTINGS = [field.name for model in _MODELS.values() for field in fields(model)]  # type: ignore[arg-type]
 
 
 def segment_model(likelihood: SegmentModel | str, settings: dict[str, Any]) -> SegmentModel:

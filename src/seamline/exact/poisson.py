@@ -9,7 +9,7 @@ import numpy as np
 
 from seamline.data import Series, check_counts
 from seamline.evidence.gamma import gamma_evidences
-from seamline.exact.model import Cells, Estimate, Prior, Rows, Values, given_or
+from seamline.exact.model import Estimate, Evidence, Prior, Rows, Values, given_or
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums, positive_mean
 
@@ -33,7 +33,7 @@ class Poisson(SumModel):
 
         return np.hstack([values, gammaln(values + 1)]), None
 
-    def log_evidence(self, sums: Sums) -> Cells:
+    def log_evidence(self, sums: Sums) -> Evidence:
         count, total, log_factorials = sums
         return gamma_evidences(float(self.alpha), float(self.beta), total, count) - log_factorials
 

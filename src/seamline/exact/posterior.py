@@ -1,7 +1,5 @@
 """The backward recursion, and the chain from each changepoint to the next that it defines."""
 
-from __future__ import annotations
-
 import heapq
 from dataclasses import dataclass
 
@@ -11,8 +9,8 @@ from jaxtyping import Float, Int
 from seamline.exact.counts import add_segment, no_segments, widened
 from seamline.exact.filter import Filter
 from seamline.exact.lengths import Lengths, Table
-from seamline.exact.model import Bounds, Cells, FittedModel, Rows
-from seamline.exact.recursion import BLOCK_CELLS, sum_and_maximise
+from seamline.exact.model import Bounds, Evidence, FittedModel, Rows
+from seamline.exact.recursion import BLOCK_ENTRIES, sum_and_maximise
 from seamline.jit import kernel
 
 PerRow = Float[np.ndarray, " time"]
@@ -53,14 +51,14 @@ class Chain:
         self, change_probs: PerRow, regimes: Int[np.ndarray, " time"]
     ) -> Float[np.ndarray, "time regime"]:
         """P(the middle of a row's segment lies in each of `regimes`)."""
-        steps = np.zeros((len(regimes) + 1, regimes[-1] + 1))
+        jumps = np.zeros((len(regimes) + 1, regimes[-1] + 1))
         for start in (0, *np.flatnonzero(change_probs > 1e-10)):
             probs = self.next_probs(start) * (change_probs[start] if start else 1.0)
             ends = start + 1 + np.arange(len(probs))
             owners = regimes[(start + ends - 1) // 2]
-            steps[start] += np.bincount(owners, probs, steps.shape[1])
-            steps[ends, owners] -= probs
-        probs = np.cumsum(steps[:-1], axis=0, out=steps[:-1])
+            jumps[start] += np.bincount(owners, probs, jumps.shape[1])
+            jumps[ends, owners] -= probs
+        probs = np.cumsum(jumps[:-1], axis=0, out=jumps[:-1])
         np.maximum(probs, 0, out=probs)
         probs /= probs.sum(axis=1, keepdims=True)
         return probs
@@ -120,10 +118,10 @@ def _recurse(
     score, following = np.zeros(total + 1), np.zeros(total, dtype=np.int64)
     counts = no_segments(total + 1 if counting else 1)
     tables = chain.lengths.up_to(total)
-    cells_before = np.append(0, np.cumsum(chain.reach - np.arange(total)))
+    before = np.append(0, np.cumsum(chain.reach - np.arange(total)))
     stop = total
     while stop:
-        start = min(stop - 1, int(np.searchsorted(cells_before, cells_before[stop] - BLOCK_CELLS)))
+        start = min(stop - 1, int(np.searchsorted(before, before[stop] - BLOCK_ENTRIES)))
         reach = chain.reach[start:stop]
         stats = np.zeros((stop - start, chain.model.size))
         evidence = chain.model.grow(
@@ -141,7 +139,7 @@ def _recurse(
 
 @kernel
 def _backward(
-    evidence: Cells,
+    evidence: Evidence,
     first: int,
     reach: Bounds,
     exactly: Table,
@@ -154,13 +152,13 @@ def _backward(
     limits: Int[np.ndarray, "time 2"],
 ) -> bool:
     """Fill in a block of rows from its last to `first`; False if the count bands are too narrow."""
-    scratch, cell = np.empty(len(evidence)), len(evidence)
+    scratch, at = np.empty(len(evidence)), len(evidence)
     for start in range(first + len(reach) - 1, first - 1, -1):
         longest = reach[start - first] - start
-        terms, cell = scratch[:longest], cell - longest
+        terms, at = scratch[:longest], at - longest
         for k in range(longest):
             prior = at_least[k + 1] if start + k + 1 == len(following) else exactly[k + 1]
-            terms[k] = evidence[cell + k] + prior
+            terms[k] = evidence[at + k] + prior
         ahead[start], total, score[start], choice = sum_and_maximise(
             terms, ahead[start + 1 :], score[start + 1 :]
         )

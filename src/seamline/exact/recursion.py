@@ -1,4 +1,4 @@
-"""One step of either recursion: a sum and a maximum over the segments that meet a boundary."""
+"""The heart of either recursion: a sum and a maximum over the segments that meet a boundary."""
 
 import math
 
@@ -9,8 +9,8 @@ from seamline.jit import kernel
 
 # Every row of a gap is an equally good changepoint. Rounding must not choose among them.
 TIE = 1e-8
-# Rows are scored in blocks of about this many cells, few enough to stay in the processor's cache.
-BLOCK_CELLS = 1 << 16
+# Rows are scored in blocks of about this many entries, few enough to stay in the processor's cache.
+BLOCK_ENTRIES = 1 << 16
 
 
 @kernel

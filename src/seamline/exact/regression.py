@@ -17,8 +17,8 @@ from seamline.exact.basis import BASES, HIGHEST_ORDER, basis_name, coefficient_n
 from seamline.exact.independent import ChannelModel
 from seamline.exact.model import (
     Bounds,
-    Cells,
     Estimate,
+    Evidence,
     Prior,
     Rows,
     Stats,
@@ -104,7 +104,7 @@ class Regression(ChannelModel):
         """A tuple's length is known when a kernel is compiled, so its loops can be unrolled."""
         return tuple(order in self.orders for order in range(self.orders[-1] + 1))
 
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         most_rows = int(stats[:, _COUNT].max()) + len(rows)
         evidence = np.empty(np.sum(last - first))
         _grow(
@@ -166,7 +166,7 @@ def _grow(
     log_jacobian: float,
     normalisers: Float[np.ndarray, " count"],
     entry: Float[np.ndarray, " column"],
-    evidence: Cells,
+    evidence: Evidence,
 ) -> None:
     """Rotate each row into the LDLᵀ factor of the segment's Gram matrix (Gentleman's update).
 
@@ -174,7 +174,7 @@ def _grow(
     serves them all. After their head, the statistics have a line for each order: D on the
     diagonal, Lᵀ and the target to its right, and last the residual sum of squares.
     """
-    columns, lags, cell = len(wanted), rows.shape[1] - 1, 0
+    columns, lags, at = len(wanted), rows.shape[1] - 1, 0
     for segment in range(len(stats)):
         own = stats[segment]
         for row in range(first[segment], last[segment]):
@@ -224,5 +224,5 @@ def _grow(
             standardised = (
                 normalisers[int(own[_COUNT])] + own[_WHITENING] + best_fit + math.log(total)
             )
-            evidence[cell] = weight * standardised + own[_COUNT] * log_jacobian
-            cell += 1
+            evidence[at] = weight * standardised + own[_COUNT] * log_jacobian
+            at += 1

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.exact.independent import ChannelModel
-from seamline.exact.model import Bounds, Cells, Rows, Stats, check_numbers
+from seamline.exact.model import Bounds, Evidence, Rows, Stats, check_numbers
 from seamline.jit import kernel
 
-Sums = Float[np.ndarray, "stat cell"]
+Sums = Float[np.ndarray, "stat entry"]
 
 
 class SumModel(ChannelModel):
@@ -19,7 +19,7 @@ class SumModel(ChannelModel):
         check_numbers(self, "alpha", "beta")
 
     @abstractmethod
-    def log_evidence(self, sums: Sums) -> Cells: ...
+    def log_evidence(self, sums: Sums) -> Evidence: ...
 
     def gaussian_channels(self, channels: int) -> list[int]:
         return []
@@ -28,7 +28,7 @@ class SumModel(ChannelModel):
     def size(self) -> int:
         return 1 + self.width
 
-    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Cells:
+    def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         sums = np.empty((self.size, np.sum(last - first)))
         _running_sums(stats, first, last, rows, sums)
         return self.log_evidence(sums)
@@ -42,7 +42,7 @@ def positive_mean(channel: Float[np.ndarray, " time"]) -> float:
 
 @kernel
 def _running_sums(stats: Stats, first: Bounds, last: Bounds, rows: Rows, sums: Sums) -> None:
-    cell = 0
+    at = 0
     for segment in range(len(stats)):
         for row in range(first[segment], last[segment]):
             if not np.isnan(rows[row, 0]):
@@ -50,5 +50,5 @@ def _running_sums(stats: Stats, first: Bounds, last: Bounds, rows: Rows, sums: S
                 for feature in range(rows.shape[1]):
                     stats[segment, 1 + feature] += rows[row, feature]
             for stat in range(len(sums)):
-                sums[stat, cell] = stats[segment, stat]
-            cell += 1
+                sums[stat, at] = stats[segment, stat]
+            at += 1

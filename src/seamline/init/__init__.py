@@ -1,5 +1,6 @@
-"""A first segmentation in closed form. From a random start, the networks collapse."""
+"""Initialisers: a first segmentation to train from, since from none the networks collapse."""
 
-from seamline.init.choice import Start, find_start
+from seamline.init import closed_form  # noqa: F401  (it registers itself, and those it compares)
+from seamline.init.initialiser import InitialSegmentation, Problem, register
 
-__all__ = ["Start", "find_start"]
+__all__ = ["InitialSegmentation", "Problem", "register"]

@@ -5,22 +5,19 @@ from itertools import pairwise
 
 import numpy as np
 
+from seamline.init import constants as c
 from seamline.init.grid import Grid, Labels, members_of
 from seamline.init.regression import Regression, design
 from seamline.model.scaling import Run
 
-_CHECKED_ROWS = 20_000
-_LAGS = 10
-_CHANCE = 25.2  # the 99.5th percentile of chi-squared with 10 degrees of freedom
 
-
-def dispersion(regression: Regression, grid: Grid, labels: Labels, pieces: int = 4) -> float:
+def dispersion(regression: Regression, grid: Grid, labels: Labels, pieces: int = c.PIECES) -> float:
     """How much pieces of one regime differ: a score statistic over its degrees of freedom.
 
     It is about 1 where the model is true, and is never less.
     """
     cuts = np.flatnonzero(np.diff(grid.segments(labels), prepend=-1, append=-1))
-    pieces = max(pieces, 6) if len(cuts) == 2 else pieces
+    pieces = max(pieces, c.LONE_PIECES) if len(cuts) == 2 else pieces
     firsts = np.unique(np.linspace(cuts[:-1], cuts[1:], pieces, endpoint=False).astype(np.int64))
     regime, inner = labels[firsts], grid.interior(labels, regression.lags) >= 0
     excess = freedom = 0.0
@@ -48,8 +45,8 @@ def burstiness(regression: Regression, runs: Sequence[Run], grid: Grid, labels: 
     It is the sum of their squared autocorrelations, beyond what chance gives. A cycle with easy
     and hard parts shows here, and the regression would take each part for a regime.
     """
-    products, squares, count = np.zeros(_LAGS), 0.0, 1
-    longest = _CHECKED_ROWS // (grid.segments(labels)[-1] + 1) + 50
+    products, squares, count = np.zeros(c.BURST_LAGS), 0.0, 1
+    longest = c.BURST_ROWS // (grid.segments(labels)[-1] + 1) + 50
     labels = grid.interior(labels, regression.lags)
     for group in regression.groups:
         whiten = group.whitening(group.pooled(members_of(labels)))[0]
@@ -63,10 +60,11 @@ def burstiness(regression: Regression, runs: Sequence[Run], grid: Grid, labels: 
                 )
                 if labels[span][first] < 0 or len(rows) < 2:
                     continue
-                sizes = np.abs(rows @ whiten[labels[span][first]].T).clip(0, 3)
+                sizes = np.abs(rows @ whiten[labels[span][first]].T).clip(0, c.BURST_CEILING)
                 sizes -= sizes.mean(0)
-                products += [(sizes[lag:] * sizes[:-lag]).sum() for lag in range(1, _LAGS + 1)]
+                products += [
+                    (sizes[lag:] * sizes[:-lag]).sum() for lag in range(1, c.BURST_LAGS + 1)
+                ]
                 squares, count = squares + (sizes**2).sum(), count + sizes.size
-    # Residuals far below the floor of the noise are rounding, whatever their pattern.
-    squares = max(squares, 0.05 * count)
-    return float(((products / squares) ** 2).sum() - _CHANCE / count)
+    squares = max(squares, c.BURST_FLOOR * count)
+    return float(((products / squares) ** 2).sum() - c.BURST_CHANCE / count)

@@ -1,4 +1,4 @@
-"""The candidate boundaries of the start: each run cut into a few hundred cells."""
+"""The candidate boundaries of the initialisers: each run cut into a few hundred blocks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,47 +8,48 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float, Int
 
+from seamline.init import constants as c
 from seamline.model.scaling import Run
 
-#: A regime for each cell of all runs, in order.
-Labels = Int[np.ndarray, " cell"]
+#: A regime for each block of all runs, in order.
+Labels = Int[np.ndarray, " block"]
 
 
-def members_of(labels: Labels, sets: int = 0) -> Float[np.ndarray, "set cell"]:
-    """One row for each label, holding 1 at its cells."""
+def members_of(labels: Labels, sets: int = 0) -> Float[np.ndarray, "set block"]:
+    """One row for each label, holding 1 at its blocks."""
     return (np.arange(max(sets, labels.max() + 1))[:, None] == labels).astype(np.float64)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """For each run, the first row of each cell and then the run's length."""
+    """For each run, the first row of each block and then the run's length."""
 
     edges: list[Int[np.ndarray, " edge"]]
 
     @staticmethod
-    def over(runs: Sequence[Run], cells: int, fewest: int) -> "Grid":
-        """About `cells` cells a run, of two rows or more unless that leaves fewer than `fewest`."""
-        counts = [min(len(run), max(fewest, min(cells, len(run) // 2))) for run in runs]
+    def over(runs: Sequence[Run], blocks: int, fewest: int) -> "Grid":
+        """About so many blocks a run, of two rows or more unless that leaves under `fewest`."""
+        counts = [min(len(run), max(fewest, min(blocks, len(run) // 2))) for run in runs]
         return Grid([_edges(run, count) for run, count in zip(runs, counts, strict=True)])
 
     @cached_property
     def spans(self) -> list[slice]:
-        """The cells of each run."""
+        """The blocks of each run."""
         ends = np.cumsum([0] + [len(edges) - 1 for edges in self.edges]).tolist()
         return [slice(first, last) for first, last in pairwise(ends)]
 
     @cached_property
-    def sizes(self) -> Int[np.ndarray, " cell"]:
+    def sizes(self) -> Int[np.ndarray, " block"]:
         return np.concatenate([np.diff(edges) for edges in self.edges])
 
-    def segments(self, labels: Labels) -> Int[np.ndarray, " cell"]:
+    def segments(self, labels: Labels) -> Int[np.ndarray, " block"]:
         """A number for each stretch of one regime in one run."""
         starts = np.diff(labels, prepend=-1) != 0
         starts[[span.start for span in self.spans]] = True
         return np.cumsum(starts) - 1
 
     def interior(self, labels: Labels, margin: int) -> Labels:
-        """`labels`, but -1 within `margin` rows of a change, as far as segments can spare cells."""
+        """`labels`, but -1 within `margin` rows of a change, as far as segments can spare it."""
         inner = labels.copy()
         for edges, span in zip(self.edges, self.spans, strict=True):
             cuts = np.flatnonzero(np.diff(labels[span], prepend=-1, append=-1))
@@ -65,14 +66,21 @@ class Grid:
         """The regime of every row of each run."""
         return [np.repeat(labels[span], self.sizes[span]) for span in self.spans]
 
+    def labels(self, paths: Sequence[Int[np.ndarray, " time"]]) -> Labels:
+        """The regime at the middle of each block."""
+        pairs = zip(paths, self.edges, strict=True)
+        return np.concatenate([path[(edges[:-1] + edges[1:]) // 2] for path, edges in pairs])
 
-def _edges(run: Run, cells: int) -> Int[np.ndarray, " edge"]:
-    """Even edges, each moved to the sharpest change near it, which a cell must not straddle."""
-    edges = np.linspace(0, len(run), cells + 1).round().astype(np.int64)
-    width = len(run) // cells
+
+def _edges(run: Run, blocks: int) -> Int[np.ndarray, " edge"]:
+    """Even edges, each moved to the sharpest change near it, which a block must not straddle."""
+    edges = np.linspace(0, len(run), blocks + 1).round().astype(np.int64)
+    width = len(run) // blocks
     if width < 3:
         return edges
-    sharpness = sum(_sharpness(column, max(width, 8)) for column in run.values.numpy().T)
+    sharpness = sum(
+        _sharpness(column, max(width, c.SHARPNESS_ROWS)) for column in run.values.numpy().T
+    )
     assert isinstance(sharpness, np.ndarray)
     middles = (edges[:-1] + edges[1:]) // 2
     edges[1:-1] = [first + sharpness[first:last].argmax() for first, last in pairwise(middles)]

@@ -8,13 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from seamline.evidence.gaussian import log_evidence
+from seamline.init import constants as c
 from seamline.init.grid import Grid
 from seamline.jit import kernel
 from seamline.model.scaling import Run
-
-_LARGEST_GROUP = 12
-_MOST_LAGGED = 12
-_LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,7 +19,7 @@ class Group:
     """Channels that are modelled together: y = B [1, lags of y] + noise of full covariance."""
 
     channels: Int[np.ndarray, " channel"]
-    grams: Float[np.ndarray, "cell size size"]  # of [1, lags, y], oldest lag first
+    grams: Float[np.ndarray, "block size size"]  # of [1, lags, y], oldest lag first
     precisions: Float[np.ndarray, " basis"]
     noise: Float[np.ndarray, "channel channel"]  # the prior's guess at the covariance
 
@@ -40,7 +37,7 @@ class Group:
     def parameters(self) -> float:
         return len(self.channels) * (len(self.precisions) + (len(self.channels) + 1) / 2)
 
-    def pooled(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "set size size"]:
+    def pooled(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, "set size size"]:
         return np.tensordot(members, self.grams, 1)
 
     def estimate(
@@ -85,7 +82,7 @@ class Regression:
     @property
     def is_smooth(self) -> bool:
         """Do the lags predict all but a few hundredths of each channel's variance?"""
-        return self.lags > 0 and max(group.noise.max() for group in self.groups) < 0.03
+        return self.lags > 0 and max(group.noise.max() for group in self.groups) < c.SMOOTH
 
     def temper(self, evidence: np.ndarray) -> np.ndarray:
         # Dividing shrinks the evidence's own charge for its parameters too; this restores it.
@@ -100,15 +97,15 @@ class Regression:
             _add_segments(group.grams[span], *group.prior, table)
         return table
 
-    def evidence(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, " set"]:
-        """The tempered log evidence of each set of cells as one regime."""
+    def evidence(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, " set"]:
+        """The tempered log evidence of each set of blocks as one regime."""
         total = np.zeros(len(members))
         for group in self.groups:
             _add_sets(group.pooled(members), *group.prior, total)
         return self.temper(total)
 
-    def log_lik(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "cell set"]:
-        """The tempered log-likelihood of each cell under the fit to each set."""
+    def log_lik(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, "block set"]:
+        """The tempered log-likelihood of each block under the fit to each set."""
         total = np.zeros(members.shape[::-1])
         for group in self.groups:
             whiten, log_det = group.whitening(group.pooled(members))
@@ -116,23 +113,23 @@ class Regression:
             total += group.grams[:, 0, :1] * log_det - squares / 2
         return total * self.weight / self.dispersion
 
-    def merged(self, members: Float[np.ndarray, "set cell"]) -> "Regression":
-        """The same, with each set of cells as one cell."""
+    def merged(self, members: Float[np.ndarray, "set block"]) -> "Regression":
+        """The same, with each set of blocks as one block."""
         groups = [replace(group, grams=group.pooled(members)) for group in self.groups]
         return replace(self, groups=groups)
 
 
-def regressions(runs: Sequence[Run], grid: Grid, most_lags: int) -> list[Regression]:
+def regressions(runs: Sequence[Run], grid: Grid, most_lags: float) -> list[Regression]:
     """Every order and grouping worth trying: channels apart, and together where they are few."""
     channels = runs[0].values.shape[1]
     rows = int(grid.sizes.sum())
     found = []
-    for parts in dict.fromkeys([channels, -(-channels // _LARGEST_GROUP)]):
+    for parts in dict.fromkeys([channels, -(-channels // c.LARGEST_GROUP)]):
         grouping = np.array_split(np.arange(channels), parts)
         size = len(grouping[0])
-        for lags in (0, 1, 2, 4, 8):
-            affordable = lags * size <= min(_MOST_LAGGED, rows / 20) and lags * channels <= 48
-            if lags == 0 or (lags <= most_lags and affordable):
+        for lags in c.ORDERS:
+            affordable = lags * size <= min(c.MOST_LAGGED, rows / c.ROWS_A_LAG)
+            if affordable and lags * channels <= c.MOST_LAGGED_IN_ALL and lags <= most_lags:
                 groups = [_group(runs, grid, group, lags) for group in grouping]
                 found.append(Regression(lags, groups))
     return found
@@ -145,8 +142,7 @@ def _group(
     grams = np.zeros((len(grid.sizes), basis + len(channels), basis + len(channels)))
     for run, edges, span in zip(runs, grid.edges, grid.spans, strict=True):
         _add_grams(run.values.numpy(), run.seen.numpy(), channels, lags, edges, grams[span])
-    # As if the data had a trace of noise. Without any, evidence would hang on rounding.
-    grams[:, 1:, 1:] += _LEAST_NOISE * grams[:, :1, :1] * np.eye(len(grams[0]) - 1)
+    grams[:, 1:, 1:] += c.LEAST_NOISE * grams[:, :1, :1] * np.eye(len(grams[0]) - 1)
     noise = _local_noise(grams, basis)
     # A coefficient's prior variance is the noise's over its precision. It is 1 for the intercept,
     # as the scaled data's is, and 1 for all the lags together.
@@ -156,18 +152,19 @@ def _group(
 
 
 def _local_noise(
-    grams: Float[np.ndarray, "cell size size"], basis: int
+    grams: Float[np.ndarray, "block size size"], basis: int
 ) -> Float[np.ndarray, "channel channel"]:
-    """The usual residual covariance in a sixteenth of the data, which changes do not inflate."""
-    blocks = int(np.clip(grams[:, 0, 0].sum() // (4 * basis + 8), 1, min(16, len(grams))))
-    pooled = np.add.reduceat(grams, np.arange(blocks) * len(grams) // blocks)
+    """The usual residual covariance in a stretch of the data, which changes do not inflate."""
+    count = int(np.clip(grams[:, 0, 0].sum() // (4 * basis + 8), 1, c.NOISE_STRETCHES))
+    count = min(count, len(grams))
+    pooled = np.add.reduceat(grams, np.arange(count) * len(grams) // count)
     pooled = pooled[pooled[:, 0, 0] > basis]
     if not len(pooled):
         return np.eye(len(grams[0]) - basis)
     cross = pooled[:, :basis, basis:]
     weights = np.linalg.solve(pooled[:, :basis, :basis] + 1e-6 * np.eye(basis), cross)
     scatter = pooled[:, basis:, basis:] - cross.mT @ weights
-    covariances = scatter / (pooled[:, :1, :1] - basis) + _LEAST_NOISE * np.eye(len(scatter[0]))
+    covariances = scatter / (pooled[:, :1, :1] - basis) + c.LEAST_NOISE * np.eye(len(scatter[0]))
     stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     # With the correlations left out, channels that copy each other would make every cut a loss.
     correlation = (covariances / stds[:, :, None] / stds[:, None, :]).mean(0)
@@ -202,19 +199,19 @@ def _add_grams(
     channels: Int[np.ndarray, " channel"],
     lags: int,
     edges: Int[np.ndarray, " edge"],
-    grams: Float[np.ndarray, "cell size size"],
+    grams: Float[np.ndarray, "block size size"],
 ) -> None:
-    for cell in range(len(grams)):
-        table = design(values, seen, channels, lags, edges[cell], edges[cell + 1])
+    for block in range(len(grams)):
+        table = design(values, seen, channels, lags, edges[block], edges[block + 1])
         for row in range(len(table)):
             for one in range(table.shape[1]):
                 for other in range(table.shape[1]):
-                    grams[cell, one, other] += table[row, one] * table[row, other]
+                    grams[block, one, other] += table[row, one] * table[row, other]
 
 
 @kernel
 def _add_segments(
-    grams: Float[np.ndarray, "cell size size"],
+    grams: Float[np.ndarray, "block size size"],
     prior: Float[np.ndarray, "size size"],
     precisions: Float[np.ndarray, " basis"],
     dof: float,

@@ -8,23 +8,19 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from seamline.model.observations import Windows
+from seamline.init import constants as c
 from seamline.model.scaling import Run
+from seamline.model.windows import MOST_WINDOWS, Windows
 
-MOST_WINDOWS = 16_384
-_MOST_DISTINCT = 8192
 _IN_CACHE = 200_000
-# Windows to a code, for each codebook of a view. All of them vote; the model keeps one.
-_CROWDING = (3, 4, 6, 12, 24)
-_WIDTHS = (4, 8, 16, 32, 64)
 
 
 @dataclass(frozen=True)
 class Codebook:
-    """One clustering of each view. `spread` is a window's mean squared distance from its code."""
+    """One clustering of each view. `spread` is a window's mean squared error under it."""
 
-    centres: Float[Tensor, "view code state"]
-    codes: Int[np.ndarray, "view window"]
+    centres: Float[Tensor, "view codeword state"]
+    codewords: Int[np.ndarray, "view window"]
     spread: Float[Tensor, " view"]
 
     @staticmethod
@@ -32,9 +28,9 @@ class Codebook:
         states: Float[Tensor, "view window state"], count: int, rng: np.random.Generator
     ) -> "Codebook":
         found = [_cluster(view, count, rng) for view in states]
-        centres, codes = (torch.stack(each) for each in zip(*found, strict=True))
-        nearest = centres[torch.arange(len(centres))[:, None], codes]
-        return Codebook(centres, codes.numpy(), (states - nearest).square().mean((1, 2)))
+        centres, codewords = (torch.stack(each) for each in zip(*found, strict=True))
+        nearest = centres[torch.arange(len(centres))[:, None], codewords]
+        return Codebook(centres, codewords.numpy(), (states - nearest).square().mean((1, 2)))
 
 
 @dataclass(frozen=True)
@@ -44,7 +40,7 @@ class Vocabulary:
     windows: Windows
     rows: Int[np.ndarray, " window"]
     codebooks: list[Codebook]
-    #: A few dozen codes, for a model in which the windows have little say.
+    #: A few dozen codewords, for a model in which the windows have little say.
     outline: Codebook
     mean: Float[Tensor, "view point"]
     axes: Float[Tensor, "view point state"]
@@ -62,32 +58,35 @@ class Vocabulary:
         residual = variances[:, :-state].sum(1).float() / max(1, windows.view_size - state)
         states = views @ axes
         # Windows that are stretched in time overlap more, so fewer of them are distinct.
-        stretch = windows.widths[0] // _WIDTHS[0]
-        distinct = min(states.shape[1], sum(map(len, runs)) // stretch, _MOST_DISTINCT)
-        books = [Codebook.of(states, max(2, distinct // crowding), rng) for crowding in _CROWDING]
-        outline = Codebook.of(states, min(books[-1].centres.shape[1], 48), rng)
+        stretch = windows.widths[0] // c.WIDTHS[0]
+        distinct = min(states.shape[1], sum(map(len, runs)) // stretch, c.MOST_DISTINCT)
+        books = [Codebook.of(states, max(2, distinct // crowding), rng) for crowding in c.CROWDING]
+        outline = Codebook.of(states, min(books[-1].centres.shape[1], c.FEW_CODEWORDS), rng)
         return Vocabulary(windows, rows, books, outline, mean, axes, residual)
 
 
 def _widths(runs: Sequence[Run]) -> tuple[int, ...]:
     """Doubling widths that reach about one cycle of the data, and that a run holds many of."""
     length = int(np.median([len(run) for run in runs]))
-    stretch = 2 ** int(np.clip(np.round(np.log2(_quarter_cycle(runs, length) / 16)), 0, 5))
-    widths = [width * stretch for width in _WIDTHS]
-    while widths[-1] > length / 12 and widths[0] > _WIDTHS[0]:
+    doublings = np.round(np.log2(4 * _quarter_cycle(runs, length) / c.WIDTHS[-1]))
+    stretch = 2 ** int(np.clip(doublings, 0, c.MOST_DOUBLINGS))
+    widths = [width * stretch for width in c.WIDTHS]
+    while widths[-1] > length / c.WINDOWS_A_RUN and widths[0] > c.WIDTHS[0]:
         widths = [width // 2 for width in widths]
-    return tuple(width for width in widths if width <= max(length / 12, _WIDTHS[0]))
+    return tuple(width for width in widths if width <= max(length / c.WINDOWS_A_RUN, c.WIDTHS[0]))
 
 
 def _quarter_cycle(runs: Sequence[Run], length: int) -> float:
     """The usual lag at which a short stretch's autocorrelation first falls below zero."""
-    size = int(np.clip(length // 12, 4, 4096))
-    blocks = [
-        run.values.unfold(0, size, max(size, len(run) // 12)) for run in runs if len(run) >= size
+    size = int(np.clip(length // c.WINDOWS_A_RUN, 4, 4096))
+    pieces = [
+        run.values.unfold(0, size, max(size, len(run) // c.WINDOWS_A_RUN))
+        for run in runs
+        if len(run) >= size
     ]
-    if not blocks:
+    if not pieces:
         return 1.0
-    stretches = torch.cat(blocks).flatten(0, 1)
+    stretches = torch.cat(pieces).flatten(0, 1)
     spectrum = torch.fft.rfft(stretches - stretches.mean(1, keepdim=True), 2 * size)
     autocovariance = torch.fft.irfft(spectrum.abs().square())[:, :size]
     return max(1.0, float((autocovariance <= 0).float().argmax(1).median()))
@@ -96,17 +95,17 @@ def _quarter_cycle(runs: Sequence[Run], length: int) -> float:
 def _sample(
     runs: Sequence[Run], windows: Windows, rng: np.random.Generator
 ) -> tuple[Int[np.ndarray, " window"], Float[Tensor, "view window point"]]:
-    """Every window, or evenly many; jittered, lest the stride keep step with a cycle."""
-    budget = min(MOST_WINDOWS, 30_000_000 // windows.observed)
+    """Every window, or evenly many; jittered, lest the stride keep time with a cycle."""
+    budget = min(MOST_WINDOWS, c.WINDOW_NUMBERS // windows.observed)
     stride = max(1.0, sum(len(run) for run in runs) / budget)
     all_rows, views, offset = [], [], 0
     for run in runs:
         marks = np.append(np.arange(0, len(run), stride).astype(np.int64), len(run))
         rows = torch.from_numpy(rng.integers(marks[:-1], marks[1:]))
         for part in rows.split(2048):
-            steps = windows(run, part)
-            all_rows.append(part[steps.latent[0]].numpy() + offset)
-            views.append(windows.views_of(steps.values[steps.latent]))
+            given = windows(run, part)
+            all_rows.append(part[given.latent[0]].numpy() + offset)
+            views.append(windows.views_of(given.values[given.latent]))
         offset += len(run)
     if not sum(len(rows) for rows in all_rows):  # too much is missing for any window to count
         views.append(torch.zeros(1, windows.views, windows.view_size))
@@ -115,14 +114,14 @@ def _sample(
 
 def _cluster(
     states: Float[Tensor, "window state"], count: int, rng: np.random.Generator
-) -> tuple[Float[Tensor, "code state"], Int[Tensor, " window"]]:
+) -> tuple[Float[Tensor, "codeword state"], Int[Tensor, " window"]]:
     """Two rounds of k-means. Rough codebooks differ, and their vote is the better for it."""
     centres = states[rng.choice(len(states), count, replace=count > len(states))]
     for _ in range(2):
         lengths, parts = -centres.square().sum(1) / 2, states.split(_IN_CACHE // count)
         nearest = [torch.addmm(lengths, part, centres.T).numpy().argmax(1) for part in parts]
-        codes = torch.from_numpy(np.concatenate(nearest))
-        sizes = torch.bincount(codes, minlength=count)[:, None]
-        sums = torch.zeros_like(centres).index_add_(0, codes, states)
+        codewords = torch.from_numpy(np.concatenate(nearest))
+        sizes = torch.bincount(codewords, minlength=count)[:, None]
+        sums = torch.zeros_like(centres).index_add_(0, codewords, states)
         centres = torch.where(sizes > 0, sums / sizes.clamp(min=1), centres)
-    return centres, codes
+    return centres, codewords

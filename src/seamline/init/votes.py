@@ -1,6 +1,6 @@
-"""Evidence for regimes from shapes: where else in the data does each window's code occur?
+"""Evidence for regimes from shapes: where else in the data does each window's codeword occur?
 
-A window's lift in a set of cells is the share of its look-alikes that lie there, over the share of
+A window's lift in a set of blocks is the share of its look-alikes that lie there, over the share of
 all windows that do. Windows near it overlap it, so they have no vote: the lift is held out, and
 its logarithm sums to zero or less over a series that does not change.
 """
@@ -12,61 +12,54 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array, eye_array
 
+from seamline.init import constants as c
 from seamline.init.grid import Grid
 from seamline.init.vocabulary import Vocabulary
 from seamline.jit import kernel
-from seamline.model.shapes import STRAYS
-
-_PRIOR_SHARE = 0.01
-_SCALE = 3.2
-_ASKED = 8000
+from seamline.model.shapes.parts import BACKGROUND_WEIGHT
 
 
 @dataclass(frozen=True)
 class Votes:
-    """What each of a sample of windows says. The three tables are sparse, (window, cell)."""
+    """What each of a sample of windows says. The three tables are sparse, (window, block)."""
 
-    alike: csr_array  # each cell's share of the window's look-alikes
-    overlapping: csr_array  # how many of each cell's windows are too near it to vote
-    home: csr_array  # 1 at its own cell
-    population: Float[np.ndarray, " cell"]
+    alike: csr_array  # each block's share of the window's look-alikes
+    overlapping: csr_array  # how many of each block's windows are too near it to vote
+    home: csr_array  # 1 at its own block
+    population: Float[np.ndarray, " block"]
     voters: Float[np.ndarray, "window 1"]
-    #: Nats of evidence for one unit of log lift: in a sampled window, and when all are counted.
+    #: Nats of evidence for one unit of log lift in a sampled window.
     weight: float
-    row_weight: float
 
     @staticmethod
     def of(vocabulary: Vocabulary, grid: Grid) -> "Votes":
-        rows, cells = vocabulary.rows, len(grid.sizes)
-        cell = np.searchsorted(np.cumsum(grid.sizes), rows, side="right")
-        near = min(max(vocabulary.windows.widths) // 2, int(grid.sizes.sum()) // 40)
-        # Evenly spaced windows could keep step with a cycle; the golden ratio has no period.
-        share = min(1.0, max(_ASKED, 2 * cells) / max(1, len(rows)))
+        rows, blocks = vocabulary.rows, len(grid.sizes)
+        block = np.searchsorted(np.cumsum(grid.sizes), rows, side="right")
+        near = min(max(vocabulary.windows.widths) // 2, int(grid.sizes.sum()) // c.NEAR_PARTS)
+        # Evenly spaced windows could keep time with a cycle; the golden ratio has no period.
+        share = min(1.0, max(c.ASKED, 2 * blocks) / max(1, len(rows)))
         asked = np.flatnonzero(np.arange(len(rows)) * 0.6180339887 % 1 < share)
-        alike = np.zeros((len(asked), cells), dtype=np.float32)
-        for codes in (view for book in vocabulary.codebooks for view in book.codes):
-            order = np.argsort(codes, kind="stable")
-            firsts = np.searchsorted(codes[order], np.arange(codes.max() + 2))
-            _vote(codes, order, firsts, rows, cell, asked, near, alike)
+        alike = np.zeros((len(asked), blocks), dtype=np.float32)
+        for codewords in (view for book in vocabulary.codebooks for view in book.codewords):
+            order = np.argsort(codewords, kind="stable")
+            firsts = np.searchsorted(codewords[order], np.arange(codewords.max() + 2))
+            _vote(codewords, order, firsts, rows, block, asked, near, alike)
         asked, alike = asked[alike.any(1)], alike[alike.any(1)]
-        bounds = np.searchsorted(cell, np.arange(cells + 1)).astype(np.float32)
+        bounds = np.searchsorted(block, np.arange(blocks + 1)).astype(np.float32)
         first = np.searchsorted(rows, rows[asked] - near).astype(np.float32)[:, None]
         last = np.searchsorted(rows, rows[asked] + near, side="right").astype(np.float32)[:, None]
-        # Chance gains grow as the root of the number of windows, so the evidence is scaled by it.
-        weight = _SCALE / math.sqrt(max(1, len(rows) / len(grid.spans)))
         return Votes(
             csr_array(alike / alike.sum(1, keepdims=True)),
             csr_array(np.diff(bounds.clip(first, last))),
-            eye_array(cells, dtype=np.float32, format="csr")[cell[asked]],
+            eye_array(blocks, dtype=np.float32, format="csr")[block[asked]],
             np.diff(bounds),
             len(rows) - (last - first),
-            weight / share,
-            weight,
+            vote_weight(vocabulary, len(grid.spans)) / share,
         )
 
     def segment_table(self, span: slice) -> Float[np.ndarray, "edge edge"]:
         """The evidence of the segment between any two edges of a stretch, on its own votes."""
-        inside, cell = self.home[:, span].nonzero()
+        inside, block = self.home[:, span].nonzero()
         voters = self.population[span] - self.overlapping[inside][:, span].toarray()
         alike = self.alike[inside][:, span].toarray()
         alike, voters = (
@@ -74,22 +67,24 @@ class Votes:
         )
         voters /= np.maximum(voters[:, -1:], 1)
         alike = np.where(alike[:, -1:] > 0, alike / np.maximum(alike[:, -1:], 1e-9), voters)
-        return self.weight * _segments((1 - STRAYS) * alike + STRAYS * voters, voters, cell)
+        return self.weight * _segments(
+            _with_background(alike, voters), voters, block, c.PRIOR_SHARE
+        )
 
-    def evidence(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, " set"]:
-        """The evidence of each set of cells as one regime."""
+    def evidence(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, " set"]:
+        """The evidence of each set of blocks as one regime."""
         return (self.log_lik(members) * members.T).sum(0)
 
-    def log_lik(self, members: Float[np.ndarray, "set cell"]) -> Float[np.ndarray, "cell set"]:
-        """The weighted log lift of each cell's windows in each set."""
+    def log_lik(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, "block set"]:
+        """The weighted log lift of each block's windows in each set."""
         sets = members.T.astype(np.float32)
         voters = (self.population @ sets - self.overlapping @ sets) / self.voters
-        alike = (1 - STRAYS) * (self.alike @ sets) + STRAYS * voters
-        log_lift = np.log((alike + _PRIOR_SHARE) / (voters + _PRIOR_SHARE))
+        alike = _with_background(self.alike @ sets, voters)
+        log_lift = np.log((alike + c.PRIOR_SHARE) / (voters + c.PRIOR_SHARE))
         return self.weight * (self.home.T @ log_lift)
 
-    def merged(self, members: Float[np.ndarray, "set cell"]) -> "Votes":
-        """The same, with each set of cells as one cell."""
+    def merged(self, members: Float[np.ndarray, "set block"]) -> "Votes":
+        """The same, with each set of blocks as one block."""
         sets = csr_array(members.T.astype(np.float32))
         return replace(
             self,
@@ -100,41 +95,51 @@ class Votes:
         )
 
 
+def vote_weight(vocabulary: Vocabulary, runs: int) -> float:
+    """Nats of evidence for one unit of log lift, when every window is counted."""
+    return c.VOTE_SCALE / math.sqrt(max(1, len(vocabulary.rows) / runs))
+
+
+def _with_background(alike: np.ndarray, voters: np.ndarray) -> np.ndarray:
+    return (1 - BACKGROUND_WEIGHT) * alike + BACKGROUND_WEIGHT * voters
+
+
 @kernel
 def _vote(
-    codes: Int[np.ndarray, " all"],
-    by_code: Int[np.ndarray, " all"],
-    firsts: Int[np.ndarray, " code"],
+    codewords: Int[np.ndarray, " all"],
+    by_codeword: Int[np.ndarray, " all"],
+    firsts: Int[np.ndarray, " codeword"],
     rows: Int[np.ndarray, " all"],
-    cell: Int[np.ndarray, " all"],
+    block: Int[np.ndarray, " all"],
     asked: Int[np.ndarray, " window"],
     near: int,
-    alike: Float[np.ndarray, "window cell"],
+    alike: Float[np.ndarray, "window block"],
 ) -> None:
-    """Share one vote for each asked window among the far windows that have its code."""
+    """Share one vote for each asked window among the far windows that have its codeword."""
     for index in range(len(asked)):
         window = asked[index]
-        same = by_code[firsts[codes[window]] : firsts[codes[window] + 1]]
+        same = by_codeword[firsts[codewords[window]] : firsts[codewords[window] + 1]]
         far = 0
         for other in same:
             far += abs(rows[other] - rows[window]) > near
         for other in same:
             if abs(rows[other] - rows[window]) > near:
-                alike[index, cell[other]] += 1 / far
+                alike[index, block[other]] += 1 / far
 
 
 @kernel
 def _segments(
     alike: Float[np.ndarray, "window edge"],
     voters: Float[np.ndarray, "window edge"],
-    cell: Int[np.ndarray, " window"],
+    block: Int[np.ndarray, " window"],
+    prior_share: float,
 ) -> Float[np.ndarray, "edge edge"]:
-    """Summed log lifts for every segment, from shares that are cumulative over cells."""
+    """Summed log lifts for every segment, from shares that are cumulative over blocks."""
     edges = alike.shape[1]
     table, product = np.zeros((edges, edges)), np.ones((edges, edges))
-    prior = np.float32(_PRIOR_SHARE)
-    for window in range(len(cell)):
-        after = cell[window] + 1
+    prior = np.float32(prior_share)
+    for window in range(len(block)):
+        after = block[window] + 1
         alike_after, voters_after = alike[window, after:], voters[window, after:]
         for first in range(after):
             lifts = product[first, after:]
@@ -147,7 +152,7 @@ def _segments(
                     voters_after[last] - voters_before
                 )
         # A lift lies between 0.01 and 100, so one logarithm can serve 128 of them.
-        if window % 128 == 127 or window == len(cell) - 1:
+        if window % 128 == 127 or window == len(block) - 1:
             for first in range(edges):
                 for last in range(first + 1, edges):
                     table[first, last] += math.log(product[first, last])

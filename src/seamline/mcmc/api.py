@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seamline.checks import check_choice, check_positive, check_whole
+from seamline.checks import check_positive, check_whole, refusal
 from seamline.data import Series, check_segments, read
 from seamline.errors import SeamlineError, log
 from seamline.mcmc.builtin import BuiltinModel, build_model, gaussian_model
@@ -72,7 +72,8 @@ def sample(
         ArviZ data. `posterior["changepoints"]` is (chain, draw, segments - 1): the first row, from
         0, of each segment but the first. `to_segmentation` converts it to the common result.
     """
-    check_choice("sampler", sampler, ("nuts", "gibbs", "metropolis"))
+    if sampler not in ("nuts", "gibbs", "metropolis"):
+        raise refusal("sampler", "'nuts', 'gibbs' or 'metropolis'", sampler)
     check_whole("seed", 0 if seed is None else seed, 0)
     check_whole("chains", chains, 1)
     check_whole("draws", draws, 4)  # ArviZ's diagnostics need four.
@@ -169,7 +170,9 @@ def _torch_chains(
             *(uniform_edges(rows, segments, rng) for _ in range(2)),
         ]
         start = model.start(placings, rng, advance)
-        density, cells = model.log_posterior, model.log_likelihood
-        return run_nuts(density, cells, start, rng, advance, target_accept=target_accept, **lengths)
+        density, log_lik = model.log_posterior, model.log_likelihood
+        return run_nuts(
+            density, log_lik, start, rng, advance, target_accept=target_accept, **lengths
+        )
 
     return [partial(run, rng) for rng in rngs]

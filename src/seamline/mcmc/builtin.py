@@ -152,7 +152,7 @@ def _measure(cells: Float[np.ndarray, " cell"]) -> tuple[float, float, float, fl
     largest = np.abs(cells).max()  # Divided out, so that no square leaves floating point's range.
     spread = largest * (cells / largest).std()
     # The smallest gap is a sign of rounding only so far as the values flicker: the two levels of a
-    # clean step are not. Running sums of squares cannot resolve less than 1e-6 of the spread.
+    # clean jump are not. Running sums of squares cannot resolve less than 1e-6 of the spread.
     moves = np.abs(np.diff(cells))
     resolution = max(gaps.min() * np.sqrt(np.mean(moves > 0)), 1e-6 * spread)
     noise = max(noise_std(moves, 0.5), resolution / np.sqrt(12))

@@ -90,21 +90,21 @@ class TorchModel:
         with torch.enable_grad():
             point = torch.zeros(sum(self._sizes), dtype=torch.float64, requires_grad=True)
             named = self._constrain(point)[0]
-            cells = self._likelihood(self._values, **named)
+            entries = self._likelihood(self._values, **named)
         shapes = (rows, self._segments), (rows, self._segments, channels)
-        if not isinstance(cells, Tensor) or cells.shape not in shapes:
-            found = tuple(cells.shape) if isinstance(cells, Tensor) else type(cells).__name__
+        if not isinstance(entries, Tensor) or entries.shape not in shapes:
+            found = tuple(entries.shape) if isinstance(entries, Tensor) else type(entries).__name__
             raise SeamlineError(
                 f"The likelihood must return a tensor of shape (rows, segments) = {shapes[0]} or"
                 f" (rows, segments, channels) = {shapes[1]}, not {found}."
             )
-        if not cells.requires_grad:
+        if not entries.requires_grad:
             raise SeamlineError(
                 "The likelihood has no gradient: compute it from its parameters with PyTorch."
             )
         if self._log_prior is not None:
             self._log_prior(**named)
-        if self._missing is not None and cells.ndim == 2:
+        if self._missing is not None and entries.ndim == 2:
             partly = int((self._missing.any(1) & ~self._missing.all(1)).sum())
             if partly:
                 log.warning(
@@ -124,16 +124,16 @@ class TorchModel:
             terms += [each.prior.log_prob(value).sum(), jacobian.sum()]
         return named, sum(terms)
 
-    def _cells(self, named: dict[str, Tensor]) -> Float[Tensor, "time segment"]:
-        cells, missing = self._likelihood(self._values, **named), self._missing
+    def _entries(self, named: dict[str, Tensor]) -> Float[Tensor, "time segment"]:
+        entries, missing = self._likelihood(self._values, **named), self._missing
         if missing is not None:
-            hidden = missing[:, None] if cells.ndim == 3 else missing.any(1, keepdim=True)
-            cells = cells.masked_fill(hidden, 0.0)
-        return (cells.sum(-1) if cells.ndim == 3 else cells).double().contiguous()
+            hidden = missing[:, None] if entries.ndim == 3 else missing.any(1, keepdim=True)
+            entries = entries.masked_fill(hidden, 0.0)
+        return (entries.sum(-1) if entries.ndim == 3 else entries).double().contiguous()
 
     def log_likelihood(self, point: Point) -> Float[np.ndarray, "time segment"]:
         with torch.no_grad():
-            return self._cells(self._constrain(torch.tensor(point))[0]).numpy()
+            return self._entries(self._constrain(torch.tensor(point))[0]).numpy()
 
     def log_posterior(self, point: Point, edges: Edges | None = None) -> tuple[float, Point]:
         """The log density and its gradient: marginal, or given the changepoints in `edges`."""
@@ -144,11 +144,11 @@ class TorchModel:
                 named, log_prior = self._constrain(leaf)
                 if self._log_prior is not None:
                     log_prior = log_prior + torch.as_tensor(self._log_prior(**named)).sum()
-                cells = self._cells(named)
+                entries = self._entries(named)
             except (ValueError, torch.linalg.LinAlgError):
                 # PyTorch refuses a parameter that a wild trial step has rounded out of its range.
                 return impossible
-            log_lik = cells.detach().numpy()
+            log_lik = entries.detach().numpy()
             if not (log_lik < np.inf).all():
                 return impossible
             if edges is None:
@@ -158,7 +158,7 @@ class TorchModel:
                 value = log_lik[probs > 0].sum()
             # The marginaliser's gradient with respect to the log-likelihood is `probs`.
             weights = torch.from_numpy(probs), torch.ones_like(log_prior)
-            (gradient,) = torch.autograd.grad((cells, log_prior), leaf, weights)
+            (gradient,) = torch.autograd.grad((entries, log_prior), leaf, weights)
         value += log_prior.item()
         if not (np.isfinite(value) and gradient.isfinite().all()):
             return impossible

@@ -108,7 +108,7 @@ def _complete(
     # Handing a generator to a kernel is slow, so short series go in batches.
     batch = 1 + 10**5 // total.size
     for first in range(0, len(points), batch):
-        cells = np.stack([log_lik(point) for point in points[first : first + batch]])
-        changepoints.append(draw_and_tally(cells, total, rng))
+        log_liks = np.stack([log_lik(point) for point in points[first : first + batch]])
+        changepoints.append(draw_and_tally(log_liks, total, rng))
         advance(0)
     return Draws(points, np.concatenate(changepoints), total / len(points), stats)

@@ -66,12 +66,12 @@ def log_likelihood(model: Segments, theta: Theta) -> Float[np.ndarray, "time seg
                 if math.isnan(value):
                     continue
                 if model.kind == POISSON:
-                    cells = levels * value - offsets
+                    entries = levels * value - offsets
                 else:
-                    cells = (levels - value) * (value - levels) * half_precisions - offsets
+                    entries = (levels - value) * (value - levels) * half_precisions - offsets
                 if channel:
-                    cells = cells + load(log_lik, row, first)
-                store(log_lik, row, first, cells)
+                    entries = entries + load(log_lik, row, first)
+                store(log_lik, row, first, entries)
     return log_lik
 
 
@@ -211,20 +211,20 @@ def _slice(
     rng: np.random.Generator,
 ) -> float:
     """One slice-sampling step, since a log-normal prior on the scale is not conjugate."""
-    cells = count, average, squares, prior
-    height = log_scale_density(log_scale, *cells) - rng.standard_exponential()
+    given = count, average, squares, prior
+    height = log_scale_density(log_scale, *given) - rng.standard_exponential()
     if not math.isfinite(height):
         return prior[2]
     width = 3 / math.sqrt(2 * count + 1 / prior[3])
     low = log_scale - width * rng.random()
     high = low + width
-    while log_scale_density(low, *cells) > height:
+    while log_scale_density(low, *given) > height:
         low -= width
-    while log_scale_density(high, *cells) > height:
+    while log_scale_density(high, *given) > height:
         high += width
     while True:
         trial = low + (high - low) * rng.random()
-        if log_scale_density(trial, *cells) >= height:
+        if log_scale_density(trial, *given) >= height:
             return trial
         if trial < log_scale:
             low = trial

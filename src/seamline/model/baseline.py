@@ -7,12 +7,12 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-#: Standard deviations below the training score at which a segment is called unlike it.
-UNLIKE = -3.0
+from seamline.result import UNLIKE
+
 _BLOCK = 32
 
 
-class Typical(nn.Module):
+class ScoreBaseline(nn.Module):
     """The mean score of a row, and the spread and the least of its means over blocks of rows."""
 
     mean: Float[Tensor, " regime"]

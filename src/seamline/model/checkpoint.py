@@ -2,14 +2,14 @@
 
 Beside Lightning's own keys it holds "seamline": the version, the architecture, the column names
 and what training found. To change any of that, or any tensor's name or meaning, raise `FORMAT`,
-convert the earlier version in `read`, and keep that version's files under tests/model/checkpoints.
+convert the earlier version in `migrated`, and keep its files under tests/model/checkpoints.
 """
 
 import io
 import os
 import warnings
 import zipfile
-from dataclasses import asdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +18,17 @@ import torch
 from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
+from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 1
+FORMAT = 2
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
 _MOST_BYTES = 4 << 30
 
 
-def header(network: Network, columns: list[str], count_scores: dict[int, float]) -> dict[str, Any]:
-    """The value of the key "seamline"."""
-    return {
-        "format_version": FORMAT,
-        "architecture": asdict(network.architecture),
-        "columns": [str(column) for column in columns],
-        "count_scores": count_scores,
-    }
-
-
-def write(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+def write_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
     # Through memory, since PyTorch turns a full disk into an error that does not say so.
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
@@ -45,7 +36,7 @@ def write(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
         file.write(buffer.getbuffer())
 
 
-def read(path: str | os.PathLike[str]) -> Checkpoint:
+def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     path = Path(path).expanduser()
     if not path.is_file():
         raise SeamlineError(f"there is no checkpoint {path}. Name a file that training wrote.")
@@ -66,6 +57,11 @@ def read(path: str | os.PathLike[str]) -> Checkpoint:
         raise SeamlineError(
             f"{path} is truncated, damaged or not a Seamline checkpoint. Copy it again, or retrain."
         ) from None
+    return migrated(checkpoint, path)
+
+
+def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpoint:
+    """The checkpoint, changed in place to today's format."""
     own = checkpoint.get("seamline") if isinstance(checkpoint, dict) else None
     version = own.get("format_version") if isinstance(own, dict) else None
     if type(version) is not int or version < 1:
@@ -75,14 +71,32 @@ def read(path: str | os.PathLike[str]) -> Checkpoint:
             f"{path} has format version {version}, newer than the {FORMAT} that this Seamline "
             "reads. Upgrade Seamline."
         )
+    # A file that lacks something is left for `restore` to refuse.
+    with suppress(AttributeError, LookupError, TypeError):
+        if version == 1:
+            _from_format_1(checkpoint)
     return checkpoint
+
+
+def _from_format_1(checkpoint: Checkpoint) -> None:
+    own, weights = checkpoint["seamline"], checkpoint["state_dict"]
+    sizes, training = own["architecture"], own["training"]
+    own.update(format_version=2, initialiser=None)
+    sizes["family"] = "shapes" if sizes["widths"] else "dynamics"
+    sizes["prior"] = "recurring" if sizes.pop("free") else "ordered"
+    sizes["codewords"] = sizes.pop("codes")
+    for name in ("mean", "spread", "least"):
+        weights[f"network.baseline.{name}"] = weights.pop(f"network.typical.{name}")
+    training["initial_paths"] = training.pop("guides")
+    checkpoint["loops"]["fit_loop"]["state_dict"].pop("combined_loader", None)  # it held nothing
 
 
 def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network:
     """The network in a checkpoint. Its parts come from those registered, never from the file."""
     try:
+        architecture = Architecture(**checkpoint["seamline"]["architecture"])
         with torch.random.fork_rng(devices=[]):
-            network = Network(Architecture(**checkpoint["seamline"]["architecture"]))
+            network = FAMILIES[architecture.family](architecture)
         weights = checkpoint["state_dict"].items()
         network.load_state_dict({name.removeprefix(_PREFIX): value for name, value in weights})
         if len(checkpoint["seamline"]["columns"]) != network.architecture.channels:

@@ -1,112 +1,119 @@
-"""The model as one module: encoder, transition, emission and the prior over paths, and its ELBO."""
+"""The model as one module: encoder, transition, emission and the prior over paths."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from seamline.chain import FreePrior, OrderedPrior
-from seamline.model import dynamics, emissions, shapes  # noqa: F401  (they register themselves)
+from seamline.chain.priors import PRIORS
+from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
-from seamline.model.baseline import Typical
-from seamline.model.densities import HALF_LOG_TAU
-from seamline.model.observations import Steps
-from seamline.model.parts import Emission, Encoder, LogLik, States, Transition, look_up
-from seamline.model.scaling import Scaling
+from seamline.model.baseline import ScoreBaseline
+from seamline.model.observations import Observations
+from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS, LogLik, Part, States
+from seamline.model.scaling import Run, Scaling
+from seamline.model.start import InitialPath, Start
+
+Rows = Int[np.ndarray, " time"]
 
 
-@dataclass
-class Terms:
-    """The ELBO's terms at each step, for one draw of the states, and untempered."""
+class Network(nn.Module, ABC):
+    """Each family is a subclass, and says how it is started, batched and decoded."""
 
-    emission: LogLik
-    transition: LogLik
-    entropy: Float[Tensor, "batch time 1"]
-
-    @property
-    def total(self) -> LogLik:
-        # The entropy is the same for all regimes, so it passes through the sum over paths.
-        return self.emission + self.transition + self.entropy
-
-
-@dataclass
-class Batch:
-    """Steps taken from a few runs. One step stands for `rows_a_step` rows of its run."""
-
-    steps: Steps
-    rows_a_step: Float[Tensor, " batch"]
-    stride: int = 1
-    partial: bool = False
-    #: While training is held to the start: the regime of each step.
-    held: Int[Tensor, "batch time"] | None = None
-
-    @property
-    def rows(self) -> Float[Tensor, ""]:
-        return (self.rows_a_step * self.steps.lengths).sum()
-
-
-class Network(nn.Module):
-    """`temper` multiplies the log-likelihood. It is below 1 where steps count a row many times."""
-
+    #: The values of Lightning's `precision` that it can train in.
+    precisions: ClassVar[tuple[str, ...]]
+    #: Whether results show its states, and the series as they reconstruct it.
+    shows_states: ClassVar[bool]
+    #: Multiplies the log-likelihood. It is below 1 where observations count a row many times.
     temper: Tensor
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        self.architecture = architecture
-        self.scaling = Scaling(architecture.channels)
-        self.encoder = look_up(Encoder, architecture.encoder)(architecture)
-        self.transition = look_up(Transition, architecture.transition)(architecture)
-        self.emission = look_up(Emission, architecture.emission)(architecture)
-        sizes = architecture.regimes, architecture.min_length
-        self.prior = (
-            FreePrior(*sizes) if architecture.free else OrderedPrior(*sizes, architecture.learn_w)
-        )
-        self.typical = Typical(architecture.regimes)
+        self.architecture = sizes = architecture
+        self.scaling = Scaling(sizes.channels)
+        self.encoder = ENCODERS[sizes.encoder](sizes)
+        self.transition = TRANSITIONS[sizes.transition](sizes)
+        self.emission = EMISSIONS[sizes.emission](sizes)
+        self.prior = PRIORS[sizes.prior].build(sizes.regimes, sizes.min_length, sizes.learn_w)
+        self.baseline = ScoreBaseline(sizes.regimes)
         self.register_buffer("temper", torch.tensor(1.0))
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.encoder, self.transition, self.emission
 
     @property
     def reach(self) -> int:
         return self.encoder.reach + max(self.transition.reach, self.emission.reach)
 
-    def terms(self, steps: Steps, mean: States, log_std: States, noise: States | None) -> Terms:
-        """The terms at states drawn as `mean + std * noise`, or at the mean."""
-        states = mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)
-        values = steps.values
-        if self.emission.raw:
-            values = (values * self.scaling.scale + self.scaling.centre).round().to(values.dtype)
-            values = values * steps.seen
-        latent = steps.latent[..., None]
-        entropy = log_std.sum(2, keepdim=True) + mean.shape[2] * (HALF_LOG_TAU + 0.5)
-        return Terms(
-            self.emission(states, values, steps.seen),
-            self.transition(states) * latent,
-            entropy * latent,
-        )
-
-    def elbo(
-        self, batch: Batch, generator: torch.Generator | None = None
-    ) -> tuple[Float[Tensor, " batch"], Terms, LogLik]:
-        """A reparameterised estimate of each run's ELBO, its terms, and what the paths summed."""
-        steps = batch.steps
-        mean, log_std = self.encoder(steps.values, steps.seen)
-        # Laid out in memory as the mean is, but filled as one block, which is several times faster.
-        noise = torch.empty_like(mean)
-        noise.as_strided([noise.numel()], [1]).normal_(generator=generator)
-        terms = self.terms(steps, mean, log_std, noise)
-        log_lik = terms.total * (self.temper * batch.rows_a_step)[:, None, None]
-        if batch.held is not None:
-            inside = torch.arange(log_lik.shape[1], device=log_lik.device) < steps.lengths[:, None]
-            return (
-                (log_lik.gather(2, batch.held[..., None])[..., 0] * inside).sum(1),
-                terms,
-                log_lik,
-            )
-        elbo = self.prior.log_marginal(
-            log_lik, steps.lengths, stride=batch.stride, partial=batch.partial
-        )
-        return elbo, terms, log_lik
-
     def log_prior(self) -> Tensor:
-        parts = self.encoder, self.transition, self.emission
-        return self.prior.log_prior() + sum(part.log_prior() for part in parts)
+        return self.prior.log_prior() + sum(part.log_prior() for part in self.parts)
+
+    @abstractmethod
+    def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
+        """What the parts are given at these rows, as a batch of one run."""
+
+    # Starting
+
+    @staticmethod
+    @abstractmethod
+    def memory(history: int) -> float:
+        """How many earlier rows a regime can predict from."""
+
+    @staticmethod
+    def sizes_from(start: Start) -> dict[str, Any]:
+        """The fields of its architecture that follow from the data."""
+        return {}
+
+    def initialise_from(self, start: Start) -> None:
+        self.scaling.load_state_dict(start.scaling.state_dict())
+        for part in self.parts:
+            part.initialise_from(start)
+
+    # Batching
+
+    @abstractmethod
+    def observations_a_run(self, lengths: Sequence[int]) -> float:
+        """How many it would like from each run in a batch, which decides how many runs fit."""
+
+    @abstractmethod
+    def patch_rows(self, share: int) -> int:
+        """How many consecutive rows stay together when a run is thinned to `share` of them."""
+
+    @abstractmethod
+    def largest_stride(self) -> int:
+        """How sparsely a crop of recurring regimes may be observed."""
+
+    @abstractmethod
+    def teaching(
+        self, rows: Rows, length: int, path: InitialPath | None
+    ) -> Bool[np.ndarray, " time"]:
+        """Which of these rows, of a run of `length`, have a state that training may learn from."""
+
+    def idle_gain(self, log_lik: LogLik) -> Float[Tensor, ""] | float:
+        """The part of a batch's ELBO that can rise without the regimes getting any better."""
+        return 0.0
+
+    # Decoding
+
+    @abstractmethod
+    def numbers_a_row(self) -> int:
+        """The size of the widest tensor in a pass through the parts, for each row."""
+
+    @abstractmethod
+    def state_noise(self, rows: Int[Tensor, "batch time"], mean: States) -> Sequence[States | None]:
+        """The draws that a row's log-likelihood is averaged over. None stands for the mean."""
+
+    def optimism(self, rows: int) -> float:
+        """How much better a row scores for having been among so many training rows."""
+        return 0.0
+
+    def simulate(
+        self, rows: int, count: int, seed: int
+    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
+        """New runs in the user's units, and their regimes."""
+        raise SeamlineError('only model="dynamics" can simulate. Train with that model.')

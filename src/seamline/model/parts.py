@@ -6,8 +6,11 @@ from typing import TypeVar
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
+from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
+from seamline.model.start import Start
+from seamline.registry import Registry
 
 Values = Float[Tensor, "batch time observed"]
 Seen = Bool[Tensor, "batch time observed"]
@@ -16,15 +19,24 @@ LogLik = Float[Tensor, "batch time regime"]
 
 
 class Part(nn.Module):
-    """`reach` is how many steps to either side can affect a step's result.
+    """`reach` is how many rows to either side can affect a row's result.
 
     Long series are run in chunks that overlap by that much.
     """
 
     reach: int = 0
+    #: The one family that the part works in, if it does not work in both.
+    only_for: str | None = None
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
+
+    @classmethod
+    def check_series(cls, series: Series) -> None:
+        """Refuse values that the part cannot model, before training and before segmenting."""
+
+    def initialise_from(self, start: Start) -> None:
+        """Set the first weights from the initial segmentation. No gradients are recorded."""
 
     def log_prior(self) -> Tensor | float:
         """A penalty on the parameters, counted once for a data set."""
@@ -57,7 +69,7 @@ class Emission(Part):
     raw: bool = False
 
     def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
-        """The log density of each step's seen cells, in each regime."""
+        """The log density of each row's seen cells, in each regime."""
         raise NotImplementedError
 
     def mean(self, states: States) -> Tensor | None:
@@ -69,10 +81,11 @@ class Emission(Part):
         raise SeamlineError(f"{type(self).__name__} has no draw(), so this model cannot simulate.")
 
 
-_KINDS = (Encoder, Transition, Emission)
-_registered: dict[tuple[type[Part], str], type[Part]] = {}
+ENCODERS = Registry[type[Encoder]]("encoder", "seamline.model.register")
+TRANSITIONS = Registry[type[Transition]]("transition", "seamline.model.register")
+EMISSIONS = Registry[type[Emission]]("emission", "seamline.model.register")
+_KINDS: dict[type, Registry] = {Encoder: ENCODERS, Transition: TRANSITIONS, Emission: EMISSIONS}
 _Class = TypeVar("_Class", bound=type[Part])
-_Kind = TypeVar("_Kind", bound=Part)
 
 
 def register(name: str) -> Callable[[_Class], _Class]:
@@ -82,28 +95,9 @@ def register(name: str) -> Callable[[_Class], _Class]:
     """
 
     def decorate(part: _Class) -> _Class:
-        kind = next((kind for kind in _KINDS if issubclass(part, kind)), None)
-        if kind is None:
-            raise SeamlineError(
-                f"{part.__name__} must inherit from Encoder, Transition or Emission."
-            )
-        taken = _registered.get((kind, name))
-        if taken is not None and taken.__module__.startswith("seamline."):
-            raise SeamlineError(
-                f"{name!r} is a built-in {kind.__name__.lower()}. Choose another name."
-            )
-        _registered[kind, name] = part
-        return part
+        for kind, registry in _KINDS.items():
+            if issubclass(part, kind):
+                return registry.add(name, part)
+        raise SeamlineError(f"{part.__name__} must inherit from Encoder, Transition or Emission.")
 
     return decorate
-
-
-def look_up(kind: type[_Kind], name: str) -> type[_Kind]:
-    part = _registered.get((kind, name)) if isinstance(name, str) else None
-    if part is None or not issubclass(part, kind):
-        known = ", ".join(each for of_kind, each in _registered if of_kind is kind)
-        raise SeamlineError(
-            f"there is no {kind.__name__.lower()} {name!r}. Choose one of {known}, or "
-            "register your own with seamline.model.register first."
-        )
-    return part

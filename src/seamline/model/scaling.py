@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from seamline.data.noise import SpikeRule, noise_std
@@ -58,23 +58,27 @@ class Scaling(nn.Module):
         self.register_buffer("baseline_rows", torch.tensor(1))
 
     def learn(
-        self, runs: Sequence[Float[np.ndarray, "time channel"]], *, spikes: bool, drift: bool
+        self,
+        runs: Sequence[Float[np.ndarray, "time channel"]],
+        *,
+        outliers: float | None,
+        drift: bool,
     ) -> None:
-        """Fit the map. `spikes` and `drift` say whether each may be removed."""
+        """Fit the map. A spike is `outliers` noise deviations high; `drift` may be removed."""
         self.baseline_rows.fill_(max(1, int(np.median([len(r) for r in runs]) * _BASELINE_SHARE)))
-        step = 1 + sum(len(run) for run in runs) // _SAMPLED_ROWS
+        stride = 1 + sum(len(run) for run in runs) // _SAMPLED_ROWS
         of_one_run = self.scale.clone()
         for channel in range(len(self.scale)):
             columns = [run[:, channel].astype(np.float64) for run in runs]
             columns = [column for column in columns if not np.isnan(column).all()]
             if not columns:
                 continue
-            if spikes:
-                self.spike_height[channel] = height = _spike_height(columns)
+            if outliers is not None:
+                self.spike_height[channel] = height = _spike_height(columns, outliers)
                 for column in columns:
                     column[_SPIKES.find(column, height, _NEARBY_DEVIATIONS)] = np.nan
             columns = [column[~np.isnan(column)] for column in columns]
-            centre, scale = _centre_and_scale(np.concatenate([each[::step] for each in columns]))
+            centre, scale = _centre_and_scale(np.concatenate([each[::stride] for each in columns]))
             self.centre[channel], self.scale[channel] = centre, scale
             if drift and len(columns) > 2:
                 of_one_run[channel] = self._learn_drift(channel, columns)
@@ -127,6 +131,12 @@ class Scaling(nn.Module):
                 offsets[channel] = self._baseline(column) + float(self.rise[channel])
         return offsets, scales
 
+    def spikes(self, values: Float[np.ndarray, "time channel"]) -> Int[np.ndarray, " spike"]:
+        """The rows in which some value is treated as missing."""
+        despiked = (self._despiked(values, channel) for channel in range(values.shape[1]))
+        gone = [np.isnan(new) != np.isnan(old) for new, old in zip(despiked, values.T, strict=True)]
+        return np.flatnonzero(np.any(gone, axis=0))
+
     def _despiked(
         self, values: Float[np.ndarray, "time all"], channel: int
     ) -> Float[np.ndarray, " time"]:
@@ -157,7 +167,7 @@ def _interpolated(column: Float[np.ndarray, " time"]) -> Float[np.ndarray, " tim
     return filled
 
 
-def _spike_height(columns: list[Float[np.ndarray, " time"]]) -> float:
+def _spike_height(columns: list[Float[np.ndarray, " time"]], outliers: float) -> float:
     """Infinite where there is no noise."""
     moves = np.concatenate([np.abs(np.diff(column[~np.isnan(column)])) for column in columns])
-    return 6.1 * noise_std(moves, 0.95) or np.inf
+    return outliers * noise_std(moves, 0.95) or np.inf

@@ -1,36 +1,27 @@
 """A trained model, as its user holds it."""
 
 import os
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import torch
 
-from seamline.checks import check_whole
 from seamline.data import (
     Series,
-    check_binary,
-    check_counts,
     check_segments,
     is_single,
     match_columns,
 )
-from seamline.errors import SeamlineError, log
-from seamline.model import checkpoint as _checkpoint
-from seamline.model.checkpoint import Checkpoint
+from seamline.errors import log
+from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
 from seamline.model.inference import Inference, infer
+from seamline.result import InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.words import listed
 
 _FEW_ROWS = 5
-_VALUE_CHECKS = {"poisson": check_counts, "bernoulli": check_binary}
-
-
-def check_values(emission: str, series: Series) -> None:
-    if emission in _VALUE_CHECKS:
-        _VALUE_CHECKS[emission](series)
 
 
 class Model:
@@ -40,18 +31,21 @@ class Model:
         columns: The channels that it reads, by name.
         regimes: How many regimes it has.
         count_scores: The score of each number that training considered, if it had to choose.
+        initialiser: The `name` of the one that training started from and the `reason`, if known.
     """
 
     def __init__(self, checkpoint: Checkpoint, where: object = "the checkpoint") -> None:
         self._checkpoint = checkpoint
-        self._network = _checkpoint.restore(checkpoint, where)
+        self._network = restore(checkpoint, where)
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
         self.regimes: int = self._network.architecture.regimes
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
+        chosen = checkpoint["seamline"].get("initialiser")
+        self.initialiser = InitialiserChoice(**chosen) if chosen else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint. An earlier file is replaced only once the new one is whole."""
-        _checkpoint.write(self._checkpoint, path)
+        write_checkpoint(self._checkpoint, path)
 
     def to(self, device: str | torch.device) -> "Model":
         """Run the networks on `device` from now on."""
@@ -67,8 +61,8 @@ class Model:
             reading: Further settings of `seamline.read`, such as `id`.
         """
         runs = match_columns(data, self.columns, **reading)
-        for run in runs:
-            check_values(self._network.architecture.emission, run)
+        for run, part in product(runs, self._network.parts):
+            part.check_series(run)
         results = self._results(runs, partial)
         doubtful = [result for result in results if result.warnings]
         for result in doubtful[:3]:
@@ -80,49 +74,30 @@ class Model:
 
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model. Their labels are their regimes."""
-        network, sizes = self._network, self._network.architecture
-        if sizes.widths:
-            raise SeamlineError('only model="dynamics" can simulate. Train with that model.')
-        check_whole("rows", rows, 1 if sizes.free else self.regimes)
-        check_whole("count", count, 1)
-        (prior,) = network.prior.posterior(torch.zeros(1, rows, self.regimes))
-        paths = np.stack(list(prior.sample_paths(count, np.random.default_rng(seed))))
-        device, runs = network.temper.device, np.arange(count)
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            states = torch.randn(count, rows, sizes.state).to(device)
-            for row in range(rows):
-                drawn = network.transition.draw(states[:, :row], states[:, row])
-                # Outside the states of training the networks know nothing, and could run away.
-                states[:, row] = drawn[runs, paths[:, row]].clamp(-30, 30)
-            cells = network.emission.draw(states).cpu().double().numpy()
-        values = cells[runs[:, None], np.arange(rows), paths]
-        if not network.emission.raw:
-            values = values * network.scaling.scale.tolist() + network.scaling.centre.tolist()
+        values, paths = self._network.simulate(rows, count, seed)
         return [
             Series(values[run], f"simulated-{run}", list(self.columns), labels=paths[run])
-            for run in runs
+            for run in range(count)
         ]
 
     def __repr__(self) -> str:
-        order = "in any order" if self._network.architecture.free else "in order"
-        return f"Model({self.regimes} regimes {order}, columns={self.columns})"
+        return f"Model({self.regimes} regimes {self._network.prior.order}, columns={self.columns})"
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
-        ordered = not (partial or self._network.architecture.free)
+        ordered = self._network.prior.visits_all(partial)
         if ordered and (short := next((run for run in runs if len(run) < self.regimes), None)):
             check_segments(self.regimes, short)
         found = infer(self._network, runs, partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
 
     def _result(self, run: Series, found: Inference, ordered: bool) -> Segmentation:
-        typical, path = self._network.typical, found.path
+        baseline, path = self._network.baseline, found.path
         changepoints = label_changepoints(path)
         spans = list(pairwise([0, *changepoints, len(run)]))
         warnings, distances = [], None
-        if typical.known:
+        if baseline.known:
             verdicts = [
-                typical.judge(found.scores[first:last], path[first]) for first, last in spans
+                baseline.judge(found.scores[first:last], path[first]) for first, last in spans
             ]
             distances = np.array([distance for distance, _ in verdicts])
             unlike = [
@@ -140,7 +115,7 @@ class Model:
                 "Try fewer segments or, for a run that is not complete, partial=true."
             )
         unscored = np.isnan(found.scores)
-        found.scores[unscored] = typical.mean.cpu().numpy()[path[unscored]]
+        found.scores[unscored] = baseline.mean.cpu().numpy()[path[unscored]]
         return Segmentation(
             series=run,
             changepoints=changepoints,
@@ -150,9 +125,19 @@ class Model:
             count_scores=dict(self.count_scores),
             row_scores=found.scores,
             segment_scores=distances,
+            initialiser=self.initialiser,
             states=found.states,
             reconstruction=found.reconstruction,
             warnings=warnings,
             _sampler=found.posterior.sample,
             _ordered=ordered,
         )
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Open a checkpoint. Nothing is imported or called because the file names it."""
+    checkpoint = read_checkpoint(path)
+    model = Model(checkpoint, path)
+    if not checkpoint["seamline"].get("training", {}).get("finished", True):
+        log.warning("%s is from training that did not finish; resume it for the best result.", path)
+    return model

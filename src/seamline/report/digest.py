@@ -12,13 +12,13 @@ from seamline.report.extras import Extras
 from seamline.report.regimes import Regimes
 from seamline.report.sketch import MOST_CHANNELS, sketch, unlike_segments
 from seamline.report.words import duration, elapsed, moments, number, percent, shortened
-from seamline.scores import scores_of
+from seamline.result import Result
+from seamline.scores import adjusted_rand, covering, f1, label_changepoints
 from seamline.words import listed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from seamline.segmentation import Segmentation
 
 _MOST_SEGMENTS = 100  # in one series' table
 _STRIP = 240  # the width of a series' strip in the overview, in its own units
@@ -27,13 +27,11 @@ _STRIP = 240  # the width of a series' strip in the overview, in its own units
 class Outline:
     """A line of the overview."""
 
-    def __init__(
-        self, index: int, result: Segmentation, table: pd.DataFrame, open_ended: bool
-    ) -> None:
+    def __init__(self, index: int, result: Result, table: pd.DataFrame, open_ended: bool) -> None:
         series = result.series
         self.index, self.name, self.rows = index, shortened(series.name), len(series)
-        self.segments = len(table)
-        self.scores = scores_of(result)
+        self.segments, self.initialiser = len(table), result.initialiser
+        self.scores = _scores(result)
         self.warnings = [shortened(warning, 1000) for warning in result.warnings]
         unlike = np.flatnonzero(unlike_segments(result)).tolist()
         if unlike and not any("unlike" in warning for warning in self.warnings):
@@ -46,12 +44,25 @@ class Outline:
         self.doubt = (bool(self.warnings), -fit if unlike else 0.0, widths.max() / self.rows)
 
         regimes = result.regimes[(np.arange(_STRIP) * 2 + 1) * self.rows // (2 * _STRIP)].tolist()
-        self.strip = [(regime, len(list(cells))) for regime, cells in groupby(regimes)]
+        self.strip = [(regime, len(list(same))) for regime, same in groupby(regimes)]
 
         self.finding, self.remarks = _finding(result), _remarks(result, open_ended)
 
 
-def _finding(result: Segmentation) -> str:
+def _scores(result: Result) -> dict[str, float]:
+    """A result's scores against its series' labels, by name; empty if it has no labels."""
+    labels = result.series.labels
+    if labels is None:
+        return {}
+    truth = label_changepoints(labels)
+    return {
+        "covering": covering(result.changepoints, truth, len(labels)),
+        "F1": f1(result.changepoints, truth, len(labels)),
+        "adjusted Rand": adjusted_rand(result.regimes, labels),
+    }
+
+
+def _finding(result: Result) -> str:
     changes, time = result.changepoints, result.series.time
     if not changes:
         return "no change found"
@@ -62,7 +73,7 @@ def _finding(result: Segmentation) -> str:
     return f"{len(changes) + 1:,} segments, {where} {listed(places, 8)}"
 
 
-def _remarks(result: Segmentation, open_ended: bool) -> list[str]:
+def _remarks(result: Result, open_ended: bool) -> list[str]:
     remarks = []
     if open_ended:
         last = result.regime_probs[-1]
@@ -99,7 +110,7 @@ class Row:
 class Details:
     """All that one series' section shows, in bounded size."""
 
-    def __init__(self, outline: Outline, result: Segmentation, table: pd.DataFrame) -> None:
+    def __init__(self, outline: Outline, result: Result, table: pd.DataFrame) -> None:
         self.outline = outline
         self.regimes = Regimes(result)
         intervals = table[["start_low", "start_high"]].to_numpy()[1:]
@@ -110,7 +121,7 @@ class Details:
         self.table = _rows(result, table.iloc[shown], unlike)
 
 
-def _rows(result: Segmentation, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
+def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
     time, scores = result.series.time, result.segment_scores
     models = getattr(result, "segment_models", None)
     parameters = getattr(result, "parameters", None)

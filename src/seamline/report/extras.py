@@ -3,19 +3,15 @@
 Results are asked for these by name, so that the report imports neither engine.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from seamline.report.style import ACCENT, MUTED, blank_figure, data_uri, regime_colour, tidy, write
 from seamline.report.words import number, percent
-
-if TYPE_CHECKING:
-    from seamline.segmentation import Segmentation
+from seamline.result import Result
 
 _MOST_BARS, _MOST_GRAPHS, _MOST_TRACES, _MOST_QUANTITIES, _MOST_DRAWS = 14, 8, 9, 40, 500
 
@@ -39,7 +35,7 @@ class Graph:
 class Extras:
     """A bounded copy of a result's extras; each is empty or None if the result lacks it."""
 
-    def __init__(self, result: Segmentation) -> None:
+    def __init__(self, result: Result) -> None:
         self.columns = result.series.columns
         self.divergences: int | None = getattr(result, "divergences", None)
         self.count_probs = _count_probs(result)
@@ -112,7 +108,7 @@ def _thinned(trace: Float[np.ndarray, "chain draw"]) -> tuple[np.ndarray, np.nda
     return draws, np.asarray(trace)[:8, draws]
 
 
-def _count_probs(result: Segmentation) -> list[Bar]:
+def _count_probs(result: Result) -> list[Bar]:
     probs = getattr(result, "count_probs", None)
     if probs is None:
         return []
@@ -122,7 +118,7 @@ def _count_probs(result: Segmentation) -> list[Bar]:
     return [Bar(k, probs[k] / probs.max(), percent(probs[k]), k == chosen) for k in counts]
 
 
-def _count_scores(result: Segmentation) -> list[Bar]:
+def _count_scores(result: Result) -> list[Bar]:
     scores = {k: score for k, score in result.count_scores.items() if np.isfinite(score)}
     if len(scores) < 2:
         return []
@@ -134,7 +130,7 @@ def _count_scores(result: Segmentation) -> list[Bar]:
     ]
 
 
-def _graphs(result: Segmentation) -> list[Graph]:
+def _graphs(result: Result) -> list[Graph]:
     graphs, probs = getattr(result, "graphs", None), getattr(result, "edge_probs", None)
     if graphs is None:
         return []

@@ -18,7 +18,7 @@ from seamline.report.regimes import Regimes
 from seamline.report.style import data_uri, regime_colour
 from seamline.report.table import LEVEL, as_csv, segment_table
 from seamline.report.words import number, percent, shortened
-from seamline.segmentation import Segmentation
+from seamline.result import Result
 from seamline.words import counted
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _MOST_DRAWN, _MOST_PANELS, _MOST_LISTED, _MOST_WARNINGS, _MOST_PRINTED = 12, 64,
 
 
 def write_report(
-    results: Segmentation | Iterable[Segmentation],
+    results: Result | Iterable[Result],
     folder: str | os.PathLike[str],
     title: str = "Segmentation",
     *,
@@ -41,7 +41,7 @@ def write_report(
     means the same in every result; by default it does if they come from a trained model.
     """
     report = Report(title, shared_regimes)
-    for result in [results] if isinstance(results, Segmentation) else results:
+    for result in [results] if isinstance(results, Result) else results:
         report.add(result)
     return report.write(folder)
 
@@ -58,7 +58,7 @@ class Report:
         self._drawn: list[Details] = []
         self._regimes: Regimes | None = None
 
-    def add(self, result: Segmentation) -> None:
+    def add(self, result: Result) -> None:
         table = segment_table(result)
         outline = Outline(len(self._outlines), result, table, self._open_ended)
         self._tables.append(table)

@@ -20,18 +20,18 @@ from seamline.report.style import (
     write,
 )
 from seamline.report.table import LEVEL
+from seamline.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from seamline.segmentation import Segmentation
 
 # In inches. Panels are placed by hand: a layout engine would double the time to draw.
 _WIDTH, _LEFT, _RIGHT, _BOTTOM, _CAPTION, _RIBBON = 11.0, 0.72, 0.2, 0.48, 0.25, 0.19
 
 
-def plot_segmentation(result: Segmentation, *, pyplot: bool = True) -> Figure:
+def plot_segmentation(result: Result, *, pyplot: bool = True) -> Figure:
     """The signal with its regimes shaded, over the probability of a change.
 
     With `pyplot=False` the figure is unknown to pyplot: it opens no window, needs no closing, and

@@ -1,23 +1,19 @@
 """What each regime is like, gathered from results one at a time in bounded memory."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from seamline.report.words import duration, elapsed, number
-
-if TYPE_CHECKING:
-    from seamline.segmentation import Segmentation
+from seamline.result import Result
 
 _SAMPLED_ROWS = 20_000  # of one series, for its means and spreads
 _MOST_REGIMES = 12  # described; those with the most rows
 _STRETCH_ROWS = 150
 _CANDIDATES = 15  # stretches kept of a regime, of which the three most typical are shown
-_LAGS = (1, 3, 9)  # rows over which speed is measured: noise hides a slow cycle from one step
+_LAGS = (1, 3, 9)  # rows over which speed is measured: noise hides a slow cycle from one move
 _MOST_CORRELATED = 64  # channels among which correlations are looked for
 _NOTABLE = 0.35  # a shift in standard deviations, the log of a ratio, or a change of correlation
 
@@ -48,7 +44,7 @@ class _Seen:
 class Regimes:
     """Statistics by regime number, over results that share their channels."""
 
-    def __init__(self, first: Segmentation) -> None:
+    def __init__(self, first: Result) -> None:
         self.columns = first.series.columns
         # Sums are taken in the first series' range, so that large offsets cost no precision.
         sample = first.series.values[_sampled_rows(len(first.series))]
@@ -60,7 +56,7 @@ class Regimes:
         self.count = 0  # of regimes, described or not
         self.add(first)
 
-    def add(self, result: Segmentation) -> None:
+    def add(self, result: Result) -> None:
         series = result.series
         self._rows += len(series)
         bounds = np.array([0, *result.changepoints, len(series)])
@@ -71,15 +67,15 @@ class Regimes:
         rows = _sampled_rows(len(series))
         values, regimes = self._scaled(series.values[rows]), result.regimes[rows]
         before = rows - np.array(_LAGS)[:, None]
-        steps = values - self._scaled(series.values[before.clip(min=0)])
-        steps[before < start[np.searchsorted(start, rows, side="right") - 1]] = np.nan
+        moves = values - self._scaled(series.values[before.clip(min=0)])
+        moves[before < start[np.searchsorted(start, rows, side="right") - 1]] = np.nan
 
         totals = np.bincount(kind, weights=end - start)
         for regime in np.argsort(-totals, kind="stable")[: 4 * _MOST_REGIMES].tolist():
             if not totals[regime]:
                 break
             inside = values[regimes == regime]
-            sums = _sums(inside, steps[:, regimes == regime])
+            sums = _sums(inside, moves[:, regimes == regime])
             centred = np.nan_to_num(inside - sums[1] / sums[0].clip(min=1))[:, :_MOST_CORRELATED]
             products = centred.T @ centred
             seen = self._seen.setdefault(regime, _Seen(0 * sums, 0 * products))
@@ -208,28 +204,28 @@ class Regimes:
 def _sampled_rows(rows: int) -> np.ndarray:
     if rows <= _SAMPLED_ROWS:
         return np.arange(rows)
-    # At random, because a fixed stride could fall in step with a cycle in the data.
+    # At random, because a fixed stride could fall in time with a cycle in the data.
     return np.unique(np.random.default_rng(0).integers(rows, size=_SAMPLED_ROWS))
 
 
 def _sums(
-    values: Float[np.ndarray, "row channel"], steps: Float[np.ndarray, "lag step channel"]
+    values: Float[np.ndarray, "row channel"], moves: Float[np.ndarray, "lag row channel"]
 ) -> Float[np.ndarray, "sum channel"]:
     cells, total = np.isfinite(values).sum(axis=0), np.nansum(values, axis=0)
     squares = np.nansum(values**2, axis=0)
     centred = np.nansum((values - total / cells.clip(min=1)) ** 2, axis=0)
-    pairs = np.isfinite(steps).sum(axis=1)
-    return np.vstack([cells, total, squares, centred, pairs, np.nansum(steps**2, axis=1)])
+    pairs = np.isfinite(moves).sum(axis=1)
+    return np.vstack([cells, total, squares, centred, pairs, np.nansum(moves**2, axis=1)])
 
 
 def _describe(sums: Float[np.ndarray, "sum channel"]) -> Float[np.ndarray, "measure channel"]:
-    """Mean, standard deviation, and the typical step over each lag in standard deviations."""
+    """Mean, standard deviation, and the typical move over each lag in standard deviations."""
     cells, total, _, centred = sums[:4]
-    pairs, steps = np.split(sums[4:], 2)
+    pairs, moves = np.split(sums[4:], 2)
     with np.errstate(all="ignore"):
         spread = np.sqrt(centred / cells)
         spread[spread < 1e-9] = 0
-        speeds = np.where(spread > 0, np.sqrt(steps / pairs) / spread, np.nan)
+        speeds = np.where(spread > 0, np.sqrt(moves / pairs) / spread, np.nan)
         return np.vstack([total / cells, spread, speeds])
 
 

@@ -1,21 +1,15 @@
 """A result reduced to what a picture can show, so that drawing costs the same for any length."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from seamline.result import UNLIKE, Result
 from seamline.scores import label_changepoints
 
-if TYPE_CHECKING:
-    from seamline.segmentation import Segmentation
-
 MOST_CHANNELS = 8
-UNLIKE = -3.0  # a segment score below this is unlike what training saw
 
 _MOST_ROWS = 6000  # drawn one by one
 _BINS = 1500  # for longer series
@@ -56,9 +50,7 @@ class Sketch:
     row_scores: Float[np.ndarray, " bin"] | None
 
 
-def sketch(
-    result: Segmentation, channels: list[int], intervals: Int[np.ndarray, "change 2"]
-) -> Sketch:
+def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "change 2"]) -> Sketch:
     """The given channels of a result, in at most a few thousand bins."""
     series, rows = result.series, len(result.series)
     size = 1 if rows <= _MOST_ROWS else -(-rows // _BINS)
@@ -107,7 +99,7 @@ def sketch(
     )
 
 
-def unlike_segments(result: Segmentation) -> Bool[np.ndarray, " segment"]:
+def unlike_segments(result: Result) -> Bool[np.ndarray, " segment"]:
     if result.segment_scores is None:
         return np.zeros(len(result.changepoints) + 1, dtype=bool)
     return np.asarray(result.segment_scores) < UNLIKE

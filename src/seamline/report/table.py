@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from seamline.result import Result
+
 if TYPE_CHECKING:
     import pandas as pd
 
-    from seamline.segmentation import Segmentation
 
 LEVEL = 0.9
 
@@ -20,7 +21,7 @@ _FORMULA = re.compile(r"^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=\s*[=+\-@])")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
-def segment_table(result: Segmentation) -> pd.DataFrame:
+def segment_table(result: Result) -> pd.DataFrame:
     """One row a segment. `end` is exclusive, and `end_time` is the time of the last row in it."""
     import pandas as pd
 

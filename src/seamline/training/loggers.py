@@ -1,116 +1,116 @@
 """A record of training in Weights & Biases or a CSV file. No failure of it ends training."""
 
+import json
 import netrc
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
+import torch
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.utilities import rank_zero_only
 
+from seamline.chain import OrderedPrior
+from seamline.config import TrainConfig
+from seamline.data import Series
 from seamline.errors import log
+from seamline.model import Model
+from seamline.report import plot_segmentation, plot_weights
+from seamline.words import first_line
 
 _PATIENCE_SECONDS = 20
 
 
-class Record:
-    """Opens its Lightning logger at the first entry, and on rank 0 alone.
+class FailsafeLogger(Logger):
+    """Passes all to the logger that the config names, on rank 0, until that one fails."""
 
-    The trainer is not given the logger, since it would let the logger's errors through.
-    """
+    name = version = ""
 
-    def __init__(
-        self,
-        make: Callable[[], Logger],
-        config: dict[str, Any],
-        with_pictures: bool = False,
-        with_checkpoint: bool = False,
-    ) -> None:
-        self._make, self._config = make, config
-        self.with_pictures, self._with_checkpoint = with_pictures, with_checkpoint
-        self._logger: Any = None
-        self.active = True
+    def __init__(self, config: TrainConfig, folder: Path) -> None:
+        self._config, self._folder, self._failed = config, folder, False
 
-    def numbers(self, numbers: dict[str, float], step: int) -> None:
-        if self.active:
-            with self.forgiving():
-                self._opened().log_metrics(numbers, step)
+    @cached_property
+    def _logger(self) -> Any:
+        """Opened at the first entry, so that a run which is refused leaves nothing."""
+        if self._config.logger.kind == "csv":
+            return CSVLogger(self._folder, name="", version="")
+        return WandbLogger(experiment=_wandb_run(self._config, self._folder), save_dir=self._folder)
 
-    def pictures(self, figures: dict[str, Any], step: int) -> None:
-        for name, figure in figures.items():
-            self._opened().log_image(name, [figure], step)
+    @rank_zero_only
+    def _attempt(self, entry: Callable[[], object], last: bool = False) -> None:
+        try:
+            if last or not self._failed:
+                entry()
+        except Exception as error:
+            if not self._failed:
+                log.warning("the logger failed (%s); going on without it.", first_line(error))
+            self._failed = True
 
-    def checkpoint(self, path: Path) -> None:
-        if self.active and self._with_checkpoint:
-            with self.forgiving():
-                run = self._opened().experiment
-                run.log_artifact(str(path), name=f"model-{run.id}", type="model")
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The whole config, of which the module's hyperparameters are a part."""
+        settings = json.loads(json.dumps(self._config, default=vars))
+        self._attempt(lambda: self._logger.log_hyperparams(settings))
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self._attempt(lambda: self._logger.log_metrics(metrics, step))
+
+    def save(self) -> None:
+        if "_logger" in vars(self):
+            self._attempt(self._logger.save)
+
+    def log_model(self, model: Model, path: Path | None, run: Series, step: int) -> None:
+        """For W&B: the checkpoint, the run as the model segments it, and the curve of w."""
+
+        def send() -> None:
+            experiment, prior = self._logger.experiment, model._network.prior
+            if path and self._config.logger.checkpoint:
+                experiment.log_artifact(str(path), name=f"model-{experiment.id}", type="model")
+            if not self._config.logger.pictures:
+                return
+            (result,) = model._results([run], self._config.partial)
+            self._logger.log_image("segmentation", [plot_segmentation(result, pyplot=False)], step)
+            if isinstance(prior, OrderedPrior):
+                position = torch.linspace(0, 1, 201)
+                figure = plot_weights(position.numpy(), prior.log_w(position).detach().numpy())
+                self._logger.log_image("w", [figure], step)
+
+        if self._config.logger.kind == "wandb":
+            self._attempt(send)
 
     def close(self, succeeded: bool) -> None:
-        with self.forgiving():
-            if self._logger is not None:
-                self._logger.finalize("success" if succeeded else "failed")
-            if isinstance(self._logger, _Wandb):
-                self._logger.finish(succeeded)
-
-    @contextmanager
-    def forgiving(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if self.active:
-                reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-                log.warning("the logger failed (%s); going on without it.", reason)
-            self.active = False
-
-    def _opened(self) -> Any:
-        if self._logger is None:
-            self._logger = self._make()
-            self._logger.log_hyperparams(self._config)
-        return self._logger
+        self.save()
+        if isinstance(logger := vars(self).get("_logger"), WandbLogger):
+            self._attempt(lambda: logger.experiment.finish(exit_code=int(not succeeded)), last=True)
 
 
-def csv_logger(folder: Path) -> Logger:
-    return CSVLogger(folder, name="", version="")
+def _wandb_run(config: TrainConfig, folder: Path) -> Any:
+    """A run of its own, so that one which the caller has open is left alone."""
+    import wandb
 
+    def start(mode: Any) -> Any:
+        settings = wandb.Settings(
+            silent=True,
+            console="off",
+            save_code=False,
+            init_timeout=_PATIENCE_SECONDS,
+            finish_timeout=3 * _PATIENCE_SECONDS,
+        )
+        place = {key: getattr(config.logger, key) for key in ("project", "entity", "name")}
+        return wandb.init(**place, dir=folder, mode=mode, reinit="create_new", settings=settings)
 
-class _Wandb(WandbLogger):
-    """Starts a run of its own, so that a run which the caller has open is left alone."""
-
-    def __init__(self, folder: Path, project: str, entity: str | None, name: str | None) -> None:
-        import wandb
-
-        folder.mkdir(parents=True, exist_ok=True)
-
-        def start(mode: Any) -> Any:
-            settings = wandb.Settings(
-                silent=True,
-                console="off",
-                save_code=False,
-                init_timeout=_PATIENCE_SECONDS,
-                finish_timeout=3 * _PATIENCE_SECONDS,
-            )
-            place = {"project": project, "entity": entity, "name": name, "dir": str(folder)}
-            return wandb.init(**place, mode=mode, reinit="create_new", settings=settings)  # type: ignore[arg-type]
-
-        mode = wandb_mode()
-        try:
-            run = start(mode)
-        except wandb.Error:
-            if mode != "online":
-                raise
-            log.warning("Weights & Biases cannot be reached, so this run is kept offline.")
-            run = start("offline")
-        super().__init__(experiment=run, save_dir=folder)
-
-    def finish(self, succeeded: bool) -> None:
-        self.experiment.finish(exit_code=0 if succeeded else 1)
-
-
-def wandb_logger(folder: Path, project: str, entity: str | None, name: str | None) -> Logger:
-    return _Wandb(folder, project, entity, name)
+    folder.mkdir(parents=True, exist_ok=True)
+    mode = wandb_mode()
+    try:
+        return start(mode)
+    except wandb.Error:
+        if mode != "online":
+            raise
+        log.warning("Weights & Biases cannot be reached, so this run is kept offline.")
+        return start("offline")
 
 
 def wandb_mode() -> str:

@@ -4,34 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from seamline.data import Series
+from seamline.data.series import Series, spread_over
 from seamline.errors import log
-from seamline.init.vocabulary import MOST_WINDOWS
+from seamline.init.network import Initialised
 from seamline.model.inference import infer
-from seamline.training.begin import Beginning, spread_over
 
 _MOST_RUNS, _MOST_CELLS = 64, 400_000
 
 
-def review(beginning: Beginning, runs: Sequence[Series], partial: bool) -> None:
-    network, sizes = beginning.network.eval(), beginning.network.architecture
-    chosen = spread_over(runs, _MOST_RUNS, _MOST_CELLS)
+def review(start: Initialised, runs: Sequence[Series], partial: bool) -> None:
+    network, chosen = start.network, spread_over(runs, _MOST_RUNS, _MOST_CELLS)
     found = infer(network, [runs[index] for index in chosen], partial)
+    optimism = network.optimism(sum(len(run) for run in runs))
+    network.baseline.learn((each.scores - optimism, each.path) for each in found)
 
-    # New windows lie further from the codes than those that placed them: by about twice Akaike's
-    # correction, as measured on halves of real series.
-    optimism = 0.0
-    if sizes.widths:
-        windows = min(sum(len(run) for run in runs), MOST_WINDOWS)
-        optimism = 2 * sizes.windows.views * sizes.state * sizes.codes / windows
-    network.typical.learn((each.scores - optimism, each.path) for each in found)
-
-    had, kept = np.zeros((2, sizes.regimes))
+    had, kept = np.zeros((2, network.prior.regimes))
     for index, each in zip(chosen, found, strict=True):
-        if guide := beginning.guides.get(index):
-            start = guide.regime_at(np.arange(len(each.path)))
-            had += np.bincount(start, minlength=sizes.regimes)
-            kept += np.bincount(start[start == each.path], minlength=sizes.regimes)
+        if path := start.paths.get(index):
+            initial = path.regime_at(np.arange(len(each.path)))
+            had += np.bincount(initial, minlength=len(had))
+            kept += np.bincount(initial[initial == each.path], minlength=len(had))
     for regime in np.flatnonzero(kept < had / 2):
         log.warning(
             "in training, regime %d lost most of the rows that it started with. Train for longer "

@@ -9,39 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.plugins.io import CheckpointIO
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from seamline.model import checkpoint as _checkpoint
-from seamline.model.checkpoint import Checkpoint
+from seamline.errors import log
+from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SECONDS_BETWEEN_SAVES = 5.0
 _STEPS_BETWEEN_LOOKS = 10
 
 
-class InMemory(CheckpointIO):
-    """Hands checkpoints to and from Lightning, whose own files are neither atomic nor checked."""
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's files, but checked as they are read. An empty path only sets `latest`."""
 
-    def __init__(self, checkpoint: Checkpoint | None) -> None:
-        self.checkpoint = checkpoint or {}
+    latest: Checkpoint
 
-    def save_checkpoint(
-        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
-    ) -> None:
-        self.checkpoint = checkpoint
+    def save_checkpoint(self, checkpoint: Checkpoint, path: Any, *_: Any, **__: Any) -> None:
+        self.latest = checkpoint
+        if path:
+            write_checkpoint(checkpoint, path)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: Any = None
-    ) -> Checkpoint:
-        return self.checkpoint
-
-    def remove_checkpoint(self, path: Any) -> None:
-        self.checkpoint = {}
-
-    def take(self, trainer: Trainer) -> Checkpoint:
-        """The state of training now. Every rank must call this; rank 0 gets the answer."""
-        trainer.save_checkpoint("", weights_only=False)
-        return self.checkpoint
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Checkpoint:
+        return read_checkpoint(path)
 
 
 class KeepProgress(Callback):
@@ -50,12 +39,8 @@ class KeepProgress(Callback):
     A signal ends training after the current step, with a last save. A second one acts at once.
     """
 
-    def __init__(self, store: InMemory, path: Path | None) -> None:
-        self._store, self._path = store, path
-        self._due = 0.0
-        self._signal = 0
-        #: The signal that ended training, or 0.
-        self.stopped_by = 0
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._due, self._signal = path, 0.0, 0
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -87,13 +72,14 @@ class KeepProgress(Callback):
             )
             due = trainer.strategy.reduce_boolean_decision(due, all=False)
         if self._path and (stop or due):
-            checkpoint = self._store.take(trainer)
-            if trainer.is_global_zero:
-                _checkpoint.write(checkpoint, self._path)
+            trainer.save_checkpoint(self._path, weights_only=False)
         if due:
             self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        if stop and self._path:
+            advice = f"To go on, run this again with resume='{self._path}'"
+            log.warning("stopped at step %d. %s", trainer.global_step, advice)
         if stop:
-            self.stopped_by, trainer.should_stop = stop, True
+            raise KeyboardInterrupt if stop == signal.SIGINT else SystemExit(128 + stop)
 
 
 def _in_main_thread() -> bool:

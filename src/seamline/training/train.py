@@ -1,138 +1,102 @@
 """One run of training, from the start or a checkpoint to a saved model."""
 
 import logging
-import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
 
+from seamline.atomic import fresh_folder
+from seamline.config import TaskConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import SeamlineError, log
+from seamline.init.network import check_fit
 from seamline.model import Model
-from seamline.model import checkpoint as _checkpoint
-from seamline.training.begin import begin
-from seamline.training.callbacks import Bar, Measure, log_pictures
-from seamline.training.datamodule import RunsModule
-from seamline.training.lightning_module import SeamlineModule, resumed
-from seamline.training.loggers import Record
-from seamline.training.plan import Design, Schedule, Task
-from seamline.training.review import review
-from seamline.training.saving import InMemory, KeepProgress
+from seamline.model.checkpoint import read_checkpoint
+from seamline.training.callbacks import LabelScores, StopAtLastPlateau
+from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.lightning_module import SeamlineModule
+from seamline.training.loggers import FailsafeLogger
+from seamline.training.saving import KeepProgress, SafeCheckpointIO
+from seamline.training.trainer import build_trainer, explaining_lightning
 
 
-@dataclass(frozen=True, kw_only=True)
-class Setting:
-    """Where training runs and what it writes. `hardware` holds arguments of Lightning's Trainer."""
+def train(
+    config: TrainConfig, runs: Sequence[Series], always_show_bar: bool = False
+) -> Model | None:
+    """The trained model on rank 0, and None on the others."""
+    task = {key: getattr(config, key) for key in vars(TaskConfig())}
+    of_model = asdict(config.model)
+    module, data = (
+        SeamlineModule(model=config.model.family, **task, **of_model),
+        SeamlineDataModule(runs),
+    )
+    check_fit(data.runs, config, config.model)  # before any other process starts
+    checkpoint = checkpoint_path(config)
+    if checkpoint and checkpoint.is_dir():
+        raise SeamlineError(
+            f"checkpoint={checkpoint} is a folder. Name a file, such as model.ckpt."
+        )
+    if resume := _resume_path(config.resume, checkpoint):
+        module.take_up(read_checkpoint(resume), resume, data)
 
-    hardware: dict[str, Any] = field(default_factory=dict)
-    checkpoint: Path | None = None
-    resume: Path | None = None
-    record: Record | None = None
-    always_show_bar: bool = False
+    folder = Path(config.output or fresh_folder("train")).expanduser()
+    logger = None if config.logger.kind == "none" else FailsafeLogger(config, folder)
+    progress = checkpoint and _progress_file(checkpoint)
+    io, keeper, model = SafeCheckpointIO(), KeepProgress(progress), None
+    scores = LabelScores(data.training_runs)
+    callbacks = [StopAtLastPlateau(), keeper, scores]
+    try:
+        with _contained(config.seed):
+            with explaining_lightning(), keeper.guarding():
+                trainer = build_trainer(
+                    config.trainer, folder, logger, io, callbacks, always_show_bar
+                )
+                trainer.fit(module, datamodule=data, ckpt_path=resume)
+            trainer.save_checkpoint(checkpoint or "", weights_only=False)
+            scores.score(trainer, module)
+            if not trainer.is_global_zero:
+                return None
+            model = Model(io.latest)
+            if progress:
+                progress.unlink(missing_ok=True)
+            if logger:
+                logger.log_model(model, checkpoint, data.runs[0], trainer.global_step)
+            return model
+    finally:
+        if logger:
+            logger.close(succeeded=model is not None)
 
 
-def progress_file(checkpoint: Path) -> Path:
+def checkpoint_path(config: TrainConfig) -> Path | None:
+    """Where the model goes: as named, or else where the resumed run meant to put it."""
+    if config.checkpoint:
+        return Path(config.checkpoint).expanduser()
+    resume = Path(str(config.resume)).expanduser()
+    if resume.stem.endswith(".last"):
+        return resume.with_stem(resume.stem.removesuffix(".last"))
+    return None
+
+
+def _progress_file(checkpoint: Path) -> Path:
     """Unfinished work goes beside the checkpoint, so that an earlier one outlives a failed run."""
     return checkpoint.with_name(f"{checkpoint.stem}.last{checkpoint.suffix}")
 
 
-def train(
-    runs: Sequence[Series], task: Task, design: Design, schedule: Schedule, setting: Setting
-) -> Model | None:
-    """The trained model on rank 0, and None on the others."""
-    columns, rows, record = runs[0].columns, sum(len(run) for run in runs), setting.record
-    earlier = _checkpoint.read(setting.resume) if setting.resume else None
-    if earlier is None:
-        make = partial(begin, runs, task, design, schedule.seed)
-    else:
-        make = partial(resumed, earlier, setting.resume, design, columns, rows)
-    module = SeamlineModule(make, schedule, columns, rows)
-    progress = progress_file(setting.checkpoint) if setting.checkpoint else None
-    store, bar = InMemory(earlier), Bar(setting.always_show_bar)
-    keeper = KeepProgress(store, progress)
-    measure = Measure(record, runs, task.partial) if record else None
-    model = None
-    try:
-        with _contained(schedule.seed), keeper.guarding():
-            callbacks: list[Callback] = [
-                each for each in (keeper, bar, measure) if each is not None
-            ]
-            trainer = _trainer(setting.hardware, schedule.max_steps, store, callbacks)
-            if record:
-                record.active = trainer.is_global_zero
-            _fit(trainer, module, RunsModule(runs, schedule, task.partial), setting.resume)
-            bar.close()
-            if keeper.stopped_by:
-                _leave(keeper.stopped_by, progress, trainer.global_step)
-        with _contained(schedule.seed):
-            if measure:
-                measure.score(module)
-            if trainer.is_global_zero:
-                review(module.beginning, runs, task.partial)
-            module.finished = True
-            checkpoint = store.take(trainer)
-            if not trainer.is_global_zero:
-                return None
-            model = Model(checkpoint)
-            if setting.checkpoint and progress:
-                model.save(setting.checkpoint)
-                progress.unlink(missing_ok=True)
-            if record and setting.checkpoint:
-                record.checkpoint(setting.checkpoint)
-            if record and record.active and record.with_pictures:
-                with record.forgiving():
-                    log_pictures(record, model, runs[0], task.partial, trainer.global_step)
-            return model
-    finally:
-        bar.close()
-        if record:
-            record.close(succeeded=model is not None)
-
-
-def _trainer(
-    hardware: dict[str, Any], steps: int, store: InMemory, callbacks: list[Callback]
-) -> Trainer:
-    try:
-        return Trainer(
-            max_steps=steps,
-            max_epochs=-1 if steps else 0,
-            callbacks=callbacks,
-            plugins=[store],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-            **hardware,
-        )
-    except Exception as error:  # Lightning refuses its arguments in several types.
-        reason = " ".join(str(error).split())
-        raise SeamlineError(
-            f"trainer: {reason.rstrip('.')}. Check the trainer.* settings."
-        ) from None
-
-
-def _fit(trainer: Trainer, module: SeamlineModule, data: RunsModule, resume: Path | None) -> None:
-    try:
-        trainer.fit(module, datamodule=data, ckpt_path=resume)
-    except SystemExit as exit_:
-        # Lightning turns Ctrl-C into an exit, which would close a caller's notebook.
-        if isinstance(exit_.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise
-
-
-def _leave(number: int, progress: Path | None, step: int) -> None:
-    if progress:
-        log.warning("stopped at step %d. To go on, run this again with resume='%s'", step, progress)
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+def _resume_path(resume: str | bool | None, checkpoint: Path | None) -> Path | None:
+    if not resume:
+        return None
+    if (named := checkpoint if resume is True else Path(resume).expanduser()) is None:
+        raise SeamlineError("resume=true needs checkpoint=<file>. Or name the file: resume=<file>.")
+    if not named.is_dir() and _progress_file(named).is_file():
+        return _progress_file(named)
+    if named == checkpoint and not named.exists():
+        log.warning("nothing was saved at %s yet, so training starts afresh.", named)
+        return None
+    return named
 
 
 @contextmanager

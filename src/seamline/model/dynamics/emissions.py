@@ -5,10 +5,12 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from seamline.data import Series, check_binary, check_counts
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded, log_normal, log_student
-from seamline.model.dynamics import RegimeNetwork, first_embedding, rows_last, steps_first
+from seamline.model.dynamics.parts import RegimeNetwork, batch_first, first_embedding, rows_last
 from seamline.model.parts import Emission, LogLik, Seen, States, Values, register
+from seamline.model.start import Start
 
 Cells = Float[Tensor, "regime observed row"]
 
@@ -16,6 +18,7 @@ Cells = Float[Tensor, "regime observed row"]
 class _CellEmission(Emission):
     """Cells are independent given the state, so a missing one simply drops out."""
 
+    only_for = "dynamics"
     _parameters_a_cell = 1
 
     def __init__(self, architecture: Architecture) -> None:
@@ -31,13 +34,13 @@ class _CellEmission(Emission):
 
     def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
         cells = self._log_density(rows_last(values), *self._predict(states))
-        return steps_first((cells * rows_last(seen)).sum(1), states)
+        return batch_first((cells * rows_last(seen)).sum(1), states)
 
     def mean(self, states: States) -> Tensor:
-        return steps_first(self._mean(self._predict(states)[0]), states)
+        return batch_first(self._mean(self._predict(states)[0]), states)
 
     def draw(self, states: States) -> Tensor:
-        return steps_first(self._draw(*self._predict(states)), states)
+        return batch_first(self._draw(*self._predict(states)), states)
 
     def _predict(self, states: States) -> tuple[Cells, ...]:
         return self.network(rows_last(states)).chunk(self._parameters_a_cell, dim=1)
@@ -96,7 +99,12 @@ class PoissonEmission(_CellEmission):
         self.register_buffer("usual", torch.zeros(architecture.observed, 1))
         self.register_buffer("spread", torch.ones(architecture.observed, 1))
 
-    def start(self, mean: Float[Tensor, " observed"], std: Float[Tensor, " observed"]) -> None:
+    @classmethod
+    def check_series(cls, series: Series) -> None:
+        check_counts(series)
+
+    def initialise_from(self, start: Start) -> None:
+        mean, std = start.scaling.centre, start.scaling.scale.abs()
         self.usual[:, 0] = (mean + 1e-3).log()
         self.spread[:, 0] = (std / (mean + 1e-3)).clamp(max=1)
 
@@ -122,6 +130,10 @@ class PoissonEmission(_CellEmission):
 @register("bernoulli")
 class BernoulliEmission(_CellEmission):
     raw = True
+
+    @classmethod
+    def check_series(cls, series: Series) -> None:
+        check_binary(series)
 
     def _log_density(self, values: Tensor, *parameters: Cells) -> Cells:
         return values * parameters[0] - softplus(parameters[0])

@@ -1,15 +1,15 @@
-"""The parts of `shapes`, where a step observes windows and a regime is a vocabulary of them."""
+"""The parts of `shapes`, where a regime is a vocabulary of windows."""
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
 from seamline.model.architecture import Architecture
-from seamline.model.autoregression import Autoregression
 from seamline.model.densities import HALF_LOG_TAU, bounded, log_normal
 from seamline.model.parts import (
     Emission,
@@ -21,9 +21,11 @@ from seamline.model.parts import (
     Values,
     register,
 )
+from seamline.model.shapes.autoregression import Autoregression
+from seamline.model.start import Start, WindowFit
 
 #: The share of any regime's windows that may look like the data at large.
-STRAYS = 0.25
+BACKGROUND_WEIGHT = 0.25
 
 
 class _ViewMap(nn.Module):
@@ -42,24 +44,36 @@ class _ViewMap(nn.Module):
         self.inner = nn.Parameter(torch.randn(views, inputs, hidden) / inputs**0.5)
         self.outer = nn.Parameter(torch.zeros(views, hidden, outputs))
 
+    def initialise(self, matrix: Tensor, shift: Tensor, fit: WindowFit) -> None:
+        self.matrix.copy_(matrix)
+        self.shift.copy_(shift)
+        self.unit.copy_(fit.unit / 10)
+
     def forward(self, inputs: Float[Tensor, "view row input"]) -> Float[Tensor, "view row output"]:
         affine = torch.baddbmm(self.shift, inputs, self.matrix)
         return torch.baddbmm(affine, gelu(inputs @ self.inner), self.outer * self.unit)
 
 
-def _by_view(steps: Float[Tensor, "batch time size"], views: int) -> Float[Tensor, "view row part"]:
-    return steps.flatten(0, 1).unflatten(1, (views, -1)).transpose(0, 1)
+def _by_view(batch: Float[Tensor, "batch time size"], views: int) -> Float[Tensor, "view row part"]:
+    return batch.flatten(0, 1).unflatten(1, (views, -1)).transpose(0, 1)
 
 
-def _by_step(
+def _by_row(
     views: Float[Tensor, "view row part"], like: Tensor
 ) -> Float[Tensor, "batch time size"]:
     return views.transpose(0, 1).reshape(*like.shape[:2], -1)
 
 
+def _decoder_noise(fit: WindowFit) -> Float[Tensor, "view 1 1"]:
+    """A little of each window's distance from its codeword is put down to the decoder."""
+    return torch.maximum(fit.residual, fit.unit / 3)
+
+
 @register("projection")
 class ProjectionEncoder(Encoder):
     """Each view's principal components, corrected by an MLP."""
+
+    only_for = "shapes"
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
@@ -69,69 +83,86 @@ class ProjectionEncoder(Encoder):
         )
         self.log_std = nn.Parameter(torch.full((windows.views, architecture.state), -2.0))
 
+    def initialise_from(self, start: Start) -> None:
+        fit = start.window_fit()
+        self.map.initialise(fit.axes, -fit.mean[:, None] @ fit.axes, fit)
+        self.log_std.copy_((fit.unit**-2 + _decoder_noise(fit) ** -2)[:, 0].log() / -2)
+
     def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
-        mean = _by_step(
+        mean = _by_row(
             self.map(self.windows.views_of(values).flatten(0, 1).transpose(0, 1)), values
         )
         return mean, bounded(self.log_std).flatten().expand_as(mean)
 
 
 class _MixtureSums(torch.autograd.Function):
-    """exp(features @ codes' - top) @ weights for each view, with `top` each row's largest exponent.
+    """exp(features @ codewords' - top) @ weights for each view; `top` is a row's largest exponent.
 
-    The (row, code) table is most of a step's work. Autograd would make several copies of it for
-    all views at once; here one view's is changed in place, while it is in the cache.
+    The (row, codeword) table is most of a step's work. Autograd would make several copies of it
+    for all views at once; here one view's is changed in place, while it is in the cache.
     """
 
     @staticmethod
     def forward(
         context: Any,
         features: Float[Tensor, "view row feature"],
-        codes: Float[Tensor, "view code feature"],
-        weights: Float[Tensor, "view code sum"],
+        codewords: Float[Tensor, "view codeword feature"],
+        weights: Float[Tensor, "view codeword sum"],
     ) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
         sums, tops, kept = [], [], []
-        for view in range(len(codes)):
-            table = features[view] @ codes[view].T
+        for view in range(len(codewords)):
+            table = features[view] @ codewords[view].T
             tops.append(table.amax(1, keepdim=True))
             # The floor keeps subnormal numbers, which are slow, out of the products.
             table.sub_(tops[-1]).clamp_(min=-40).exp_()
             sums.append(table @ weights[view])
             kept += [table] if any(context.needs_input_grad) else []
-        context.save_for_backward(features, codes, weights, *kept)
+        context.save_for_backward(features, codewords, weights, *kept)
         context.mark_non_differentiable(top := torch.stack(tops))
         return torch.stack(sums), top
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, of_sums: Tensor, _: Tensor) -> tuple[Tensor, ...]:
-        features, codes, weights, *tables = context.saved_tensors
+        features, codewords, weights, *tables = context.saved_tensors
         gradients = []
         for view, table in enumerate(tables):
             of_table = (of_sums[view] @ weights[view].T).mul_(table)
-            of_codes, of_weights = features[view].T @ of_table, of_sums[view].T @ table
-            gradients.append((of_table @ codes[view], of_codes.T, of_weights.T))
+            of_codewords, of_weights = features[view].T @ of_table, of_sums[view].T @ table
+            gradients.append((of_table @ codewords[view], of_codewords.T, of_weights.T))
         return tuple(torch.stack(each) for each in zip(*gradients, strict=True))
 
 
 @register("vocabulary")
 class VocabularyTransition(Transition):
-    """Each view's state comes from a mixture of Gaussians, the codes, that all regimes share.
+    """Each view's state comes from a mixture of Gaussians, the codewords, that regimes share.
 
-    One view, taken at random, draws its code by the regime's own weights, and the others by the
-    common ones. So the views vote, and no single view can rule a regime out.
+    One view, taken at random, draws its codeword by the regime's own weights, and the others by
+    the common ones. So the views vote, and no single view can rule a regime out.
     """
 
+    only_for = "shapes"
     unit: Float[Tensor, "view 1 1"]
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
-        views, codes = architecture.windows.views, architecture.codes
+        views, codewords = architecture.windows.views, architecture.codewords
         self.register_buffer("unit", torch.ones(views, 1, 1))
-        self.centres = nn.Parameter(torch.randn(views, codes, architecture.state))  # in units
-        self.log_std = nn.Parameter(torch.zeros(views, codes))
-        self.common_logits = nn.Parameter(torch.zeros(views, codes))
-        self.regime_logits = nn.Parameter(torch.zeros(views, codes, architecture.regimes))
+        self.centres = nn.Parameter(torch.randn(views, codewords, architecture.state))  # in units
+        self.log_std = nn.Parameter(torch.zeros(views, codewords))
+        self.common_logits = nn.Parameter(torch.zeros(views, codewords))
+        self.regime_logits = nn.Parameter(torch.zeros(views, codewords, architecture.regimes))
+
+    def initialise_from(self, start: Start) -> None:
+        """Each regime's weights are its counts of the codewords, shrunk to the common ones."""
+        fit = start.window_fit()
+        common = fit.counts.sum(2, keepdims=True) + 0.5
+        common /= common.sum(1, keepdims=True)
+        lent = 0.1 * fit.counts.sum(1, keepdims=True) + 1
+        self.unit.copy_(fit.unit)
+        self.centres.copy_(fit.codewords / fit.unit)
+        self.common_logits.copy_(torch.from_numpy(np.log(common[:, :, 0])))
+        self.regime_logits.copy_(torch.from_numpy(np.log(fit.counts + lent * common)))
 
     def forward(self, states: States) -> LogLik:
         points = _by_view(states, len(self.unit)) / self.unit
@@ -140,14 +171,14 @@ class VocabularyTransition(Transition):
         precision = torch.exp(-2 * bounded(self.log_std))[..., None]
         constant = log_common - size * bounded(self.log_std)
         constant = constant[..., None] - precision * self.centres.square().sum(2, keepdim=True) / 2
-        codes = torch.cat([precision * self.centres, -precision / 2, constant], 2)
+        codewords = torch.cat([precision * self.centres, -precision / 2, constant], 2)
         lengths = points.square().sum(2, keepdim=True)
         features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
         lifts = (self.regime_logits.log_softmax(1) - log_common[..., None]).exp()
-        sums, top = _MixtureSums.apply(features, codes, pad(lifts, (1, 0), value=1.0))
+        sums, top = _MixtureSums.apply(features, codewords, pad(lifts, (1, 0), value=1.0))
         common = sums[..., :1].log() + top - size * (self.unit.log() + HALF_LOG_TAU)
         lift = (sums[..., 1:] / sums[..., :1]).mean(0)
-        log_density = common.sum(0) + torch.log((1 - STRAYS) * lift + STRAYS)
+        log_density = common.sum(0) + torch.log((1 - BACKGROUND_WEIGHT) * lift + BACKGROUND_WEIGHT)
         return log_density.unflatten(0, states.shape[:2])
 
     def log_prior(self) -> Tensor:
@@ -163,7 +194,9 @@ class WindowEmission(Emission):
     `row_weight` is the row's weight in the composite likelihood, against the windows' 1.
     """
 
+    only_for = "shapes"
     row_weight: Tensor
+    sides: Any  # a ModuleList of Autoregressions
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
@@ -175,6 +208,14 @@ class WindowEmission(Emission):
         sizes = windows.channels, windows.lags, architecture.regimes
         self.sides = nn.ModuleList(Autoregression(*sizes) for _ in range(2 if windows.lags else 1))
         self.register_buffer("row_weight", torch.tensor(1.0))
+
+    def initialise_from(self, start: Start) -> None:
+        fit = start.window_fit()
+        self.map.initialise(fit.axes.mT, fit.mean[:, None], fit)
+        self.log_std.copy_(_decoder_noise(fit).log())
+        self.row_weight.fill_(fit.row_weight / fit.window_weight)
+        for side, groups in zip(self.sides, fit.sides, strict=False):
+            side.initialise(groups)
 
     def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
         windows = self.windows
@@ -194,6 +235,4 @@ class WindowEmission(Emission):
         return total.unflatten(0, states.shape[:2])
 
     def log_prior(self) -> Tensor:
-        return torch.stack(
-            [side.log_prior() for side in self.modules() if isinstance(side, Autoregression)]
-        ).sum()
+        return torch.stack([side.log_prior() for side in self.sides]).sum()

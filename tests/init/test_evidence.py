@@ -1,4 +1,4 @@
-"""The start's tables and searches against brute force."""
+"""The initialisers' tables and searches against brute force."""
 
 from itertools import combinations, pairwise
 
@@ -17,7 +17,7 @@ from seamline.model.scaling import Scaling
 
 def scaled(values):
     scaling = Scaling(values.shape[1])
-    scaling.learn([values], spikes=False, drift=False)
+    scaling.learn([values], outliers=None, drift=False)
     return [scaling(values)]
 
 
@@ -43,7 +43,7 @@ def test_tables_of_segments_agree_with_the_evidence_of_sets():
     votes = Votes.of(Vocabulary.of(runs, 16, np.random.default_rng(0)), grid)
     spans = [(0, 20), (3, 4), (5, 17)]
     members = np.array(
-        [[first <= cell < last for cell in range(20)] for first, last in spans], float
+        [[first <= block < last for block in range(20)] for first, last in spans], float
     )
     for source in (votes, *regressions(runs, grid, 8)):
         table = source.segment_table(grid.spans[0])

@@ -1,4 +1,4 @@
-"""The encoder and transition of `dynamics`, where a step is a row."""
+"""The encoder and transition of `dynamics`."""
 
 import torch
 from jaxtyping import Float
@@ -31,19 +31,19 @@ class RegimeNetwork(nn.Module):
         return torch.baddbmm(direct.view(*self.bias.shape[:2], -1), self.outer, hidden)
 
 
-def rows_last(steps: Float[Tensor, "batch time size"]) -> Float[Tensor, "size row"]:
-    return steps.flatten(0, 1).T.contiguous()
+def rows_last(batch: Float[Tensor, "batch time size"]) -> Float[Tensor, "size row"]:
+    return batch.flatten(0, 1).T.contiguous()
 
 
-def steps_first(rows: Float[Tensor, "... row"], like: Tensor) -> Float[Tensor, "batch time ..."]:
+def batch_first(rows: Float[Tensor, "... row"], like: Tensor) -> Float[Tensor, "batch time ..."]:
     return rows.movedim(-1, 0).unflatten(0, like.shape[:2])
 
 
 @register("conv")
 class ConvEncoder(Encoder):
-    """Reads the rows on both sides of each step. It starts by copying the row into the state."""
+    """Reads the rows on both sides of a row. It starts by copying the row into the state."""
 
-    reach = 5
+    reach, only_for = 5, "dynamics"
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
@@ -62,7 +62,7 @@ class ConvEncoder(Encoder):
         cells[values.shape[2] :, :, : self.reach] = cells[values.shape[2] :, :, -self.reach :] = 1
         around = cells.unfold(2, values.shape[1], 1).transpose(1, 2)
         mean, log_std = self.network(around.reshape(-1, values.shape[:2].numel()))[0].chunk(2)
-        return steps_first(mean, values), steps_first(bounded(log_std), values)
+        return batch_first(mean, values), batch_first(bounded(log_std), values)
 
 
 def first_embedding(state: int, observed: int) -> Float[Tensor, "state observed"]:
@@ -75,10 +75,12 @@ def first_embedding(state: int, observed: int) -> Float[Tensor, "state observed"
 class MlpTransition(Transition):
     """A Gaussian whose mean and scale follow from the last `history` states and the regime."""
 
+    only_for = "dynamics"
+
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         self.reach, state = architecture.history, architecture.state
-        inputs = self.reach * state + 1  # the last input marks a run's first step
+        inputs = self.reach * state + 1  # the last input marks a run's first row
         self.network = RegimeNetwork(inputs, architecture.hidden, 2 * state, architecture.regimes)
         with torch.no_grad():
             self.network.linear[:, :state, :-1] = 0.7 * torch.eye(state, inputs - 1)
@@ -86,17 +88,17 @@ class MlpTransition(Transition):
 
     def forward(self, states: States) -> LogLik:
         mean, log_std = self._predict(states)
-        return steps_first(log_normal(rows_last(states) - mean, log_std).sum(1), states)
+        return batch_first(log_normal(rows_last(states) - mean, log_std).sum(1), states)
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
         recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
-        mean, log_std = (steps_first(each, recent)[:, -1] for each in self._predict(recent))
+        mean, log_std = (batch_first(each, recent)[:, -1] for each in self._predict(recent))
         return mean + log_std.exp() * noise[:, None]
 
     def _predict(self, states: States) -> tuple[Float[Tensor, "regime state row"], Tensor]:
-        batch, steps, _ = states.shape
+        batch, rows, _ = states.shape
         padded = pad(states.permute(2, 0, 1), (self.reach, 0))
-        first = pad(states.new_ones(1, batch, 1), (0, steps - 1))
-        earlier = [padded[:, :, at : at + steps] for at in reversed(range(self.reach))]
+        first = pad(states.new_ones(1, batch, 1), (0, rows - 1))
+        earlier = [padded[:, :, at : at + rows] for at in reversed(range(self.reach))]
         mean, log_std = self.network(torch.cat([*earlier, first]).flatten(1)).chunk(2, dim=1)
         return mean, bounded(log_std)

@@ -1,10 +1,12 @@
 """The density of a row given the rows on one side of it, in each regime."""
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from seamline.model.densities import log_student
+from seamline.model.start import GroupFit
 
 _PRIOR_STD = 0.2
 
@@ -33,6 +35,16 @@ class Autoregression(nn.Module):
         self.weight_change = nn.Parameter(torch.zeros_like(self.weights))
         self.root_change = nn.Parameter(torch.zeros_like(self.root))
         self.log_spare_dof = nn.Parameter(torch.tensor(3.5))
+
+    def initialise(self, groups: list[GroupFit]) -> None:
+        for channels, weights, covariance in groups:
+            own, noise = torch.from_numpy(channels), np.linalg.cholesky(covariance)
+            lagged = 1 + len(self.together) * torch.arange(self.lags)[:, None] + own
+            basis = torch.cat([torch.zeros(1, dtype=torch.long), lagged.flatten()])
+            self.weights[:, own[:, None], basis] = torch.from_numpy(weights.mT).float()
+            self.noise[:, own[:, None], own] = torch.from_numpy(noise).float()
+            self.root[:, own[:, None], own] = torch.from_numpy(np.linalg.inv(noise)).float().tril()
+            self.together[own[:, None], own] = True
 
     def forward(
         self,

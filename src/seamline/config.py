@@ -1,0 +1,190 @@
+"""Every setting of `train` and `segment`, typed: Hydra's structured configs.
+
+The reader, `exact` and `sample` declare and check their own, as the arguments of their functions.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, make_dataclass
+from numbers import Integral, Real
+from typing import Any, get_args, get_type_hints
+
+from omegaconf import OmegaConf
+from omegaconf.errors import ConfigKeyError, ValidationError
+
+from seamline.checks import check_choice, check_positive, check_whole, refusal
+from seamline.data.settings import Settings
+from seamline.errors import SeamlineError
+
+_FAMILIES = {"windows": "shapes", "row": "dynamics"}
+
+
+def schema_of(name: str, defaults: Mapping[str, Any], base: type) -> Any:
+    """`base`, with a further setting for each argument of some function."""
+    added = [(key, Any, field(default=value)) for key, value in defaults.items()]
+    return make_dataclass(name, added, bases=(base,))
+
+
+@dataclass
+class Source:
+    path: Any = None  # a file, a folder, a glob, or a list of them
+    simulate: str | None = None  # without a path: the name of a simulator, such as demo
+    count: int = 16  # how many runs to simulate
+    seed: int = 0  # and from which seed
+
+    def reading(self) -> dict[str, Any]:
+        """The other settings under `data`, which are the reader's."""
+        return {key: value for key, value in vars(self).items() if key not in vars(Source())}
+
+
+DataConfig = schema_of("DataConfig", dict.fromkeys(vars(Settings())), Source)
+
+
+@dataclass
+class CommandConfig:
+    data: Source = field(default_factory=DataConfig)
+    output: str | None = None  # the folder for the report and logs; None: a new one under outputs/
+
+
+@dataclass
+class SegmentConfig(CommandConfig):
+    checkpoint: str | None = None  # the file that `train` wrote
+    partial: bool = False  # a run may start late or stop early
+
+
+@dataclass
+class TaskConfig:
+    """What to find."""
+
+    segments: int | str | None = None  # in each run, each regime once and in order; None: chosen
+    regimes: int | str | None = None  # instead: how many recur in any order, or "auto"
+    sensitivity: float = 1.0  # where the number is chosen: above 1 asks for more
+    min_length: int | None = None  # the fewest rows in a segment; None: follows from the data
+    partial: bool = False  # runs may start late or stop early
+    outliers: float | None = 6.1  # spikes of more noise deviations count as missing; None: kept
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.segments is not None and self.regimes is not None:
+            raise SeamlineError(
+                "give segments (each regime once, in order) or regimes (any order), not both."
+            )
+        for key in ("segments", "regimes", "min_length"):
+            if getattr(self, key) not in (None, "auto"):
+                check_whole(key, getattr(self, key), 1)
+        check_whole("seed", self.seed, 0, 2**63 - 1)
+        check_positive("sensitivity", self.sensitivity)
+        if self.outliers is not None:
+            check_positive("outliers", self.outliers, below=None)
+
+    @property
+    def prior(self) -> str:
+        return "ordered" if self.regimes is None else "recurring"
+
+    @property
+    def count(self) -> int | None:
+        """The number of regimes, unless it is to be chosen."""
+        count = self.segments or self.regimes
+        return count if isinstance(count, int) else None
+
+
+@dataclass
+class ModelConfig:
+    """The networks and how they learn. The defaults are those of `shapes`."""
+
+    step: str = "windows"  # what is observed at a row, which decides the family
+    encoder: str = "projection"
+    transition: str = "vocabulary"
+    emission: str = "windows"
+    state: int = 16  # dimensions; for `shapes`, the most in each view
+    hidden: int = 16
+    history: int = 0  # earlier states that the transition sees
+    learn_w: bool = True  # False: a change is equally likely anywhere in a run
+    start: str = "closed_form"  # the initialiser
+    learning_rate: float = 0.02
+    batch_size: int = 32  # the most runs in a batch
+    batch_steps: int = 512  # the observations in a batch; longer runs are thinned to fit
+    hold_steps: int = 0  # for which regimes are held to the initial segmentation
+    patience: int = 15  # the steps of an epoch, over which the ELBO must rise
+    most_steps: int = 120  # the default of trainer.max_steps
+
+    def __post_init__(self) -> None:
+        check_choice("model.step", self.step, _FAMILIES)
+        check_positive("model.learning_rate", self.learning_rate)
+        for key in ("state", "hidden", "batch_size", "batch_steps", "patience"):
+            check_whole(f"model.{key}", getattr(self, key), 1)
+        for key in ("history", "hold_steps"):
+            check_whole(f"model.{key}", getattr(self, key), 0)
+
+    @property
+    def family(self) -> str:
+        return _FAMILIES[self.step]
+
+
+MODELS = {
+    "shapes": ModelConfig(),
+    "dynamics": ModelConfig(
+        step="row",
+        encoder="conv",
+        transition="mlp",
+        emission="gaussian",
+        state=4,
+        hidden=32,
+        history=1,
+        learning_rate=0.01,
+        batch_steps=6144,
+        hold_steps=300,
+        patience=100,
+        most_steps=2000,
+    ),
+}
+
+
+@dataclass
+class LoggerConfig:
+    kind: str = "wandb"
+    # Weights & Biases alone.
+    project: str | None = "seamline"
+    entity: str | None = None
+    name: str | None = None
+    pictures: bool = True  # send the first run, segmented, and the curve of w
+    checkpoint: bool = True  # send the checkpoint, as an artifact
+
+    def __post_init__(self) -> None:
+        check_choice("logger.kind", self.kind, ("wandb", "csv", "none"))
+
+
+@dataclass
+class TrainConfig(TaskConfig, CommandConfig):
+    model: ModelConfig = field(default_factory=ModelConfig)
+    trainer: dict[str, Any] = field(default_factory=dict)  # arguments of Lightning's Trainer
+    logger: LoggerConfig = field(default_factory=LoggerConfig)
+    checkpoint: str | None = None  # the file to write; None: model.ckpt in the output folder
+    resume: str | bool | None = None  # a checkpoint to go on from; True: this run's own
+
+
+def typed(config: Any, **changes: Any) -> Any:
+    """A config as its dataclass, with some settings changed, and checked."""
+    try:
+        plain = {key: _plain(value) for key, value in changes.items()}
+        return OmegaConf.to_object(OmegaConf.merge(config, plain))
+    except ConfigKeyError as error:
+        raise SeamlineError(f"there is no setting {error.key!r}.") from None
+    except ValidationError as error:
+        raise mistyped(error) from None
+
+
+def mistyped(error: ValidationError) -> SeamlineError:
+    """OmegaConf's complaint about a value's type, in the words of the other checks."""
+    declared = get_type_hints(error.object_type or object).get(str(error.key))
+    words = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+    wanted = words.get((get_args(declared) or [declared])[0], "a group of settings")  # type: ignore[arg-type]
+    return refusal(str(error.full_key), wanted, error.value)
+
+
+def _plain(value: object) -> object:
+    """NumPy's numbers as Python's, and all else as text that the config will not interpret."""
+    if isinstance(value, bool | None):
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    return float(value) if isinstance(value, Real) else str(value).replace("${", "\\${")

@@ -1,0 +1,75 @@
+"""The initialiser `autoregression`: each regime is a conjugate autoregression of the rows.
+
+Where its residuals pass a check it is a true model, finds faint and brief changes, and dates them
+to the row.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from seamline.init import constants as c
+from seamline.init.diagnostics import burstiness, dispersion
+from seamline.init.grid import Grid
+from seamline.init.initialiser import InitialSegmentation, Problem, register
+from seamline.init.ordered_search import OrderedSearch, SingleRunSearch
+from seamline.init.recurring_search import RecurringSearch
+from seamline.init.regression import regressions
+from seamline.init.search import Search
+from seamline.model.families import FAMILIES
+
+
+@register("autoregression")
+def autoregression(problem: Problem) -> InitialSegmentation:
+    return search_rows(problem)[0].conclusion()
+
+
+def search_rows(problem: Problem) -> tuple[Search, str | None]:
+    """The search under the regression with the most evidence, and any reason to doubt that one."""
+    runs = problem.runs
+    kind = (
+        RecurringSearch if problem.recurs else OrderedSearch if len(runs) > 1 else SingleRunSearch
+    )
+    # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
+    memory = FAMILIES[problem.model.family].memory(problem.model.history)
+    blocks, segments = kind.blocks_a_run(problem), kind.fewest_segments(problem)
+    shortest = min(problem.task.min_length or c.SHORTEST, max(1, problem.fewest_rows // segments))
+    for finer in (1, c.REFINEMENT):
+        grid = Grid.over(runs, min(finer * blocks, max(blocks, c.MOST_BLOCKS)), segments)
+        candidates = regressions(runs, grid, memory if problem.recurs else math.inf)
+        search = _best_supported(kind(problem, grid, shortest, candidates, candidates[0]))
+        doubt = _residual_check(search)
+        if doubt or not (search.is_exact and search.best_count() > c.CROWDED * blocks):
+            break
+    return search, doubt
+
+
+def _best_supported(plain: Search) -> Search:
+    def evidence(search: Search) -> float:
+        whole = search.regression.evidence(np.ones((1, len(plain.grid.sizes))))[0]
+        # Lags and missing cells cost each regression different rows, so compare by the cell.
+        cells = search.regression.cells_used
+        return (whole + search.to_check().score) / cells if cells else -np.inf
+
+    search = max((replace(plain, regression=each) for each in plain.regressions), key=evidence)
+    # Fewer changes leave more unexplained, which raises the dispersion, which leaves fewer changes.
+    for _ in range(c.DISPERSION_ROUNDS):
+        measured = dispersion(search.regression, plain.grid, search.to_check().labels)
+        if measured < c.DISPERSION_SETTLED * search.regression.dispersion:
+            break
+        search = replace(search, regression=replace(search.regression, dispersion=measured))
+    return search
+
+
+def _residual_check(search: Search) -> str | None:
+    regression, problem, labels = search.regression, search.problem, search.to_check().labels
+    needed = c.CELLS_A_PARAMETER * regression.parameters * (labels.max() + 1)
+    if regression.lags > 1 and regression.cells_used < needed:
+        return "it has too few values for each of its parameters"
+    if objection := search.objection(labels):
+        return objection
+    measured = burstiness(regression, problem.runs, search.grid, labels)
+    return (
+        None if measured < c.MOST_BURSTINESS[problem.model.family] else "its errors come in bursts"
+    )

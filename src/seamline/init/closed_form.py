@@ -1,0 +1,46 @@
+"""The default initialiser, which chooses among the others; and the same, shuffled."""
+
+from dataclasses import replace
+
+from seamline.init import constants as c
+from seamline.init.autoregression import search_rows
+from seamline.init.initialiser import InitialSegmentation, Problem, register
+from seamline.init.search import Search
+from seamline.init.windows import conclude_windows, search_windows
+
+
+@register("closed_form")
+def closed_form(problem: Problem) -> InitialSegmentation:
+    """The autoregression if it passes its check and misses nothing, and otherwise the windows."""
+    rows, doubt = search_rows(problem)
+    windows = search_windows(rows)
+    if not doubt and _explains_all(rows, windows):
+        reason = "its residuals pass the check, and the windows show no change that it misses"
+        return replace(rows.conclusion(), name="autoregression", reason=reason)
+    reason = f"the autoregression was passed over, since {doubt or 'it misses a change'}"
+    return replace(conclude_windows(windows), name="windows", reason=reason)
+
+
+@register("random")
+def shuffled(problem: Problem) -> InitialSegmentation:
+    """The sizes of the closed form without its answer, to show what that answer is worth."""
+    found = closed_form(problem)
+    assert found.row_model is not None
+    grid = found.row_model.grid
+    paths = grid.paths(problem.rng.permutation(grid.labels(found.paths)))
+    return replace(found, paths=paths, name=None, reason=InitialSegmentation.reason, trusted=False)
+
+
+def _explains_all(rows: Search, windows: Search) -> bool:
+    count = rows.problem.count
+    if count is None:
+        # What windows find in a series that is all but predictable is a trend, or a creeping phase.
+        if rows.regression.is_smooth:
+            return True
+        return windows.best_count(c.CHALLENGER_SENSITIVITY) <= rows.best_count()
+
+    def reluctance(search: Search) -> float:
+        fewer = (1, max(1, count - 1))
+        return max(0, *(search.propose(k).score - search.propose(count).score for k in fewer))
+
+    return reluctance(rows) == 0 or reluctance(rows) <= reluctance(windows)

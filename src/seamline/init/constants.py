@@ -1,0 +1,103 @@
+"""The hand-set numbers of the initialisers, and why each is there.
+
+They were set on the data of docs/benchmarks.md. Changing one changes seeded results.
+"""
+
+# An initialiser sees at most so many runs and cells, which bounds its time and memory.
+MOST_RUNS, MOST_CELLS = 40, 50_000_000
+# A new run's segments may be shorter than those of training, but must not flicker: the model's
+# min_length is this share of this quantile of their lengths.
+MIN_LENGTH_SHARE, MIN_LENGTH_QUANTILE = 0.5, 0.1
+
+# The grid. A search costs the square of a run's blocks, so each kind has a budget over all runs.
+USUAL_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 200, 30, 1500
+ORDERED_BLOCK_ROWS, ORDERED_BUDGET = 50, 1200
+RECURRING_BLOCK_ROWS, RECURRING_BUDGET = 20, 2000
+# In order, the budget also falls with the root of the channels, which the evidence pays for.
+CHANNEL_BUDGET = 1000
+# With a change in more than this share of the blocks, the grid is too coarse, and is refined.
+CROWDED, REFINEMENT = 1 / 8, 4
+# A window of fewer rows has too rough a variance to show where the sharpest change is.
+SHARPNESS_ROWS = 8
+
+# The search. A regime costs this many nats beyond its changes, so that noise does not earn one.
+REGIME_COST = 1.7
+# Sensitivity also divides the price of a regime's parameters, taken as this many nats each.
+PARAMETER_PENALTY = 2
+# A change costs the log of its possible places, up to this many; longer recurring runs are first
+# cut in stretches of as many blocks.
+BLOCKS_AT_ONCE = 250
+# Counts tried past the best: many where dynamic programming makes each cheap.
+PATIENCE, EXACT_PATIENCE = 2, 8
+# Refining a guess usually ends by itself sooner. Halving regimes gives a guess for each, so it
+# stops paying at large counts.
+REFINING_ROUNDS, MOST_HALVED = 12, 12
+# Recurring regimes: the pieces of a stretch, those kept for merging, and the most to choose.
+MOST_PIECES, MOST_MERGED, MOST_REGIMES = 80, 120, 40
+# The transient after a change lasts the lags and this many blocks: one may straddle each end.
+TRANSIENT_BLOCKS = 2
+
+# The autoregression. Its orders double, while a group's lagged values and all channels' stay
+# affordable and each has enough rows.
+ORDERS, LARGEST_GROUP = (0, 1, 2, 4, 8), 12
+MOST_LAGGED, MOST_LAGGED_IN_ALL, ROWS_A_LAG = 12, 48, 20
+# As if the data had a trace of noise. Without any, evidence would hang on rounding.
+LEAST_NOISE = 1e-6
+# The prior's noise is the median over this many stretches, most of which hold no change.
+NOISE_STRETCHES = 16
+# Below this share of unpredicted variance a signal is smooth, and its windows show only trends.
+SMOOTH = 0.03
+# Fewer rows than this cannot tell a regime from an outlier.
+SHORTEST = 5
+# Dispersion is measured on a few pieces of each segment, or more of a lone one. It is measured
+# again, a few times at most, until it grows by less than this factor.
+PIECES, LONE_PIECES, DISPERSION_ROUNDS, DISPERSION_SETTLED = 4, 6, 5, 1.05
+
+# The residual check. With fewer values for each parameter, a long memory fits anything.
+CELLS_A_PARAMETER = 12
+# More segments a run than this, of fewer rows than this, are the texture of one regime.
+TEXTURE_SEGMENTS, TEXTURE_ROWS = 10, 30
+# Runs that differ more than this within a regime would be sorted by it, not segmented.
+MOST_DISPERSION = 2
+# `dynamics` is itself a model of rows, and can learn what a regression leaves over.
+MOST_BURSTINESS = {"shapes": 0.008, "dynamics": 0.1}
+# Burstiness sums ten autocorrelations, less the 99.5th percentile of chi-squared with ten degrees
+# of freedom. These rows are enough to measure them.
+BURST_LAGS, BURST_CHANCE, BURST_ROWS = 10, 25.2, 20_000
+# Residuals whose sizes vary less than this are rounding. Outliers count as this many deviations.
+BURST_FLOOR, BURST_CEILING = 0.05, 3
+# Against a true model, the windows must pay more than usual for a further change.
+CHALLENGER_SENSITIVITY = 0.7
+
+# The windows. Widths double, and stretch by up to 32 to reach about one cycle. The widest fits
+# into a run this often, so that it has look-alikes.
+WIDTHS, MOST_DOUBLINGS, WINDOWS_A_RUN = (4, 8, 16, 32, 64), 5, 12
+# Windows to a codeword, for each codebook of a view. All of them vote; the model keeps one.
+CROWDING = (3, 4, 6, 12, 24)
+# Budgets: windows counted as distinct, windows asked for a vote, and numbers in all windows.
+MOST_DISTINCT, ASKED, WINDOW_NUMBERS = 8192, 8000, 30_000_000
+# Added to both sides of a lift, which keeps it between 0.01 and 100.
+PRIOR_SHARE = 0.01
+# Nats for the votes of a run, over the root of their number, as which chance gains grow.
+VOTE_SCALE = 3.2
+# Windows within half a width of each other do not vote, up to one part in so many of all rows.
+NEAR_PARTS = 40
+# Votes need more rows than a regression: a segment has a hundredth of a run, or a hundred rows.
+SHORTEST_PARTS, SHORTEST_ENOUGH = 100, 100
+# If a run could all but skip a regime, regimes would tell runs apart. So each gets a quarter of
+# an even split, into this many where the number is not given.
+EVEN_PARTS, USUAL_COUNT = 4, 5
+# Beside the votes a Gaussian knows nothing of cycles, and would cut them up if given a full voice.
+# Its dispersion is measured on long pieces, which show drift, and short ones, which show a cycle.
+GAUSSIAN_WEIGHT, GAUSSIAN_PIECES = 0.3, (4, 24)
+
+# What `shapes` takes over. Beside a true regression the windows mostly repeat it, and blur what it
+# dates exactly. On their own they can be trusted further to place a change than to declare one.
+WINDOWS_BESIDE_ROWS, WINDOWS_IN_CHARGE = 0.1, 1.5
+# With more lags than this, rows around a change are predicted across it, and are less sure.
+LONG_MEMORY, LONG_MEMORY_WEIGHT = 2, 0.6
+# Every row is compared with every codeword, so a model keeps only as many as pay: a few dozen
+# beside a true regression, and the coarsest codebook past this many rows.
+MOST_CODEWORDS, FEW_CODEWORDS, MANY_ROWS = 768, 48, 100_000
+# The least distance from a codeword, in scaled units, which keeps a noiseless density finite.
+LEAST_UNIT = 0.01

@@ -1,0 +1,76 @@
+"""What an initialiser is given and what it returns, and the initialisers by name."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Int
+
+from seamline.chain.priors import PRIORS
+from seamline.config import ModelConfig, TaskConfig
+from seamline.init import constants as c
+from seamline.init.grid import Grid
+from seamline.init.regression import Regression
+from seamline.init.vocabulary import Vocabulary
+from seamline.model.scaling import Run
+from seamline.registry import Registry
+
+Paths = Sequence[Int[np.ndarray, " time"]]
+
+
+class Problem:
+    """Scaled `runs` to cut into `count` regimes, or into as many as they show if that is None."""
+
+    def __init__(self, runs: Sequence[Run], task: TaskConfig, model: ModelConfig) -> None:
+        self.runs, self.task, self.model = runs, task, model
+        self.count, self.prior = task.count, PRIORS[task.prior]
+        self.recurs = self.prior.recurs
+        self.rng = np.random.default_rng(task.seed)
+        self.channels, self.fewest_rows = runs[0].values.shape[1], min(map(len, runs))
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary.of(self.runs, self.model.state, self.rng)
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """The regression that `shapes` takes over. It `leads` if it is believed over the windows."""
+
+    grid: Grid
+    regression: Regression
+    leads: bool
+
+
+@dataclass(frozen=True)
+class InitialSegmentation:
+    """The regime of every row of each run, and in a few words the reason to start from that."""
+
+    paths: Paths
+    reason: str = "model.start asked for it"
+    _: KW_ONLY
+    # The rest is for the built-in initialisers; what is None is worked out from the paths.
+    #: The initialiser that made it, if the one that was asked for chose among others.
+    name: str | None = None
+    regimes: int | None = None
+    min_length: int | None = None
+    row_model: RowModel | None = None
+    count_scores: dict[int, float] = field(default_factory=dict)
+    #: Whether the prior starts from the paths, and training may be held to them.
+    trusted: bool = True
+
+
+def usual_min_length(paths: Paths) -> int:
+    ends = [np.flatnonzero(np.diff(path, prepend=-1, append=-1)) for path in paths]
+    short = np.quantile(np.concatenate([np.diff(each) for each in ends]), c.MIN_LENGTH_QUANTILE)
+    return max(1, int(short * c.MIN_LENGTH_SHARE))
+
+
+Initialiser = Callable[[Problem], InitialSegmentation]
+INITIALISERS = Registry[Initialiser]("initialiser", "seamline.init.register")
+
+
+def register(name: str) -> Callable[[Initialiser], Initialiser]:
+    """A function decorator that makes an initialiser available as `model.start=<name>`."""
+    return partial(INITIALISERS.add, name)

@@ -1,0 +1,116 @@
+"""Searches in which every run goes through the regimes in one order."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from seamline.evidence.partitions import Partitions
+from seamline.init import constants as c
+from seamline.init.grid import Labels, members_of
+from seamline.init.initialiser import Problem
+from seamline.init.search import Proposal, Search
+
+
+class OrderedSearch(Search):
+    """For many runs: guesses are refined."""
+
+    helper_lags = 0
+
+    @staticmethod
+    def blocks_a_run(problem: Problem) -> int:
+        runs, rows = len(problem.runs), int(np.median([len(run) for run in problem.runs]))
+        blocks = min(
+            max(c.USUAL_BLOCKS, rows // c.ORDERED_BLOCK_ROWS),
+            max(c.USUAL_BLOCKS, int(c.CHANNEL_BUDGET / (problem.channels * runs) ** 0.5)),
+            max(c.FEWEST_BLOCKS, c.ORDERED_BUDGET // runs),
+        )
+        return max(blocks, (c.TRANSIENT_BLOCKS + 1) * (problem.count or 1))
+
+    @staticmethod
+    def fewest_segments(problem: Problem) -> int:
+        return problem.count or 1
+
+    @property
+    def most(self) -> int:
+        blocks = min(len(edges) - 1 for edges in self.grid.edges)
+        return max(1, min(blocks // 2, self.problem.fewest_rows // self.shortest))
+
+    def objection(self, labels: Labels) -> str | None:
+        runs, lengths = (
+            len(self.grid.spans),
+            np.bincount(self.grid.segments(labels), self.grid.sizes),
+        )
+        if len(lengths) > c.TEXTURE_SEGMENTS * runs and np.median(lengths) < c.TEXTURE_ROWS:
+            return "it finds many brief segments, which are more likely one regime's texture"
+        if runs > 1 and self.regression.dispersion > c.MOST_DISPERSION:
+            return "the runs differ more within a regime than it allows for"
+        return None
+
+    def _min_length(self, usual: int) -> int:
+        return min(usual, self.shortest)
+
+    @cached_property
+    def _partitions(self) -> list[Partitions]:
+        return [
+            self._partitions_of(at, 0, len(each) - 1) for at, each in enumerate(self.grid.edges)
+        ]
+
+    def _guesses(self, count: int) -> list[Labels]:
+        blocks = [span.stop - span.start for span in self.grid.spans]
+        guesses = [
+            np.concatenate([np.arange(each) * count // each for each in blocks]),
+            np.concatenate([cuts.labels(count) for cuts in self._partitions]),
+        ]
+        # Halving a regime of the best answer with one fewer finds regimes that are brief.
+        fewer = self.propose(count - 1).labels if 2 < count <= c.MOST_HALVED else None
+        if fewer is not None:
+            segments = self.grid.segments(fewer)
+            firsts, sizes = np.unique(segments, return_index=True, return_counts=True)[1:]
+            late = np.arange(len(fewer)) - firsts[segments] >= sizes[segments] / 2
+            guesses += [fewer + (fewer > at) + (late & (fewer == at)) for at in range(count - 1)]
+        return guesses
+
+
+@dataclass
+class SingleRunSearch(OrderedSearch):
+    """One run is solved by dynamic programming."""
+
+    is_exact = True
+    _cuts: dict[int, Labels] = field(default_factory=dict, init=False)
+
+    def _propose(self, count: int) -> Proposal:
+        """The best cut into `count` segments, not counting those that are only transients."""
+        cuts, price = self._partitions[0], self._change_cost + c.REGIME_COST
+        # Failing that, a count that the user asked for takes the transients as its segments.
+        gain = cuts.gain(count) - price if count == self.problem.count else -math.inf
+        best = fallback = Proposal(cuts.labels(count), gain, (count - 1) * price)
+        for pieces in range(count, 4 * count):
+            if not np.isfinite(cuts.gain(pieces)):
+                break
+            if pieces not in self._cuts:
+                self._cuts[pieces] = self._without_transients(cuts.labels(pieces))
+            labels = self._cuts[pieces]
+            if labels[-1] >= count:
+                break
+            found = Proposal(labels, cuts.gain(pieces), (pieces + count - 2) * price / 2)
+            if labels[-1] == count - 1 and (best is fallback or found.score > best.score):
+                best = found
+        return best
+
+    def _without_transients(self, labels: Labels) -> Labels:
+        """Share out each brief segment between its neighbours, if they differ from each other.
+
+        In a smooth signal they need not: one leap, too sudden to predict, is one change.
+        """
+        transients = np.flatnonzero(self._brief(labels)[1:-1]) + 1
+        if len(transients) and not self.regression.is_smooth:
+            before, after = members_of(labels)[np.stack([transients - 1, transients + 1])]
+            apart = self._evidence(before) + self._evidence(after)
+            transients = transients[apart - self._evidence(before + after) > self._change_cost]
+        for transient in transients[::-1]:
+            blocks = np.flatnonzero(labels == transient)
+            labels[blocks[: len(blocks) // 2]] -= 1
+            labels[blocks[-1] + 1 :] -= 1
+        return labels

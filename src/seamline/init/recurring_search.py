@@ -1,0 +1,93 @@
+"""The search in which regimes come in any order: cut finely, then merge."""
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from seamline.evidence.partitions import Partitions
+from seamline.init import constants as c
+from seamline.init.grid import Labels, members_of
+from seamline.init.initialiser import Problem
+from seamline.init.search import Search, best_of
+
+
+class RecurringSearch(Search):
+    # When a regime returns its levels are seldom quite the same, which one lag forgives.
+    helper_lags = 1
+
+    @staticmethod
+    def blocks_a_run(problem: Problem) -> int:
+        rows = int(np.median([len(run) for run in problem.runs]))
+        blocks = max(c.USUAL_BLOCKS, rows // c.RECURRING_BLOCK_ROWS)
+        return min(blocks, c.RECURRING_BUDGET // len(problem.runs))
+
+    @staticmethod
+    def fewest_segments(problem: Problem) -> int:
+        return 1
+
+    @property
+    def most(self) -> int:
+        return min(len(self._merges), c.MOST_REGIMES)
+
+    def _cost(self, changes: int, count: int) -> float:
+        """Also the choice of each run's first regime, and of the next at each change."""
+        cost = changes * (self._change_cost + math.log(count - 1)) + (count - 1) * c.REGIME_COST
+        return cost + len(self.grid.spans) * math.log(count)
+
+    @cached_property
+    def _partitions(self) -> list[Partitions]:
+        """One for each run, or for each stretch of a long one."""
+        return [
+            self._partitions_of(run, stretch[0], stretch[-1] + 1)
+            for run, blocks in enumerate(len(edges) - 1 for edges in self.grid.edges)
+            for stretch in np.array_split(np.arange(blocks), -(-blocks // c.BLOCKS_AT_ONCE))
+        ]
+
+    def _guesses(self, count: int) -> list[Labels]:
+        blocks = len(self.grid.sizes)
+        if count > len(self._merges):
+            return [np.arange(blocks) * count // blocks]
+        return [self._merges[-count]]
+
+    def _fine_score(self, cuts: Partitions, count: int) -> float:
+        return cuts.gain(count) - count * self._change_cost / 2
+
+    @cached_property
+    def _merges(self) -> list[Labels]:
+        """Cut finely, then keep joining the two most alike sets. -1 marks blocks left out."""
+        pieces, first = [], 0
+        fewest = -(-2 * (self.problem.count or 1) // len(self._partitions))
+        for cuts in self._partitions:
+            count = best_of(partial(self._fine_score, cuts), c.MOST_PIECES, c.EXACT_PATIENCE)
+            count = max(count, *(k for k in range(1, fewest + 1) if np.isfinite(cuts.gain(k))))
+            pieces.append(cuts.labels(count) + first)
+            first += count
+        members = members_of(np.concatenate(pieces))
+        members = members[np.argsort(-members.sum(1), kind="stable")[: c.MOST_MERGED]]
+        sources = [source.merged(members) for source in self._sources]
+
+        def evidence(sets: np.ndarray) -> np.ndarray:
+            return np.sum([source.evidence(sets) for source in sources], axis=0)
+
+        sets = np.eye(len(members))
+        alone, benefit = evidence(sets), np.full(sets.shape, -np.inf)
+        for index in range(1, len(sets)):
+            benefit[index, :index] = (
+                evidence(sets[:index] + sets[index]) - alone[:index] - alone[index]
+            )
+        merges = []
+        while True:
+            living = np.flatnonzero(sets.any(1))
+            blocks = sets[living] @ members
+            merges.append(np.where(blocks.any(0), blocks.argmax(0), -1))
+            if len(living) == 1:
+                return merges
+            kept, gone = np.unravel_index(benefit.argmax(), benefit.shape)
+            sets[kept], sets[gone] = sets[kept] + sets[gone], 0
+            alone[kept] += alone[gone] + benefit[kept, gone]
+            benefit[[kept, gone]] = benefit[:, [kept, gone]] = -np.inf
+            others = living[(living != kept) & (living != gone)]
+            benefit[kept, others] = (
+                evidence(sets[others] + sets[kept]) - alone[others] - alone[kept]
+            )

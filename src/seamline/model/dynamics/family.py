@@ -1,0 +1,78 @@
+"""How `dynamics` is batched and decoded. Its observation is the row itself."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from seamline.checks import check_whole
+from seamline.model.network import Network, Rows
+from seamline.model.observations import Observations
+from seamline.model.parts import States
+from seamline.model.scaling import Run
+from seamline.model.start import InitialPath
+
+_PATCH_ROWS = 64
+_NOISE_PERIOD = 1021
+
+
+class Dynamics(Network):
+    precisions = ("32-true", "bf16-mixed", "16-mixed")
+    shows_states = True
+
+    def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
+        latent, lengths = torch.ones(1, len(rows), dtype=torch.bool), torch.tensor([len(rows)])
+        return Observations(run.values[rows][None], run.seen[rows][None], latent, lengths)
+
+    @staticmethod
+    def memory(history: int) -> float:
+        return max(1, history)
+
+    def observations_a_run(self, lengths: Sequence[int]) -> float:
+        return float(np.median(lengths))  # it learns best from whole runs
+
+    def patch_rows(self, share: int) -> int:
+        return min(_PATCH_ROWS, share // 4 + 1)
+
+    def largest_stride(self) -> int:
+        return 1
+
+    def teaching(
+        self, rows: Rows, length: int, path: InitialPath | None
+    ) -> Bool[np.ndarray, " time"]:
+        """The first rows of a patch do not follow from those before them in the batch."""
+        firsts = np.flatnonzero(np.diff(rows) > 1) + 1
+        return ~np.isin(np.arange(len(rows)), firsts[:, None] + np.arange(self.transition.reach))
+
+    def numbers_a_row(self) -> int:
+        sizes = self.architecture
+        return max(sizes.regimes * max(sizes.hidden, 2 * sizes.channels), 24 * sizes.channels)
+
+    def state_noise(self, rows: Int[Tensor, "batch time"], mean: States) -> Sequence[States]:
+        """A fixed function of the row, so that chunks and batches change nothing."""
+        table = np.random.RandomState(0).standard_normal((2, _NOISE_PERIOD, mean.shape[2]))
+        draws = torch.from_numpy(table).float()[:, rows % _NOISE_PERIOD].to(mean)
+        return *draws, *-draws
+
+    @torch.no_grad()
+    def simulate(
+        self, rows: int, count: int, seed: int
+    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
+        check_whole("rows", rows, self.prior.regimes if self.prior.visits_all(False) else 1)
+        runs = np.arange(check_whole("count", count, 1))
+        (prior,) = self.prior.posterior(torch.zeros(1, rows, self.prior.regimes))
+        paths = np.stack(list(prior.sample_paths(count, np.random.default_rng(seed))))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            states = torch.randn(count, rows, self.architecture.state).to(self.temper.device)
+            for row in range(rows):
+                drawn = self.transition.draw(states[:, :row], states[:, row])
+                # Outside the states of training the networks know nothing, and could run away.
+                states[:, row] = drawn[runs, paths[:, row]].clamp(-30, 30)
+            cells = self.emission.draw(states).cpu().double().numpy()
+        values = cells[runs[:, None], np.arange(rows), paths]
+        if not self.emission.raw:
+            values = values * self.scaling.scale.tolist() + self.scaling.centre.tolist()
+        return values, paths

@@ -1,0 +1,91 @@
+"""The evidence lower bound, summed exactly over the paths of regimes."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from seamline.model.densities import HALF_LOG_TAU
+from seamline.model.network import Network
+from seamline.model.observations import Observations
+from seamline.model.parts import LogLik, States
+
+
+@dataclass
+class Batch:
+    """Observations from a few runs. Each stands for `weights` rows of its run."""
+
+    observations: Observations
+    weights: Float[Tensor, " batch"]
+    stride: int = 1
+    partial: bool = False
+    #: While training is held to the initial segmentation: the regime of each observation.
+    held: Int[Tensor, "batch time"] | None = None
+
+    @property
+    def rows(self) -> Float[Tensor, ""]:
+        return (self.weights * self.observations.lengths).sum()
+
+
+@dataclass
+class Terms:
+    """The ELBO's terms at each row, for one draw of the states, and untempered."""
+
+    emission: LogLik
+    transition: LogLik
+    entropy: Float[Tensor, "batch time 1"]
+
+    @property
+    def total(self) -> LogLik:
+        # The entropy is the same for all regimes, so it passes through the sum over paths.
+        return self.emission + self.transition + self.entropy
+
+
+def terms_at(
+    network: Network, given: Observations, mean: States, log_std: States, noise: States | None
+) -> Terms:
+    """The terms at states drawn as `mean + std * noise`, or at the mean."""
+    states = mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)
+    values, latent = given.values, given.latent[..., None]
+    if network.emission.raw:
+        values = (values * network.scaling.scale + network.scaling.centre).round().to(values.dtype)
+        values = values * given.seen
+    entropy = log_std.sum(2, keepdim=True) + mean.shape[2] * (HALF_LOG_TAU + 0.5)
+    return Terms(
+        network.emission(states, values, given.seen),
+        network.transition(states) * latent,
+        entropy * latent,
+    )
+
+
+def elbo(
+    network: Network, batch: Batch, generator: torch.Generator | None = None
+) -> tuple[Float[Tensor, " batch"], Terms, LogLik]:
+    """A reparameterised estimate of each run's ELBO, its terms, and what the paths summed."""
+    given = batch.observations
+    mean, log_std = network.encoder(given.values, given.seen)
+    # Laid out in memory as the mean is, but filled as one block, which is several times faster.
+    noise = torch.empty_like(mean)
+    noise.as_strided([noise.numel()], [1]).normal_(generator=generator)
+    terms = terms_at(network, given, mean, log_std, noise)
+    log_lik = terms.total * (network.temper * batch.weights)[:, None, None]
+    if batch.held is None:
+        return _marginal(network, batch, log_lik), terms, log_lik
+    inside = torch.arange(log_lik.shape[1], device=log_lik.device) < given.lengths[:, None]
+    return (log_lik.gather(2, batch.held[..., None])[..., 0] * inside).sum(1), terms, log_lik
+
+
+def regime_probs(network: Network, batch: Batch, log_lik: LogLik) -> LogLik:
+    """The posterior that `elbo` took its expectation under, as the gradient of the marginal."""
+    with torch.enable_grad():
+        leaf = log_lik.detach().requires_grad_()
+        (probs,) = torch.autograd.grad(_marginal(network, batch, leaf).sum(), leaf)
+    if batch.held is None:
+        return probs
+    return torch.nn.functional.one_hot(batch.held, probs.shape[2]) * probs.sum(2, keepdim=True)
+
+
+def _marginal(network: Network, batch: Batch, log_lik: LogLik) -> Float[Tensor, " batch"]:
+    lengths = batch.observations.lengths
+    return network.prior.log_marginal(log_lik, lengths, stride=batch.stride, partial=batch.partial)

@@ -1,0 +1,111 @@
+"""Lightning's Trainer, from the `trainer.*` settings. Each works, or is refused in one line."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import instantiate
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.io import CheckpointIO
+from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
+from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
+
+from seamline.checks import check_whole, refusal
+from seamline.errors import SeamlineError
+from seamline.training.callbacks import Bar
+
+_STEPS_BETWEEN_LOGS = 10
+# Lightning does not check these, which the module counts with.
+_WHOLE = {"max_steps": -1, "max_epochs": -1, "accumulate_grad_batches": 1, "log_every_n_steps": 0}
+# The modules in which an error is a setting's fault.
+_REFUSERS = ("pytorch_lightning", "lightning_", "hydra")
+
+
+def build_trainer(
+    settings: dict[str, Any],
+    folder: Path,
+    logger: Logger | None,
+    io: CheckpointIO,
+    callbacks: list[Callback],
+    always_show_bar: bool,
+) -> Trainer:
+    """The user's callbacks and plugins join Seamline's, and other settings replace its defaults."""
+    if "logger" in settings:
+        raise SeamlineError("trainer.logger is not a setting. Write logger=wandb, csv or none.")
+    for key, least in _WHOLE.items():
+        if settings.get(key) is not None:
+            check_whole(f"trainer.{key}", settings[key], least)
+    steps = settings.get("max_steps") or 0
+    given = {key: _built(value) for key, value in settings.items()}
+    callbacks = [*_several(given.pop("callbacks", None)), *callbacks]
+    if not all(isinstance(each, Callback) for each in callbacks):
+        wanted = "a list such as [{_target_:pytorch_lightning.callbacks.Timer}]"
+        raise refusal("trainer.callbacks", wanted, settings["callbacks"])
+    has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+    if not has_bar and given.get("enable_progress_bar") is None:
+        callbacks.append(Bar(always_show_bar))
+    logging = logger is not None and not given.get("barebones")
+    defaults: dict[str, Any] = {
+        "max_epochs": -1,
+        "logger": logger if logging else False,
+        "log_every_n_steps": logging
+        * (steps if 0 < steps < _STEPS_BETWEEN_LOGS else _STEPS_BETWEEN_LOGS),
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "enable_progress_bar": has_bar,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "default_root_dir": folder,
+    }
+    if type(given.get("val_check_interval")) is int:
+        defaults["check_val_every_n_epoch"] = None  # so that it may be longer than an epoch
+    given["plugins"] = [*_several(given.get("plugins")), io]
+    trainer = Trainer(**defaults | given, callbacks=list(callbacks))
+    if given.get("strategy", "auto") in ("auto", "ddp") and type(trainer.strategy) is DDPStrategy:
+        # Some weights of the prior have no gradient while regimes are held.
+        given["strategy"] = "ddp_find_unused_parameters_true"
+        trainer = Trainer(**defaults | given, callbacks=callbacks)
+    strategy = trainer.strategy
+    spawns = isinstance(strategy.launcher, _MultiProcessingLauncher)
+    if spawns or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
+        raise SeamlineError(
+            f"trainer.strategy={settings.get('strategy', 'auto')} keeps the model in other "
+            "processes. Use one device, or trainer=ddp from a script."
+        )
+    return trainer
+
+
+@contextmanager
+def explaining_lightning() -> Iterator[None]:
+    """Lightning refuses settings in many types, and some only once it is running."""
+    try:
+        yield
+    except SystemExit as exit_:
+        # Lightning turns Ctrl-C into an exit, which would close a caller's notebook.
+        if isinstance(exit_.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    except (SeamlineError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals.get("__name__", "").startswith(_REFUSERS):
+            raise
+        reason = " ".join(str(error).split()).rstrip(".")
+        raise SeamlineError(f"trainer: {reason}. Check the trainer.* settings.") from None
+
+
+def _built(value: Any) -> Any:
+    """The value, with an object in place of each mapping that names a `_target_`."""
+    return instantiate([value], _convert_="all")[0] if isinstance(value, dict | list) else value
+
+
+def _several(given: Any) -> list[Any]:
+    """From one, a list, or a mapping by name, in which null switches one off."""
+    items = (
+        given.values() if isinstance(given, dict) else given if isinstance(given, list) else [given]
+    )
+    return [item for item in items if item is not None]
