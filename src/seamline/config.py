@@ -155,6 +155,7 @@ class LoggerConfig:
 
 @dataclass
 class TrainConfig(TaskConfig, CommandConfig):
+    holdout: float = 0.1  # the share of the runs, rounded down, that only gives val/elbo
     model: ModelConfig = field(default_factory=ModelConfig)
     trainer: dict[str, Any] = field(default_factory=dict)  # arguments of Lightning's Trainer
     logger: LoggerConfig = field(default_factory=LoggerConfig)

@@ -19,6 +19,7 @@ from seamline.model.checkpoint import FORMAT
 
 FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
+KEPT += ["format-2-shapes", "format-2-dynamics"]
 SHAPES = FOLDER / "format-1-shapes.ckpt"
 
 
@@ -75,7 +76,7 @@ def test_training_that_format_1_left_unfinished_resumes(tmp_path):
     settings = ["model.hidden=4", "model.patience=3", "trainer.max_steps=8"]
     resume = [f"resume={FOLDER}/format-1-unfinished.ckpt", f"checkpoint={tmp_path}/model.ckpt"]
     resumed = seamline.fit(runs, 3, model="dynamics", overrides=[*settings, *resume])
-    unbroken = seamline.fit(runs, 3, model="dynamics", overrides=settings)
+    unbroken = seamline.fit(runs, 3, model="dynamics", overrides=[*settings, "holdout=0"])
     assert resumed.initialiser is None
     torch.testing.assert_close(
         resumed._network.state_dict(), unbroken._network.state_dict(), atol=1e-3, rtol=1e-3

@@ -149,7 +149,7 @@ default_root_dir=here enable_autolog_hparams=false fast_dev_run=2"""
 
 @pytest.mark.parametrize("setting", [*WORKING.split(), "precision=bf16-mixed"])
 def test_a_trainer_setting_works(setting):
-    model = fit(f"++trainer.{setting}", "logger=csv", "output=out", model="dynamics")
+    model = fit(f"++trainer.{setting}", "logger=csv", "output=out", "holdout=0.4", model="dynamics")
     steps = {"fast_dev_run=2": 2, "max_epochs=2": 8, "max_steps=3": 3}.get(setting, 12)
     assert model._checkpoint["global_step"] == steps
 

@@ -121,3 +121,19 @@ def test_two_processes_segment_as_well_as_one(tmp_path, monkeypatch):
     # The ranks scored four runs and three; the log must hold the mean of all seven.
     logged = pd.read_csv(tmp_path / "out/metrics.csv")["score/covering"].dropna()
     assert logged.iloc[-1] == pytest.approx(mean_covering(two, runs), abs=1e-5)
+
+
+def test_two_processes_hold_runs_out_and_need_no_strategy_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    recurring = ["model=dynamics", "segments=null", "regimes=3", "trainer.max_steps=40"]
+    printed = train(
+        tmp_path,
+        *recurring,
+        "data.count=10",
+        "trainer.devices=2",
+        "logger=csv",
+        "model.patience=20",
+    )
+    assert printed.count("Held out:   demo-0-5 ") == 1
+    first, last = pd.read_csv(tmp_path / "out/metrics.csv")["val/elbo"].dropna()
+    assert first < last

@@ -14,6 +14,7 @@ from seamline.data import Series, read_lazily, simulate
 from seamline.errors import SeamlineError
 from seamline.report.page import Report
 from seamline.result import Result
+from seamline.words import listed, printable
 
 # A batch is large enough to keep the kernels busy, and small enough for any machine's memory.
 _BATCH_CELLS, _BATCH_RUNS = 2_000_000, 1000
@@ -34,10 +35,11 @@ def run(command: str, config: Any, swept: str = "") -> None:
         config.checkpoint = str(checkpoint)
         if (model := train(config, runs, always_show_bar=True)) is None:
             return
-        lines = {
-            "Start": ": ".join(model.initialiser or ["not recorded"]),
-            "Checkpoint": checkpoint,
-        }
+        lines["Start"] = ": ".join(model.initialiser or ["not recorded"])
+        if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
+            names = listed([runs[index].name for index in held_out])
+            lines["Held out"] = f"{names} (holdout=0 trains on every run)"
+        lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
     elif command == "segment":
         if not config.checkpoint:
@@ -67,7 +69,7 @@ def run(command: str, config: Any, swept: str = "") -> None:
     lines["Report"], lines["Segments"] = report.write(config.output, notes.said)
     print(*report.summary(), sep="\n")
     for kind, text in lines.items():
-        print(f"{kind + ':':12}{text}")
+        print(printable(f"{kind + ':':12}{text}"))
 
 
 def _read(data: Source) -> Sequence[Series]:

@@ -4,7 +4,6 @@ import difflib
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from functools import cache
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,6 @@ def config_folder() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
 
 
-@cache
 def store_schemas(command: str) -> DictConfig:
     """Give Hydra the structured configs that configs/ refers to, and return the command's."""
     schema = {"train": TrainConfig, "segment": SegmentConfig}.get(command)

@@ -87,7 +87,8 @@ def _from_format_1(checkpoint: Checkpoint) -> None:
     sizes["codewords"] = sizes.pop("codes")
     for name in ("mean", "spread", "least"):
         weights[f"network.baseline.{name}"] = weights.pop(f"network.typical.{name}")
-    training["initial_paths"] = training.pop("guides")
+    training.update(initial_paths=training.pop("guides"), held_out=[])
+    checkpoint["SeamlineDataModule"] = {"holdout": 0.0}
     checkpoint["loops"]["fit_loop"]["state_dict"].pop("combined_loader", None)  # it held nothing
 
 

@@ -1,13 +1,12 @@
 """What `train` adds to the module: a progress bar, the stop, and scores against labels."""
 
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from seamline.data.series import Series, spread_over
+from seamline.data.series import spread_over
 from seamline.metrics import F1, AdjustedRand, Covering
 from seamline.model.inference import infer
 from seamline.scores import label_changepoints
@@ -65,7 +64,8 @@ class StopAtLastPlateau(Callback):
 class LabelScores(Callback):
     """Labels are read here, and nothing here affects training."""
 
-    def __init__(self, runs: Sequence[Series]) -> None:
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        runs = module.data.training_runs
         sample = (runs[index] for index in spread_over(runs, _SCORED_RUNS, _SCORED_CELLS))
         self._runs = [run for run in sample if run.labels is not None]
         self._is_quick = sum(run.values.size for run in self._runs) <= 2 * _SCORED_CELLS

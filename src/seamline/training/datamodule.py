@@ -1,24 +1,44 @@
 """The runs, as Lightning takes them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
 import numpy as np
-from pytorch_lightning import LightningDataModule, Trainer
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import Subset
 
+from seamline.checks import check_positive
+from seamline.config import TrainConfig
 from seamline.data import Series, drop_constant, match_columns, read_lazily
 from seamline.model.elbo import Batch
 from seamline.training.batches import Batches
 
+# More would slow every epoch, and add little to the precision of their mean.
+_MOST_HELD_OUT = 32
+
 
 class SeamlineDataModule(LightningDataModule):
-    """Runs for a `SeamlineModule`. `data` is anything that `seamline.read` takes or returns."""
+    """Runs for a `SeamlineModule`.
 
-    def __init__(self, data: Any) -> None:
+    Args:
+        data: Anything that `seamline.read` takes or returns.
+        holdout: The share of the runs, rounded down, that is kept out of training for `val/elbo`.
+    """
+
+    def __init__(self, data: Any, holdout: float = TrainConfig.holdout) -> None:
         super().__init__()
+        if isinstance(holdout, bool) or holdout != 0:
+            check_positive("holdout", holdout, below=1)
         self._read = read_lazily(data)
-        self.runs = drop_constant(self._read)
+        self.runs, self._holdout = drop_constant(self._read), float(holdout)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"holdout": self._holdout}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._holdout = state_dict["holdout"]
 
     def keep(self, columns: list[str]) -> None:
         """Give a model that is already trained its own channels."""
@@ -26,19 +46,49 @@ class SeamlineDataModule(LightningDataModule):
             self.runs = match_columns(self._read, columns)
 
     @property
+    def held_out(self) -> list[int]:
+        """Evenly spaced, and the same for every seed, so that a sweep's jobs can be compared."""
+        total = len(self.runs)
+        held = min(int(round(self._holdout * total, 6)), total - 1, _MOST_HELD_OUT)
+        return [(2 * index + 1) * total // (2 * held) for index in range(held)]
+
+    @property
     def training_runs(self) -> Sequence[Series]:
-        return self.runs
+        return self._subset(sorted(set(range(len(self.runs))) - set(self.held_out)))
+
+    def _subset(self, indices: list[int]) -> Any:
+        return Subset(self.runs, indices)  # type: ignore[arg-type]  # runs on disk stay there
 
     def train_dataloader(self) -> "_Epochs":
-        assert self.trainer is not None
         return _Epochs(self.trainer, self.training_runs)
+
+    def val_dataloader(self) -> Any:
+        return _HeldOut(self.trainer, self._subset(self.held_out)) if self.held_out else []
+
+
+class _HeldOut:
+    """The same rows of every held-out run each time, on every rank."""
+
+    def __init__(self, trainer: Any, runs: Sequence[Series]) -> None:
+        module = trainer.lightning_module
+        start = replace(module.start, paths={})
+        batches = Batches(runs, start, module.config, module.task.partial)
+        rng = np.random.default_rng(0)
+        groups = np.array_split(np.arange(len(runs)), -(-len(runs) // batches.size))
+        self._batches = [batches.of(group.tolist(), False, rng) for group in groups]
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self._batches)
 
 
 class _Epochs:
     """Each batch is a function of the seed, the rank and the step alone, so resuming is exact."""
 
-    def __init__(self, trainer: Trainer, runs: Sequence[Series]) -> None:
-        module: Any = trainer.lightning_module
+    def __init__(self, trainer: Any, runs: Sequence[Series]) -> None:
+        module = trainer.lightning_module
         self._trainer, self._module = trainer, module
         self._batches = Batches(runs, module.start, module.config, module.task.partial)
         self._all, self._started = map(self._share, (range(len(runs)), sorted(module.start.paths)))

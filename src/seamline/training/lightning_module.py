@@ -98,9 +98,11 @@ class SeamlineModule(LightningModule):
             data.keep(self.columns)
         check_fit(data.runs, self.task, self.config)
         if is_new:
-            self._take(self._initialised(), data.runs[0].columns)
-        elif stage == "fit" and self.trainer.global_step == 0:
-            self.start.paths, self.progress, self._reviewed_at = {}, Progress(), None
+            self._take(self._initialised(), data.runs[0].columns, data)
+        elif data is not self._started_on:
+            self.start.paths = {}  # they are those of other runs
+        if stage == "fit" and self.trainer.global_step == 0:
+            self.progress, self._reviewed_at = Progress(), None
 
     def _initialised(self) -> Initialised:
         """Rank 0 alone does the work, and sends on any refusal, lest the others wait for ever."""
@@ -116,15 +118,17 @@ class SeamlineModule(LightningModule):
             raise made
         return made
 
-    def _take(self, start: Initialised, columns: list[str]) -> None:
-        self.start, self.network, self.columns = start, start.network.train(), columns
+    def _take(self, start: Initialised, columns: list[str], data: object) -> None:
+        self.start, self.network = start, start.network.train()
+        self.columns, self._started_on = columns, data
 
     def configure_optimizers(self) -> Any:
         self._learned = [each for each in self.parameters() if each.requires_grad]
         self._training_rows = sum(len(run) for run in self.data.training_runs)
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         fused = self.trainer.precision == "32-true"
-        adam = torch.optim.Adam(self._learned, self.config.learning_rate, (0.9, 0.99), fused=fused)
+        rate = self.hparams["learning_rate"]  # where Lightning's tuner puts what it finds
+        adam = torch.optim.Adam(self._learned, rate, (0.9, 0.99), fused=fused)
         schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda _: self.progress.slowdown)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -136,9 +140,14 @@ class SeamlineModule(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         a_row, terms, log_lik = self._elbo(batch, self.global_rank, self.global_step)
+        terms = Terms(*(term.detach() for term in vars(terms).values()))
         self.last = float(a_row.detach()), batch, terms, log_lik.detach()
         self.log("elbo", a_row, prog_bar=True, sync_dist=True)
         return -(a_row + self.network.log_prior() / self._training_rows) / self.network.temper
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        a_row, rows = self._elbo(batch, batch_idx)[0], round(float(batch.rows))
+        self.log("val/elbo", a_row, batch_size=rows, prog_bar=True, sync_dist=True)
 
     def _elbo(self, batch: Batch, *key: int) -> tuple[Tensor, Terms, Tensor]:
         """The ELBO a row, with states drawn as the seed and `key` say."""
@@ -186,9 +195,8 @@ class SeamlineModule(LightningModule):
         if not every or (self.global_step % every and not self.trainer.should_stop):
             return
         a_row, batch, terms, log_lik = self.last
-        shares = (
-            regime_probs(self.network, batch, log_lik) * batch.weights[:, None, None] / batch.rows
-        )
+        shares = regime_probs(self.network, batch, log_lik) * batch.weights[:, None, None]
+        shares /= batch.rows
         numbers = {
             f"elbo/{name}": (shares * term).sum() * self.network.temper
             for name, term in vars(terms).items()
@@ -216,6 +224,7 @@ class SeamlineModule(LightningModule):
             "training": {
                 "finished": finished,
                 "rows": sum(len(run) for run in self.data.runs),
+                "held_out": self.data.held_out,
                 "initial_paths": {index: asdict(path) for index, path in start.paths.items()},
                 "progress": asdict(self.progress),
             },
@@ -227,7 +236,7 @@ class SeamlineModule(LightningModule):
         # The learning rate follows from today's setting and the plateaus, not from the file.
         checkpoint["lr_schedulers"] = []
         for state in checkpoint.get("optimizer_states", []):
-            state["param_groups"][0]["lr"] = self.config.learning_rate * self.progress.slowdown
+            state["param_groups"][0]["lr"] = self.hparams["learning_rate"] * self.progress.slowdown
 
     def take_up(
         self, checkpoint: Checkpoint, where: object, data: SeamlineDataModule | None
@@ -246,5 +255,5 @@ class SeamlineModule(LightningModule):
             raise SeamlineError(f"{where} was trained with model={family}. Choose that model.")
         paths = {index: InitialPath(**path) for index, path in training["initial_paths"].items()}
         chosen = own["initialiser"] and InitialiserChoice(**own["initialiser"])
-        self._take(Initialised(network, paths, own["count_scores"], chosen), columns)
+        self._take(Initialised(network, paths, own["count_scores"], chosen), columns, data)
         self.progress = Progress(**training["progress"])

@@ -29,11 +29,8 @@ def train(
 ) -> Model | None:
     """The trained model on rank 0, and None on the others."""
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
-    of_model = asdict(config.model)
-    module, data = (
-        SeamlineModule(model=config.model.family, **task, **of_model),
-        SeamlineDataModule(runs),
-    )
+    module = SeamlineModule(model=config.model.family, **task, **asdict(config.model))
+    data = SeamlineDataModule(runs, config.holdout)
     check_fit(data.runs, config, config.model)  # before any other process starts
     checkpoint = checkpoint_path(config)
     if checkpoint and checkpoint.is_dir():
@@ -47,7 +44,7 @@ def train(
     logger = None if config.logger.kind == "none" else FailsafeLogger(config, folder)
     progress = checkpoint and _progress_file(checkpoint)
     io, keeper, model = SafeCheckpointIO(), KeepProgress(progress), None
-    scores = LabelScores(data.training_runs)
+    scores = LabelScores()
     callbacks = [StopAtLastPlateau(), keeper, scores]
     try:
         with _contained(config.seed):

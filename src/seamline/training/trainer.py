@@ -19,7 +19,7 @@ from seamline.errors import SeamlineError
 from seamline.training.callbacks import Bar
 
 _STEPS_BETWEEN_LOGS = 10
-# Lightning does not check these, which the module counts with.
+# The module counts with these, and Lightning does not check them.
 _WHOLE = {"max_steps": -1, "max_epochs": -1, "accumulate_grad_batches": 1, "log_every_n_steps": 0}
 # The modules in which an error is a setting's fault.
 _REFUSERS = ("pytorch_lightning", "lightning_", "hydra")
@@ -49,11 +49,11 @@ def build_trainer(
     if not has_bar and given.get("enable_progress_bar") is None:
         callbacks.append(Bar(always_show_bar))
     logging = logger is not None and not given.get("barebones")
+    between_logs = steps if 0 < steps < _STEPS_BETWEEN_LOGS else _STEPS_BETWEEN_LOGS
     defaults: dict[str, Any] = {
         "max_epochs": -1,
         "logger": logger if logging else False,
-        "log_every_n_steps": logging
-        * (steps if 0 < steps < _STEPS_BETWEEN_LOGS else _STEPS_BETWEEN_LOGS),
+        "log_every_n_steps": between_logs if logging else 0,
         "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
         "enable_progress_bar": has_bar,
         "enable_model_summary": False,
@@ -105,7 +105,5 @@ def _built(value: Any) -> Any:
 
 def _several(given: Any) -> list[Any]:
     """From one, a list, or a mapping by name, in which null switches one off."""
-    items = (
-        given.values() if isinstance(given, dict) else given if isinstance(given, list) else [given]
-    )
-    return [item for item in items if item is not None]
+    items = list(given.values()) if isinstance(given, dict) else given
+    return [item for item in (items if isinstance(items, list) else [items]) if item is not None]
