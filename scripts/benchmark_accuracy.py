@@ -44,7 +44,7 @@ class Benchmark:
         for name in self._sets:
             cases = self._load(name)
             given, chosen = (self._map(_alone, cases, given=given) for given in (True, False))
-            _show(f"{name}, number given", given)
+            _show(f"{name}, {len(cases)} series, number given", given)
             _show(f"{name}, number not given", chosen)
             for case, *both in zip(cases, given, chosen, strict=True):
                 if name == "tssb" and min(scores := [each["covering"] for each in both]) < 0.8:
@@ -139,6 +139,7 @@ def _alone(case: Case, given: bool, overrides: list[str] | None = None) -> dict[
     found: dict[str, Any] = {"covering": _covering(result.changepoints, case)}
     if starts := _starts(model):
         found["start alone"] = _covering(starts[0]["firsts"][1:], case)
+    found["started by windows"] = model.initialiser.name == "windows"
     if not given:
         found["right number"] = model.regimes == _count(case)
     elif len(case.annotations) == 1:

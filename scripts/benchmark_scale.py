@@ -49,7 +49,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **more: Any) -> tuple[f
 
 def step() -> None:
     """Steps of `dynamics`, from one batch's end to the next, in turn with passes of an MLP."""
-    from seamline.training.lightning_module import SeamlineModule
+    from seamline.training import SeamlineModule
 
     mlp = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.GELU(), torch.nn.Linear(32, 8))
     inputs, ends, passes, steps = torch.randn(17_280, 4), [], [], []
@@ -62,7 +62,7 @@ def step() -> None:
             ends.clear()
 
     runs = [np.resize(run.values[:, 0], 180) for run in simulate.runs("rotation", 32)]
-    settings = ["trainer.max_steps=500", "model.hold_steps=0", "model.patience=500"]
+    settings = ["trainer.max_steps=500", "model.hold_steps=0", "model.patience=500", "holdout=0"]
     with mock.patch.object(SeamlineModule, "on_train_batch_end", note):
         seamline.fit(runs, 3, model="dynamics", overrides=settings)
     ours, theirs = np.median(steps) * 1e3, np.median(passes) * 1e3

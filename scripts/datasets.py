@@ -42,21 +42,26 @@ def load(folder: str | Path, name: str) -> list[Case]:
 
 
 def _tssb(root: Path) -> Iterator[Case]:
-    for line in (root / "desc.txt").read_text().split():
-        name, _window, *changepoints = line.rstrip(",").split(",")
-        path = root / f"{name}.txt"
-        if path.exists():
-            yield Case(name, np.loadtxt(path)[:, None], [[int(row) for row in changepoints]])
+    lines = [line.rstrip(",").split(",") for line in (root / "desc.txt").read_text().split()]
+    changepoints = {name: [int(row) for row in rows] for name, _window, *rows in lines}
+    for name, path in _present("tssb", {name: root / f"{name}.txt" for name in changepoints}):
+        yield Case(name, np.loadtxt(path)[:, None], [changepoints[name]])
 
 
 def _tcpd(root: Path) -> Iterator[Case]:
     annotations = json.loads((root / "annotations.json").read_text())
-    for name in sorted(annotations):
-        path = root / "datasets" / name / f"{name}.json"
-        if path.exists():
-            channels = [channel["raw"] for channel in json.loads(path.read_text())["series"]]
-            values = np.array(channels, dtype=float).T.copy()
-            yield Case(name, values, list(annotations[name].values()))
+    paths = {name: root / "datasets" / name / f"{name}.json" for name in sorted(annotations)}
+    for name, path in _present("tcpd", paths):
+        channels = [channel["raw"] for channel in json.loads(path.read_text())["series"]]
+        values = np.array(channels, dtype=float).T.copy()
+        yield Case(name, values, list(annotations[name].values()))
+
+
+def _present(title: str, paths: dict[str, Path]) -> list[tuple[str, Path]]:
+    """A mean over fewer series is another figure, so say which are missing."""
+    if missing := [name for name, path in paths.items() if not path.exists()]:
+        print(f"{title}: {len(missing)} of {len(paths)} series are missing: {', '.join(missing)}")
+    return [(name, path) for name, path in paths.items() if name not in missing]
 
 
 def _tables(root: Path, label: str, ignore: tuple[str, ...] = (), sep: str = ",") -> list[Case]:
