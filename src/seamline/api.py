@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from seamline.data import read_lazily
 from seamline.errors import SeamlineError
-from seamline.model import Model, load
+from seamline.model.trained import Model, load
 
 __all__ = ["fit", "load"]
 

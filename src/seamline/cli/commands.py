@@ -44,7 +44,9 @@ def run(command: str, config: Any, swept: str = "") -> None:
     elif command == "segment":
         if not config.checkpoint:
             raise SeamlineError("no checkpoint given. Set checkpoint to a file that train wrote.")
-        model = seamline.model.load(config.checkpoint)
+        from seamline.model.trained import load
+
+        model = load(config.checkpoint)
         config.data.columns = config.data.columns or model.columns
         runs, title = _read(config.data), f"Segmented with {Path(config.checkpoint).name}"
         results = _in_batches(model, runs, config)

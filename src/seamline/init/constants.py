@@ -1,6 +1,7 @@
 """The hand-set numbers of the initialisers, and why each is there.
 
-They were set on the data of docs/benchmarks.md. Changing one changes seeded results.
+They were set on the data of docs/benchmarks.md. Changing one changes seeded results. Two more are
+shared with `shapes`, and stand in model/: BACKGROUND_WEIGHT and MOST_WINDOWS.
 """
 
 # An initialiser sees at most so many runs and cells, which bounds its time and memory.

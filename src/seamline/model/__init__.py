@@ -2,6 +2,6 @@
 
 from seamline.model.architecture import Architecture
 from seamline.model.parts import Emission, Encoder, Transition, register
-from seamline.model.trained import Model, load
+from seamline.model.trained import Model
 
-__all__ = ["Architecture", "Emission", "Encoder", "Model", "Transition", "load", "register"]
+__all__ = ["Architecture", "Emission", "Encoder", "Model", "Transition", "register"]
