@@ -165,7 +165,7 @@ def test_a_setting_resolves_what_is_refused_or_read_otherwise(write, text, setti
         ("a,b\n1,2\n3\0,4\n5,6\n", "line 3.*damaged"),
         ('{"a": [1, 2, 3]}', "JSON"),
         (bytes(range(256)) * 4, "not a table"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
     ],
     ids=lambda value: str(value)[:30],
 )
