@@ -47,10 +47,7 @@ def fit(
     given = {"min_length": min_length, "sensitivity": sensitivity, "partial": partial, "seed": seed}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if segments is not None or regimes is not None:
-        changes |= {
-            "segments": segments,
-            "regimes": regimes,
-        }  # an experiment may have set the other
+        changes.update(segments=segments, regimes=regimes)  # an experiment may have set the other
     if outliers != "default":
         changes["outliers"] = outliers
     chosen = ["logger=none", *([f"model={model}"] if model else []), *overrides]

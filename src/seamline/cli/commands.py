@@ -35,9 +35,9 @@ def run(command: str, config: Any, swept: str = "") -> None:
         config.checkpoint = str(checkpoint)
         if (model := train(config, runs, always_show_bar=True)) is None:
             return
-        lines["Start"] = ": ".join(model.initialiser or ["not recorded"])
+        lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
         if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
-            names = listed([runs[index].name for index in held_out])
+            names = listed([printable(runs[index].name) for index in held_out])
             lines["Held out"] = f"{names} (holdout=0 trains on every run)"
         lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
@@ -71,7 +71,7 @@ def run(command: str, config: Any, swept: str = "") -> None:
     lines["Report"], lines["Segments"] = report.write(config.output, notes.said)
     print(*report.summary(), sep="\n")
     for kind, text in lines.items():
-        print(printable(f"{kind + ':':12}{text}"))
+        print(f"{kind + ':':12}{text}")
 
 
 def _read(data: Source) -> Sequence[Series]:

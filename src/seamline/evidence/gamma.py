@@ -11,15 +11,20 @@ Segments = Float[np.ndarray, " segment"]
 
 
 @kernel
+def _log_normaliser(shape: float, rate: float) -> float:
+    return math.lgamma(shape) - shape * math.log(rate)
+
+
+@kernel
 def gamma_evidence(shape: float, rate: float, events: float, exposure: float) -> float:
     """The log of the prior mean of λ^events exp(-λ exposure)."""
-    posterior = math.lgamma(shape + events) - (shape + events) * math.log(rate + exposure)
-    return posterior - (math.lgamma(shape) - shape * math.log(rate))
+    return _log_normaliser(shape + events, rate + exposure) - _log_normaliser(shape, rate)
 
 
 @kernel
 def gamma_evidences(shape: float, rate: float, events: Segments, exposures: Segments) -> Segments:
-    evidence = np.empty(len(events))
+    """The same for many segments, which share the prior's term."""
+    evidence, prior = np.empty(len(events)), _log_normaliser(shape, rate)
     for index in range(len(events)):
-        evidence[index] = gamma_evidence(shape, rate, events[index], exposures[index])
+        evidence[index] = _log_normaliser(shape + events[index], rate + exposures[index]) - prior
     return evidence

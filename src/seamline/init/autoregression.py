@@ -34,7 +34,7 @@ def search_rows(problem: Problem) -> tuple[Search, str | None]:
     # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
     memory = FAMILIES[problem.model.family].memory(problem.model.history)
     blocks, segments = kind.blocks_a_run(problem), kind.fewest_segments(problem)
-    shortest = min(problem.task.min_length or c.SHORTEST, max(1, problem.fewest_rows // segments))
+    shortest = kind.shortest_for(problem, c.SHORTEST)
     for finer in (1, c.REFINEMENT):
         grid = Grid.over(runs, min(finer * blocks, max(blocks, c.MOST_BLOCKS)), segments)
         candidates = regressions(runs, grid, memory if problem.recurs else math.inf)

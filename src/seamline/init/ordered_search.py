@@ -38,10 +38,8 @@ class OrderedSearch(Search):
         return max(1, min(blocks // 2, self.problem.fewest_rows // self.shortest))
 
     def objection(self, labels: Labels) -> str | None:
-        runs, lengths = (
-            len(self.grid.spans),
-            np.bincount(self.grid.segments(labels), self.grid.sizes),
-        )
+        runs = len(self.grid.spans)
+        lengths = np.bincount(self.grid.segments(labels), self.grid.sizes)
         if len(lengths) > c.TEXTURE_SEGMENTS * runs and np.median(lengths) < c.TEXTURE_ROWS:
             return "it finds many brief segments, which are more likely one regime's texture"
         if runs > 1 and self.regression.dispersion > c.MOST_DISPERSION:

@@ -59,6 +59,12 @@ class Search(ABC):
     def fewest_segments(problem: Problem) -> int:
         """How many every run must have room for."""
 
+    @classmethod
+    def shortest_for(cls, problem: Problem, usual: int) -> int:
+        """The user's `min_length`, or else `usual`, as far as the shortest run has room for it."""
+        room = max(1, problem.fewest_rows // cls.fewest_segments(problem))
+        return min(problem.task.min_length or usual, room)
+
     @property
     @abstractmethod
     def most(self) -> int:

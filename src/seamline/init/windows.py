@@ -28,11 +28,10 @@ def search_windows(rows: Search) -> Search:
     shortest = max(c.SHORTEST, min(length // c.SHORTEST_PARTS, c.SHORTEST_ENOUGH))
     if len(problem.runs) > 1 and problem.prior.visits_all(problem.task.partial):
         shortest = max(shortest, length // (c.EVEN_PARTS * (problem.count or c.USUAL_COUNT)))
-    room = max(1, length // rows.fewest_segments(problem))
     gaussian = [each for each in rows.regressions if each.lags <= rows.helper_lags][-1]
     votes_alone = replace(
         rows,
-        shortest=min(problem.task.min_length or shortest, room),
+        shortest=rows.shortest_for(problem, shortest),
         regression=replace(gaussian, weight=0.0),
         votes=Votes.of(problem.vocabulary, rows.grid),
     )

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from seamline.data.noise import SpikeRule, noise_std
 
-# Checkpoints store only each channel's height, so these are part of their format.
+# Checkpoints store only each channel's height, so these are part of their format. The deviations
+# are 3.5 upper quartiles of the moves nearby, and a hair more, so that a tie is no spike.
 _SPIKES, _NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
 _SAMPLED_ROWS = 200_000
 _BASELINE_SHARE = 0.1
