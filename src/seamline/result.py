@@ -22,6 +22,21 @@ class InitialiserChoice(NamedTuple):
     reason: str
 
 
+class HeldOut(NamedTuple):
+    """How a model named the labelled rows that were held out of its training."""
+
+    #: Counts of rows, as [known regime, regime found], over all the model's regimes.
+    confusion: Int[np.ndarray, "regime regime"]
+    #: What was held out, in a few words.
+    source: str
+
+    @property
+    def accuracy(self) -> float:
+        """The share of the rows that were named right; NaN if there were none."""
+        rows = self.confusion.sum()
+        return float(self.confusion.trace() / rows) if rows else float("nan")
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Result:
     """Where one series changes regime, and how sure each change is.
@@ -34,6 +49,8 @@ class Result:
     regimes: Int[np.ndarray, " time"]
     regime_probs: Float[np.ndarray, "time regime"]
     change_probs: Float[np.ndarray, " time"]
+    #: Each regime's name, by its number. One that nobody named is called by its number.
+    names: list[str] = field(default_factory=list)
     #: The score of each number of segments or regimes that was considered; higher is better.
     count_scores: dict[int, float] = field(default_factory=dict)
     #: A trained model's score for each row, and each segment's distance from what training
@@ -42,6 +59,8 @@ class Result:
     segment_scores: Float[np.ndarray, " segment"] | None = None
     #: Where the trained model started from, if its checkpoint says.
     initialiser: InitialiserChoice | None = None
+    #: How well the trained model named labels that it had not yet seen, if any were held out.
+    held_out: HeldOut | None = None
     #: The `dynamics` model's smoothed states, and the series as it reconstructs it.
     states: Float[np.ndarray, "time state"] | None = None
     reconstruction: Float[np.ndarray, "time channel"] | None = None
@@ -50,6 +69,13 @@ class Result:
     _sampler: Sampler
     # Every path visits every regime once, in order, so the k-th changepoint has its own marginal.
     _ordered: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.names:
+            # `exact` computes its probabilities on first use, and counting them must not be that.
+            probs = vars(self).get("regime_probs")
+            count = self.regimes.max() + 1 if probs is None else probs.shape[1]
+            self.names = [str(regime) for regime in range(count)]
 
     def intervals(self, level: float = 0.9) -> Int[np.ndarray, "change 2"]:
         """The first and last row of each changepoint's equal-tailed credible interval."""

@@ -16,7 +16,7 @@ from seamline.data import (
 from seamline.errors import log
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
 from seamline.model.inference import Inference, infer
-from seamline.result import InitialiserChoice
+from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.words import listed
@@ -30,6 +30,8 @@ class Model:
     Attributes:
         columns: The channels that it reads, by name.
         regimes: How many regimes it has.
+        names: Each regime's name, by its number.
+        held_out: How it named labels that were held out of training, if any were.
         count_scores: The score of each number that training considered, if it had to choose.
         initialiser: The `name` of the one that training started from and the `reason`, if known.
     """
@@ -42,6 +44,10 @@ class Model:
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")
         self.initialiser = InitialiserChoice(**chosen) if chosen else None
+        names = checkpoint["seamline"].get("names") or map(str, range(self.regimes))
+        self.names: list[str] = list(names)
+        held = checkpoint["seamline"].get("held_out")
+        self.held_out = HeldOut(np.array(held["confusion"]), held["source"]) if held else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint. An earlier file is replaced only once the new one is whole."""
@@ -122,10 +128,12 @@ class Model:
             regimes=path,
             regime_probs=found.posterior.regime_probs,
             change_probs=found.posterior.change_probs,
+            names=list(self.names),
             count_scores=dict(self.count_scores),
             row_scores=found.scores,
             segment_scores=distances,
             initialiser=self.initialiser,
+            held_out=self.held_out,
             states=found.states,
             reconstruction=found.reconstruction,
             warnings=warnings,
