@@ -17,17 +17,17 @@ def written(results, folder):
 
 def test_one_row_a_segment():
     table = result(kinds=[1, 0, 1]).to_frame()
-    assert list(table) == COLUMNS
+    assert list(table) == [*COLUMNS, "name"]
     assert table.to_numpy().tolist() == [
-        ["run", 0, 1, 0, 40, 0, 0],
-        ["run", 1, 0, 40, 70, 39, 41],
-        ["run", 2, 1, 70, 100, 69, 71],
+        ["run", 0, 1, 0, 40, 0, 0, "1"],
+        ["run", 1, 0, 40, 70, 39, 41, "0"],
+        ["run", 2, 1, 70, 100, 69, 71, "1"],
     ]
 
 
 def test_times_are_those_of_the_first_and_last_row():
     table = result(time=np.datetime64("2024-01-01") + np.arange(100)).to_frame()
-    assert list(table) == [*COLUMNS, "start_time", "end_time"]
+    assert list(table) == [*COLUMNS, "start_time", "end_time", "name"]
     assert table.start_time[1] == pd.Timestamp("2024-02-10")
     assert table.end_time.iloc[[0, 2]].tolist() == list(
         pd.to_datetime(["2024-02-09", "2024-04-09"])
@@ -37,6 +37,7 @@ def test_times_are_those_of_the_first_and_last_row():
 def test_a_series_without_times_leaves_the_others_times_as_they_are(tmp_path):
     rows = written([result([], time=np.arange(1851, 1951)), result([])], tmp_path)
     assert [(row["start_time"], row["end_time"]) for row in rows] == [("1851", "1950"), ("", "")]
+    assert list(rows[0]) == [*COLUMNS, "start_time", "end_time", "name"]
 
 
 @pytest.mark.parametrize(
@@ -47,10 +48,13 @@ def test_a_series_without_times_leaves_the_others_times_as_they_are(tmp_path):
         (" -a", "' -a"),
         ("a;+b", "a;'+b"),
         ("-12", "-12"),
+        ("007", "007"),
+        ("a\nb\x00", "a\nb\x00"),
         ('pump-3, "é"', 'pump-3, "é"'),
     ],
 )
 def test_no_name_acts_as_a_formula(tmp_path, name, cell):
-    found = result([], name=name, columns=["flow"])
-    assert written([found], tmp_path)[0]["series"] == cell
-    assert found.to_frame().series[0] == name
+    found = result([], name=name, columns=["flow"], names=[name])
+    (row,) = written([found], tmp_path)
+    assert (row["series"], row["regime"], row["name"]) == (cell, "0", cell)
+    assert found.to_frame().loc[0, ["series", "name"]].tolist() == [name, name]

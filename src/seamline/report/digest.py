@@ -11,7 +11,16 @@ import numpy as np
 from seamline.report.extras import Extras
 from seamline.report.regimes import Regimes
 from seamline.report.sketch import MOST_CHANNELS, sketch, unlike_segments
-from seamline.report.words import duration, elapsed, moments, number, percent, shortened
+from seamline.report.words import (
+    called,
+    duration,
+    elapsed,
+    legend,
+    moments,
+    number,
+    percent,
+    shortened,
+)
 from seamline.result import Result
 from seamline.scores import adjusted_rand, covering, f1, label_changepoints
 from seamline.words import listed
@@ -64,13 +73,16 @@ def _scores(result: Result) -> dict[str, float]:
 
 def _finding(result: Result) -> str:
     changes, time = result.changepoints, result.series.time
+    regimes = result.regimes[[0, *changes]].tolist()
+    names = legend(result.names, regimes)
+    which = f" ({listed([shortened(names[k], 30) for k in regimes], 4)})" if names else ""
     if not changes:
-        return "no change found"
+        return f"no change found{which}"
     places = list(map(str, changes))
     if time is not None:
         places[:8] = map("{} ({})".format, changes, moments(time[changes[:8]]))
     where = "changes at rows" if len(changes) > 1 else "a change at row"
-    return f"{len(changes) + 1:,} segments, {where} {listed(places, 8)}"
+    return f"{len(changes) + 1:,} segments{which}, {where} {listed(places, 8)}"
 
 
 def _remarks(result: Result, open_ended: bool) -> list[str]:
@@ -78,7 +90,8 @@ def _remarks(result: Result, open_ended: bool) -> list[str]:
     if open_ended:
         last = result.regime_probs[-1]
         likely = [k for k in np.argsort(-last)[:3] if last[k] >= 0.01]
-        remarks.append("ends in " + " or ".join(f"regime {k} ({percent(last[k])})" for k in likely))
+        ends = (f"{called(result.names[k])} ({percent(last[k])})" for k in likely)
+        remarks.append("ends in " + " or ".join(ends))
     if (evidence := getattr(result, "log_evidence", None)) is not None:
         remarks.append(f"log evidence {evidence:.2f}")
     if (table := getattr(result, "diagnostics", None)) is not None:
@@ -94,6 +107,7 @@ class Row:
 
     segment: int
     regime: int
+    name: str
     start: int
     end: int
     low: int
@@ -137,6 +151,7 @@ def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
             Row(
                 segment=segment,
                 regime=regime,
+                name=result.names[regime],
                 start=start,
                 end=end,
                 low=low,

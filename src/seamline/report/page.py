@@ -12,12 +12,13 @@ import numpy as np
 
 from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError
+from seamline.report.confusion import Confusion, confusion
 from seamline.report.digest import Details, Outline
 from seamline.report.plots import draw
 from seamline.report.regimes import Regimes
 from seamline.report.style import data_uri, regime_colour
 from seamline.report.table import LEVEL, as_csv, segment_table
-from seamline.report.words import number, percent, shortened
+from seamline.report.words import called, legend, number, percent, shortened
 from seamline.result import Result
 from seamline.words import counted
 
@@ -57,6 +58,7 @@ class Report:
         self._outlines: list[Outline] = []
         self._drawn: list[Details] = []
         self._regimes: Regimes | None = None
+        self._confusions: list[Confusion] = []
 
     def add(self, result: Result) -> None:
         table = segment_table(result)
@@ -69,10 +71,14 @@ class Report:
             self._drawn.append(Details(outline, result, table))
             self._drawn.sort(key=lambda details: details.outline.doubt, reverse=True)
 
+        held = confusion(result.held_out, result.names)
+        if held and held not in self._confusions and len(self._confusions) < _MOST_DRAWN:
+            self._confusions.append(held)
+
         shared = result.row_scores is not None if self._shared is None else self._shared
         if outline.index == 0 and shared:
             self._regimes = Regimes(result)
-        elif shared and self._regimes and self._regimes.columns == result.series.columns:
+        elif shared and self._regimes and self._regimes.matches(result):
             self._regimes.add(result)
         else:
             self._regimes = None
@@ -137,6 +143,7 @@ class Report:
             return (False, 0) if outline.warnings else (True, outline.index)
 
         warned = {text for _, text in self._warnings()}
+        in_strips = (regime for outline in self._outlines for regime, _ in outline.strip)
         return _template().render(
             notes=[note for note in notes if not any(text in note for text in warned)],
             title=shortened(self._title),
@@ -147,6 +154,8 @@ class Report:
             most_warnings=_MOST_WARNINGS,
             scores=self._mean_scores(),
             shared=self._regimes,
+            legend=legend(self._regimes.names, in_strips) if self._regimes else {},
+            confusions=self._confusions,
             level=LEVEL,
         )
 
@@ -163,6 +172,7 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     jinja.filters.update(
+        called=called,
         colour=regime_colour,
         commas="{:,}".format,
         counted=counted,

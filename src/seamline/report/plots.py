@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,10 +16,12 @@ from seamline.report.style import (
     MUTED,
     blank_figure,
     regime_colour,
+    text_width,
     tidy,
     write,
 )
 from seamline.report.table import LEVEL
+from seamline.report.words import legend, shortened
 from seamline.result import Result
 
 if TYPE_CHECKING:
@@ -29,6 +31,16 @@ if TYPE_CHECKING:
 
 # In inches. Panels are placed by hand: a layout engine would double the time to draw.
 _WIDTH, _LEFT, _RIGHT, _BOTTOM, _CAPTION, _RIBBON = 11.0, 0.72, 0.2, 0.48, 0.25, 0.19
+_INNER, _LINE, _SWATCH, _GAP = _WIDTH - _LEFT - _RIGHT, 0.19, 0.17, 0.2
+_MOST_LINES, _MOST_LETTERS = 6, 40  # of the legend, and of a name
+
+
+class _Entry(NamedTuple):
+    """A regime in the legend."""
+
+    x: float
+    colour: str
+    text: str
 
 
 def plot_segmentation(result: Result, *, pyplot: bool = True) -> Figure:
@@ -57,8 +69,10 @@ def plot_weights(position: ArrayLike, log_w: ArrayLike) -> Figure:
 
 def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
     """Channels, then the fit of each row if there is one, then the probability of a change."""
-    ribbons = 1 if sketch.labels is None else 2
-    top = 0.08 + 0.3 * titled + ribbons * (_RIBBON + 0.04)
+    lines = _legend_lines(sketch)
+    above = _LINE * len(lines) + 0.04 * bool(lines)  # the legend
+    below = (1 if sketch.labels is None else 2) * (_RIBBON + 0.04)  # the ribbons
+    top = 0.08 + 0.3 * titled + above + below
     heights = [max(0.62, 2.3 / len(sketch.traces) ** 0.7)] * len(sketch.traces)
     heights += [0.55] * (sketch.row_scores is not None) + [0.75]
     total = top + sum(heights) + _CAPTION * len(heights) + _BOTTOM
@@ -78,10 +92,13 @@ def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
         _shade(panels[-2], sketch.regimes, np.where(sketch.unlike, f"{ALARM}26", "none"))
     _changes(panels[-1], sketch)
 
-    ribbon = place(total - top, ribbons * (_RIBBON + 0.04))
+    ribbon = place(total - top, below)
     _ribbons(ribbon, sketch)
+    if lines:
+        _legend(ribbon, lines, above / below)
     if titled:
-        write(ribbon, 0, 1.1, sketch.name, 90, fontsize=11, fontweight="bold", va="bottom")
+        y = 1.1 + above / below
+        write(ribbon, 0, y, sketch.name, 90, fontsize=11, fontweight="bold", va="bottom")
     if remark := _remark(sketch):
         write(panels[0], 1, 1.03, remark, 120, color=MUTED, fontsize=8, ha="right", va="bottom")
     _scales(panels, sketch)
@@ -122,7 +139,7 @@ def _changes(axes: Axes, sketch: Sketch) -> None:
 
 
 def _ribbons(axes: Axes, sketch: Sketch) -> None:
-    """The regimes' numbers on top, and under them the labels in greys."""
+    """The regimes' names on top, and under them the labels in greys."""
     axes.set_axis_off()
     regimes, labels = sketch.regimes, sketch.labels
     floor = 0.08 if labels is None else 0.54
@@ -139,12 +156,50 @@ def _ribbons(axes: Axes, sketch: Sketch) -> None:
     look: dict[str, Any] = {"color": "white", "fontsize": 8, "weight": "bold", "va": "center"}
     edges = _numbers(regimes.edges)
     inches = np.diff(edges) / ((edges[-1] - edges[0]) or 1) * _WIDTH
-    for band in np.flatnonzero(inches > 0.22):
-        text = str(regimes.numbers[band])
-        if sketch.unlike[band]:
-            text += ": unlike training" if inches[band] > 1.5 else "!"
-        middle, where = edges[band : band + 2].mean(), axes.get_xaxis_transform()
-        write(axes, middle, (floor + 1) / 2, text, ha="center", transform=where, **look)
+    for band in np.flatnonzero(inches > 0.08):
+        if text := _label(sketch.names[regimes.numbers[band]], sketch.unlike[band], inches[band]):
+            middle, where = edges[band : band + 2].mean(), axes.get_xaxis_transform()
+            write(axes, middle, (floor + 1) / 2, text, ha="center", transform=where, **look)
+
+
+def _label(name: str, unlike: bool, inches: float) -> str:
+    """The most that a band so wide can say, which may be nothing."""
+    name, mark = shortened(name, _MOST_LETTERS), "!" if unlike else ""
+    texts = [f"{name}: unlike training"] if unlike and inches > 1.5 else []
+    texts.append(name + mark)
+    if name.isdecimal() and len(name) <= 4:
+        return texts[0] if inches > 0.22 else ""
+    texts += [f"{name[:cut].rstrip()}…{mark}" for cut in (20, 12, 8, 5) if cut < len(name)]
+    room = inches * _INNER / _WIDTH - 0.02
+    return next((text for text in texts if text_width(text, 8, "bold") <= room), "")
+
+
+def _legend_lines(sketch: Sketch) -> list[list[_Entry]]:
+    """The names of the regimes in the picture, broken into lines as words are."""
+    names = legend(sketch.names, sketch.regimes.numbers.tolist())
+    lines: list[list[_Entry]] = []
+    x = np.inf
+    for index, (regime, name) in enumerate(names.items()):
+        text = shortened(name, _MOST_LETTERS)
+        width = _SWATCH + text_width(text, 8)
+        if x + width > _INNER:
+            if len(lines) == _MOST_LINES:
+                return [*lines, [_Entry(0, "none", f"and {len(names) - index:,} more")]]
+            lines.append([])
+            x = 0
+        lines[-1].append(_Entry(x, regime_colour(regime), text))
+        x += width + _GAP
+    return lines
+
+
+def _legend(ribbon: Axes, lines: list[list[_Entry]], height: float) -> None:
+    """By hand: Matplotlib's legend has no height until it is drawn, and drops a name like `_a`."""
+    axes = ribbon.inset_axes((0, 1, 1, height), xlim=(0, _INNER), ylim=(len(lines) - 0.3, -0.5))
+    axes.set_axis_off()
+    for y, line in enumerate(lines):
+        for x, colour, text in line:
+            axes.fill_between([x, x + 0.12], y - 0.32, y + 0.32, facecolor=colour, linewidth=0)
+            write(axes, x + _SWATCH, y, text, fontsize=8, va="center", transform=axes.transData)
 
 
 def _scales(panels: list[Axes], sketch: Sketch) -> None:

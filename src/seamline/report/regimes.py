@@ -23,6 +23,7 @@ class Portrait:
     """One regime, ready to show. Each stretch is an SVG path through a box of 100 by 100."""
 
     regime: int
+    name: str
     share: float
     segments: int
     lasts: str
@@ -45,7 +46,7 @@ class Regimes:
     """Statistics by regime number, over results that share their channels."""
 
     def __init__(self, first: Result) -> None:
-        self.columns = first.series.columns
+        self.columns, self.names = first.series.columns, first.names
         # Sums are taken in the first series' range, so that large offsets cost no precision.
         sample = first.series.values[_sampled_rows(len(first.series))]
         low, high = np.fmin.reduce(sample), np.fmax.reduce(sample)
@@ -56,8 +57,14 @@ class Regimes:
         self.count = 0  # of regimes, described or not
         self.add(first)
 
+    def matches(self, result: Result) -> bool:
+        """Whether the result has these channels, and calls no regime by another name."""
+        names = zip(self.names, result.names, strict=False)
+        return self.columns == result.series.columns and all(ours == its for ours, its in names)
+
     def add(self, result: Result) -> None:
         series = result.series
+        self.names = max(self.names, result.names, key=len)
         self._rows += len(series)
         bounds = np.array([0, *result.changepoints, len(series)])
         start, end, kind = bounds[:-1], bounds[1:], result.regimes[bounds[:-1]]
@@ -120,6 +127,7 @@ class Regimes:
             portraits.append(
                 Portrait(
                     regime=regime,
+                    name=self.names[regime],
                     share=sum(seen.lengths) / self._rows,
                     segments=len(seen.lengths),
                     lasts=_lasts(seen),

@@ -43,6 +43,7 @@ class Sketch:
     channels: int
     traces: list[Trace]
     regimes: Bands
+    names: list[str]
     unlike: Bool[np.ndarray, " band"]
     labels: Bands | None
     change_probs: Float[np.ndarray, " bin"]
@@ -91,6 +92,7 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         channels=len(series.columns),
         traces=[trace(channel) for channel in channels],
         regimes=bands(starts, result.regimes),
+        names=result.names,
         unlike=unlike_segments(result)[segments],
         labels=None if labels is None else bands(starts_of(label_changepoints(labels)), labels),
         change_probs=np.add.reduceat(result.change_probs, bins, dtype=np.float64).clip(0, 1),

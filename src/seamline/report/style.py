@@ -5,21 +5,29 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import UInt8
 
 from seamline.report.words import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from PIL.Image import Image
 
 INK, MUTED, RULE, ACCENT, ALARM = "#1d2733", "#5f6b7a", "#d5dae1", "#2458b3", "#c62828"
+
+_MISSING_LETTERS = "Glyph .* missing|Matplotlib currently does not support"
 
 # No plain red: that is kept for warnings.
 _REGIME_COLOURS = (
     "#3b82d6", "#f0962d", "#2fa87a", "#9a6bd0", "#d9b921", "#e36fa8",
     "#35b6cf", "#a9744f", "#86b93c", "#5560b8", "#8793a1", "#0f7a7a",
+    "#173a70", "#9c5410", "#17512f", "#54257f", "#73700f", "#8f2461",
+    "#8fb8ee", "#4d3222", "#74cfa4", "#c5a5e6", "#3d4652", "#dcae8a",
 )  # fmt: skip
 
 
@@ -57,20 +65,45 @@ def write(axes: Axes, x: float, y: float, text: str, most: int = 70, **look: Any
     axes.text(x, y, text, parse_math=False, usetex=False, fontfamily=_fonts(text), **look)
 
 
+@lru_cache(maxsize=1024)
+def text_width(text: str, size: float, weight: str = "normal") -> float:
+    """The inches that `write` takes for this text."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(family=_fonts(text), size=size, weight=weight)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _MISSING_LETTERS)
+        return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
+
+
 def data_uri(figure: Figure) -> str:
     """The figure as a PNG for an `img` tag, in a palette to keep the page small."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
 
     figure.set_dpi(160)
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", _MISSING_LETTERS)
         canvas.draw()
-    image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
     file = io.BytesIO()
-    image.quantize(192, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    _in_palette(np.asarray(canvas.buffer_rgba())).save(file, "PNG")
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _in_palette(rgba: UInt8[np.ndarray, "y x 4"]) -> Image:
+    """The 64 commonest colours stay exact: quantising alone merges the pale shades of regimes."""
+    from PIL.Image import Dither, Quantize, fromarray
+
+    rough = fromarray(rgba).convert("RGB").quantize(192, Quantize.MAXCOVERAGE, dither=Dither.NONE)
+    pixels = rgba.view(np.uint32)[..., 0]
+    colours, counts = np.unique(pixels[::8], return_counts=True)
+    common = np.sort(colours[np.argsort(-counts)[:64]])
+    place = np.searchsorted(common[:-1], pixels).astype(np.uint8)
+    image = fromarray(np.where(common[place] == pixels, place, np.asarray(rough) + len(common)))
+    exact = common.view(np.uint8).reshape(-1, 4)[:, :3].ravel().tolist()
+    image.putpalette(exact + (rough.getpalette() or [])[: 3 * 192])
+    return image
 
 
 @cache

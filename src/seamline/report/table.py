@@ -40,6 +40,8 @@ def segment_table(result: Result) -> pd.DataFrame:
     }
     if series.time is not None:
         columns |= {"start_time": series.time[start], "end_time": series.time[end - 1]}
+    # Last, so that programs which read the other columns by position find them where they were.
+    columns["name"] = [result.names[regime] for regime in result.regimes[start]]
     return pd.DataFrame(columns)
 
 

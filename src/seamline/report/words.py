@@ -1,5 +1,6 @@
 """Numbers, times and names as a reader wants to see them."""
 
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -12,6 +13,18 @@ def shortened(text: Any, most: int = 200) -> str:
     """A user's text on one line, cut in the middle if it is long."""
     text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def called(name: str, word: str = "regime") -> str:
+    """A regime in a sentence or a heading, where a bare number would not say what it is."""
+    return shortened(f"{word} {name}" if name.isdecimal() else name, 60)
+
+
+def legend(names: Sequence[str], regimes: Iterable[int]) -> dict[int, str]:
+    """The names of these regimes, by number; nothing if all names are only the numbers."""
+    if all(name == str(regime) for regime, name in enumerate(names)):
+        return {}
+    return {regime: names[regime] for regime in sorted(set(regimes))}
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -27,11 +40,14 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def percent(share: float) -> str:
+def percent(share: float, decimals: int = 0) -> str:
     """Rounded, but never up to certain or down to impossible."""
-    if 0 < share < 0.005:
-        return "<1%"
-    return ">99%" if 0.995 <= share < 1 - 1e-6 else f"{share:.0%}"
+    least = 0.01 / 10**decimals
+    if 0 < share < least / 2:
+        return f"<{least:.{decimals}%}"
+    if 1 - least / 2 <= share < 1 - 1e-6:
+        return f">{1 - least:.{decimals}%}"
+    return f"{share:.{decimals}%}"
 
 
 def moments(times: np.ndarray) -> list[str]:
