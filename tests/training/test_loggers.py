@@ -12,8 +12,10 @@ import pytest
 from wandb.proto import wandb_internal_pb2
 
 import seamline
+from seamline.config import TrainConfig
 from seamline.data import simulate
 from seamline.metrics import covering
+from seamline.result import HeldOut
 from seamline.training import loggers
 
 TRAIN = Path(__file__).parents[2] / "train.py"
@@ -80,6 +82,33 @@ def test_an_offline_run_holds_what_the_docs_list(private, tmp_path):
     assert [each.manifest.contents[0].path for each in artifacts] == (
         [] if private else ["model.ckpt"]
     )
+
+
+def test_names_and_the_held_out_table_reach_wandb_as_text(tmp_path, monkeypatch, caplog):
+    for folder in ("DATA", "CACHE"):
+        monkeypatch.setenv(f"WANDB_{folder}_DIR", str(tmp_path / folder))
+    model = seamline.load(Path(__file__).parents[1] / "model/checkpoints/format-2-dynamics.ckpt")
+    model.names = ["known", "007", r"$\no{$ <é>"]
+    model.held_out = HeldOut(np.array([[6, 1, 1], [0, 2, 0], [0, 0, 0]]), "run 2")
+    values = np.random.default_rng(0).normal(size=(60, len(model.columns)))
+    config = TrainConfig()
+    config.logger.kind = "wandb"
+    logger = loggers.FailsafeLogger(config, tmp_path)
+    logger.log_model(model, None, seamline.Series(values, "run", model.columns), step=1)
+    logger.close(succeeded=True)
+
+    assert "the logger failed" not in caplog.text
+    (file,) = tmp_path.glob("wandb/offline-run-*/*.wandb")
+    updates = [item for record in records(file) for item in record.summary.update]
+    summary = {item.key: json.loads(item.value_json) for item in updates}
+    assert summary["names"] == model.names
+    assert (summary["held_out/accuracy"], summary["held_out/source"]) == (0.8, "run 2")
+    (table,) = file.parent.glob("files/media/table/**/*.json")
+    assert json.loads(table.read_text()) == {
+        "columns": ["known", *(f"found: {name}" for name in model.names)],
+        "data": [["known", 6, 1, 1], ["007", 0, 2, 0]],
+    }
+    assert len(list(file.parent.glob("files/media/images/segmentation*.png"))) == 1
 
 
 def test_wandb_is_online_only_with_a_key(tmp_path, monkeypatch):

@@ -63,12 +63,21 @@ class FailsafeLogger(Logger):
             self._attempt(self._logger.save)
 
     def log_model(self, model: Model, path: Path | None, run: Series, step: int) -> None:
-        """For W&B: the checkpoint, the run as the model segments it, and the curve of w."""
+        """For W&B: the checkpoint, the names, the held-out score, a segmented run, and w."""
 
         def send() -> None:
             experiment, prior = self._logger.experiment, model._network.prior
             if path and self._config.logger.checkpoint:
                 experiment.log_artifact(str(path), name=f"model-{experiment.id}", type="model")
+            experiment.summary["names"] = model.names
+            if held := model.held_out:
+                experiment.summary["held_out/accuracy"] = held.accuracy
+                experiment.summary["held_out/source"] = held.source
+                # Behind a prefix, no name can be taken for the first column's header.
+                columns = ["known", *(f"found: {name}" for name in model.names)]
+                pairs = zip(model.names, held.confusion.tolist(), strict=True)
+                rows = [[name, *found] for name, found in pairs if any(found)]
+                self._logger.log_table("held_out/confusion", columns, rows, step=step)
             if not self._config.logger.pictures:
                 return
             (result,) = model._results([run], self._config.partial)
