@@ -3,14 +3,17 @@
 from seamline.data.channels import drop_constant
 from seamline.data.checks import check_binary, check_counts, check_segments
 from seamline.data.examples import coal
+from seamline.data.known import check_order, regime_names, with_known
 from seamline.data.reader import match_columns, read, read_lazily
-from seamline.data.series import Series
+from seamline.data.series import Series, Stretch
 from seamline.data.sources import is_single
 
 __all__ = [
     "Series",
+    "Stretch",
     "check_binary",
     "check_counts",
+    "check_order",
     "check_segments",
     "coal",
     "drop_constant",
@@ -18,4 +21,6 @@ __all__ = [
     "match_columns",
     "read",
     "read_lazily",
+    "regime_names",
+    "with_known",
 ]

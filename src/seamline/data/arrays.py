@@ -10,6 +10,7 @@ from seamline.data.names import default_names
 from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Settings
+from seamline.data.stretches import check_known
 from seamline.errors import SeamlineError
 from seamline.words import counted, first_line, quote
 
@@ -66,7 +67,7 @@ def from_series(series: Series, settings: Settings, notes: Notes) -> Series:
             )
     if values is not series.values:
         series = replace(series, values=values)
-    return _finish(series, where, settings, notes)
+    return _finish(check_known(series), where, settings, notes)
 
 
 def check_rows(rows: int, where: str) -> None:

@@ -83,6 +83,12 @@ class CachedRuns(Sequence[Series]):
         self._handed_out += size_of(self._runs[index])
         return self._runs[index]
 
+    def holding(self, runs: list[Series]) -> CachedRuns:
+        """A cache of runs whose arrays are those of this one, so that nothing is written again."""
+        other = object.__new__(CachedRuns)
+        other._map, other._runs, other._handed_out = self._map, runs, self._handed_out
+        return other
+
     def __reduce__(self) -> tuple[type[CachedRuns], tuple[list[Series]]]:
         return CachedRuns, (self._runs,)
 

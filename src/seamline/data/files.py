@@ -29,15 +29,20 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _BLOCK = 1 << 24
+#: What stands in for `text.parse`, and takes its arguments.
+Parser = Callable[[bytes, str, Settings, Notes, str], Any]
 
 
-def load(path: Path, settings: Settings, notes: Notes) -> dict[str, Any]:
+def load(
+    path: Path, settings: Settings, notes: Notes, parser: Parser | None = None
+) -> dict[str, Any]:
     """A file's arrays or tables. The key is empty unless there are several."""
     where = printable(path)
     try:
         with path.open("rb") as raw:
             settings.check_size(where, size=path.stat().st_size)
-            return _load(_unpack(raw, where, settings), suffix(path), where, settings, notes)
+            file = _unpack(raw, where, settings)
+            return _load(file, suffix(path), where, settings, notes, parser)
     except (SeamlineError, MemoryError):
         raise
     except PermissionError:
@@ -53,7 +58,12 @@ def load(path: Path, settings: Settings, notes: Notes) -> dict[str, Any]:
 
 
 def _load(
-    file: IO[bytes], extension: str, where: str, settings: Settings, notes: Notes
+    file: IO[bytes],
+    extension: str,
+    where: str,
+    settings: Settings,
+    notes: Notes,
+    parser: Parser | None,
 ) -> dict[str, Any]:
     # The first bytes decide, since many an instrument's ".xls" is text.
     magic = file.read(8)
@@ -72,13 +82,13 @@ def _load(
                 raise SeamlineError(f"{where} is a zip archive. Unpack it, and give the folder.")
             _check_sheets(archive, where, settings)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return {"": _workbook(file, where, settings, notes)}
+        return {"": _workbook(file, where, settings, notes, parser)}
     if magic and extension in (".npy", ".npz"):
         raise SeamlineError(f"{where} is not a NumPy file. Write it with numpy.save or savez.")
     from seamline.data.text import parse
 
     data = to_utf8(_read_text(file, where, settings), where, settings, notes)
-    return {"": parse(data, where, settings, notes)}
+    return {"": (parser or parse)(data, where, settings, notes, "line")}
 
 
 def _unpack(raw: io.BufferedReader, where: str, settings: Settings) -> IO[bytes]:
@@ -172,7 +182,9 @@ def _check_sheets(archive: zipfile.ZipFile, where: str, settings: Settings) -> N
                 settings.check_size(where, size=32 * width * int(corner[2]))
 
 
-def _workbook(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> Any:
+def _workbook(
+    file: IO[bytes], where: str, settings: Settings, notes: Notes, parser: Parser | None
+) -> Any:
     """A sheet goes through the text reader, which knows titles, units and totals."""
     from seamline.data.text import parse
 
@@ -199,12 +211,14 @@ def _workbook(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> 
     text = io.StringIO()
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     margin = min((at for row in rows for at, cell in enumerate(row) if cell != ""), default=0)
-    cells = ([_spell(cell, settings.decimal or ".") for cell in row[margin:]] for row in rows)
+    decimal, trim = settings.decimal or ".", parser is None
+    cells = ([_spell(cell, decimal, trim) for cell in row[margin:]] for row in rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cells)
-    return parse(text.getvalue().encode(), where, replace(settings, separator="\t"), notes, "row")
+    tabbed = replace(settings, separator="\t")
+    return (parser or parse)(text.getvalue().encode(), where, tabbed, notes, "row")
 
 
-def _spell(cell: Any, decimal: str) -> str:
+def _spell(cell: Any, decimal: str, trim: bool) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
-    return " ".join(str(cell).split())
+    return " ".join(str(cell).split()) if trim else re.sub(r"\s", " ", str(cell))

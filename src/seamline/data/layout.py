@@ -97,21 +97,27 @@ class Layout:
         return sparse or row.is_comment or self.is_short(row)
 
 
-def split(lines: list[str], separator: str) -> list[Row]:
+def split(lines: list[str], separator: str, trim: bool = True) -> list[Row]:
     if separator == " ":
-        cells = [re.findall(r'"[^"]*"|[^ \t]+', line) for line in lines]
-        return [Row([c.strip('"') for c in row], at, at + 1) for at, row in enumerate(cells)]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+        words = [re.findall(r'"[^"]*"|[^ \t]+', line) for line in lines]
+        return [Row([c.strip('"') for c in row], at, at + 1) for at, row in enumerate(words)]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=trim)
     rows: list[Row] = []
     for row in reader:
-        rows.append(Row(list(map(str.strip, row)), rows[-1].stop if rows else 0, reader.line_num))
+        cells = list(map(str.strip, row)) if trim else row
+        rows.append(Row(cells, rows[-1].stop if rows else 0, reader.line_num))
     return rows
+
+
+def declared_separator(line: str) -> str | None:
+    """The separator in a first line such as Excel's "sep=;"."""
+    declared = re.fullmatch(r'"?sep=(.)"?\W*', line, re.IGNORECASE | re.ASCII)
+    return declared[1] if declared and declared[1].isascii() else None
 
 
 def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     """The layout of a file that begins with `lines`."""
-    declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE | re.ASCII)
-    given = settings.separator or (declared[1] if declared and declared[1].isascii() else None)
+    given = settings.separator or declared_separator(lines[0])
     probe = _spread(_later(list(filter(_DIGIT.search, lines[settings.header or 0 :]))), 12)
     votes = Counter(mark for line in probe[::-1] if (mark := _best_separator(line)))
     separator = given or (votes.most_common(1)[0][0] if votes else ",")

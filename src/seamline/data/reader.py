@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,13 @@ from seamline.data.arrays import as_array, from_array, from_series
 from seamline.data.cache import CachedRuns, hold, size_of
 from seamline.data.channels import align
 from seamline.data.checks import physical_memory
-from seamline.data.names import UniqueNames
+from seamline.data.names import UniqueNames, look_up
 from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Column, Settings
 from seamline.data.sources import expand, is_frame
 from seamline.errors import SeamlineError
-from seamline.words import printable
+from seamline.words import listing, printable, quote
 
 
 def read(
@@ -27,6 +28,7 @@ def read(
     id: Column | None = None,
     labels: Column | None = None,
     *,
+    known: Column | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -51,6 +53,7 @@ def read(
         time: The column that orders the rows. False keeps them as they come.
         id: The column that says which series a row belongs to.
         labels: The column of true regimes, for scoring only.
+        known: The column of regime names to learn from, blank where they are unknown.
         separator: The character between cells, or "comma", "semicolon", "tab" or "space".
         decimal: "point" or "comma".
         encoding: The encoding of a text file, such as "cp1250".
@@ -99,12 +102,14 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
     items = expand(source, notes)
     on_disk = lazily and any(isinstance(item, Path) for item, _ in items)
     places: list[str] = []
+    headers: dict[str, None] = {}
 
     def each_run() -> Iterator[Series]:
         label_codes: dict[str, int] = {}
         room = float("inf") if on_disk else physical_memory() / 2
         for item, name in items:
-            for run, where in _runs_in(item, name, len(items) == 1, settings, notes, label_codes):
+            alone = len(items) == 1
+            for run, where in _runs_in(item, name, alone, settings, notes, label_codes, headers):
                 room -= size_of(run) if isinstance(item, Path) else 0
                 if room < 0:
                     raise MemoryError
@@ -117,6 +122,8 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
 
     try:
         runs = hold(each_run()) if on_disk else list(each_run())
+        if settings.known is not None and not any(run.known for run in runs):
+            raise _nothing_known(settings.known, list(headers), places)
         runs = align(runs, places, settings.columns is not None, notes)
     except MemoryError:
         raise SeamlineError(
@@ -127,10 +134,32 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
     return runs
 
 
+def _nothing_known(column: Column, headers: list[str], places: list[str]) -> SeamlineError:
+    where = places[0] + (f" (and {len(places) - 1:,} more)" if places[1:] else "")
+    if look_up(column, headers) is not None:
+        return SeamlineError(
+            f"{where}: column {quote(column)} names no row's regime. "
+            "Fill some of it in, or leave data.known unset."
+        )
+    close = get_close_matches(str(column), headers, n=1, cutoff=0.5)
+    remedy = f"Did you mean {quote(close[0])}?" if close else "Add it, or leave data.known unset."
+    has = f"; it has {listing(headers)}" if headers else ""
+    return SeamlineError(f"{where} has no column {quote(column)} for data.known{has}. {remedy}")
+
+
 def _runs_in(
-    item: Any, name: str, alone: bool, settings: Settings, notes: Notes, label_codes: dict[str, int]
+    item: Any,
+    name: str,
+    alone: bool,
+    settings: Settings,
+    notes: Notes,
+    label_codes: dict[str, int],
+    headers: dict[str, None],
 ) -> Iterator[tuple[Series, str]]:
-    """The series in one file or object, each with the words that locate it in a message."""
+    """The series in one file or object, each with the words that locate it in a message.
+
+    `headers` gathers the names of the tables' columns.
+    """
     if isinstance(item, Series):
         yield from_series(item, settings, notes), item.name
         return
@@ -141,7 +170,7 @@ def _runs_in(
         parts = load(item, settings, notes)
     else:
         parts = {"": item if is_frame(item) else as_array(item, where)}
-    roles = (settings.time, settings.id, settings.labels)
+    roles = (settings.time, settings.id, settings.labels, settings.known)
     has_roles = any(column is not None and column is not False for column in roles)
     for key, whole in parts.items():
         stem, place = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
@@ -157,5 +186,6 @@ def _runs_in(
             from seamline.data.table import as_table
 
             table = as_table(part, part_where, settings)
+            headers.update(dict.fromkeys(table.frame.columns))
             only = alone and len(parts) == len(pieces) == 1
             yield from from_table(table, part_name, only, settings, notes, label_codes)

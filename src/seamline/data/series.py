@@ -2,11 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from seamline.data.settings import Settings
+
+
+class Stretch(NamedTuple):
+    """Rows from `start` up to but without `end`, which are known to be in the regime `name`."""
+
+    start: int
+    end: int
+    name: str
+    #: The words that locate it in a message, such as "known.csv, line 7".
+    place: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +29,8 @@ class Series:
     columns: list[str]
     time: Shaped[np.ndarray, " time"] | None = None
     labels: Int[np.ndarray, " time"] | None = None
+    #: What a model may learn from: sorted by start, and not overlapping.
+    known: tuple[Stretch, ...] = field(default=(), kw_only=True)
     # This limit travels with the data, so that one setting of `read` serves every engine.
     _max_segments: int = field(default=Settings.max_segments, kw_only=True)
 

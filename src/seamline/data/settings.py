@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -23,6 +23,7 @@ class Settings:
     time: Column | None = None
     id: Column | None = None
     labels: Column | None = None
+    known: Column | None = field(default=None, kw_only=True)
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -39,9 +40,9 @@ class Settings:
     @classmethod
     def of(cls, **given: Any) -> Settings:
         """Settings from keywords. None stands for the default, as `null` does in a config."""
-        known = [field.name for field in fields(cls)]
-        for key in given.keys() - known:
-            closest = get_close_matches(key, known, n=1, cutoff=0)[0]
+        keys = [setting.name for setting in fields(cls)]
+        for key in given.keys() - keys:
+            closest = get_close_matches(key, keys, n=1, cutoff=0)[0]
             raise SeamlineError(f"there is no setting data.{key}. Did you mean data.{closest}?")
         return cls(**{key: value for key, value in given.items() if value is not None})
 
@@ -51,7 +52,7 @@ class Settings:
             raise self._refuse("columns", "a list of column names or positions")
         if self.time is not None and self.time is not False and not _is_column(self.time):
             raise self._refuse("time", "a column's name or position, or false for no time")
-        for key in ("id", "labels", "sheet"):
+        for key in ("id", "labels", "known", "sheet"):
             if getattr(self, key) is not None and not _is_column(getattr(self, key)):
                 raise self._refuse(key, "one name or position")
         if self.separator is not None:

@@ -20,6 +20,7 @@ EXCEL = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 PARQUET = (".parquet", ".pq")
 PACKED = (".gz", ".bz2", ".xz")
 _DATA = (".csv", ".tsv", ".tab", ".txt", ".dat", ".npy", ".npz", *PARQUET, *EXCEL)
+_EXTENSION = re.compile(rf"(?:\.(?:{'|'.join(end[1:] for end in _DATA + PACKED)}))+$", re.I)
 _PROSE = re.compile(r"(readme|licen[cs]e|copying|notice|changelog)\b", re.IGNORECASE)
 
 
@@ -52,6 +53,11 @@ def expand(source: Any, notes: Notes) -> list[tuple[Any, str]]:
 def suffix(path: Path) -> str:
     """The extension in lower case, under any compression."""
     return _unpacked(path).suffix.lower()
+
+
+def without_extension(name: str) -> str:
+    """A data file's name as the name of its series. Any other name stays as it is."""
+    return _EXTENSION.sub("", name)
 
 
 def is_frame(source: Any) -> bool:

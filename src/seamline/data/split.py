@@ -10,13 +10,14 @@ from seamline.data.arrays import check_rows
 from seamline.data.cells import Kind
 from seamline.data.channels import by_position, select
 from seamline.data.columns import Columns
-from seamline.data.names import find, tidy
+from seamline.data.known_column import row_names, stretches_of
+from seamline.data.names import find, fold, look_up, tidy
 from seamline.data.notes import Notes
 from seamline.data.roles import is_flag_name, is_whole
 from seamline.data.series import Series
 from seamline.data.settings import Column, Settings
 from seamline.data.table import Table
-from seamline.data.times import Times
+from seamline.data.times import Times, show_time
 from seamline.errors import SeamlineError
 from seamline.words import counted, quote
 
@@ -30,21 +31,27 @@ def from_table(
     """Each series with the words that locate it. `codes` numbers text labels across tables."""
     check_rows(len(table.frame), table.where)
     names = list(table.frame.columns)
+    known_at = None if settings.known is None else look_up(settings.known, names)
+    known = None if known_at is None else names[known_at]
+    regimes = row_names(table, known, notes) if known else None
+    scored = settings.labels
+    # People label a few of their files. The others have nothing to be scored against either.
+    if settings.known is not None and fold(scored) == fold(settings.known):
+        scored = scored if regimes is not None and any(regimes) else None
     time, key, labels = (
-        _named(column, names, table.where)
-        for column in (settings.time, settings.id, settings.labels)
+        _named(column, names, table.where) for column in (settings.time, settings.id, scored)
     )
     chosen, wanted = [], settings.columns
     if wanted is not None and not by_position(wanted, names):
         chosen = [names[at] for at in find(wanted, names, table.where)]
-    for column, role in ((time, "time"), (key, "id"), (labels, "labels")):
-        if column is not None and [*chosen, time, key, labels].count(column) > 1:
+    for column, role in ((time, "time"), (key, "id"), (labels, "labels"), (known, "known")):
+        if column is not None and [*chosen, time, key, *{labels, known}].count(column) > 1:
             raise SeamlineError(
                 f"{table.where}: column {quote(column)} is given in data.{role} and also as a "
                 "channel or in another role. Give it one role."
             )
     groups = _groups(table, key) if key else None
-    free = [column for column in names if column not in {*chosen, key, labels}]
+    free = [column for column in names if column not in {*chosen, key, labels, known}]
     members = list(groups.values()) if groups else None
     columns = Columns(table, settings, notes, free, members, chosen)
     timing = None if settings.time is False else columns.take_time(time)
@@ -71,6 +78,7 @@ def from_table(
             channels,
             timing[1].shown[pick] if timing else None,
             truth,
+            known=() if regimes is None else stretches_of(regimes, rows, table),
         )
         if wanted is not None and not chosen:
             series = select(series, wanted, where, notes)
@@ -166,7 +174,7 @@ def _in_time_order(
     if (repeats := moves == zero).any():
         row = rows[repeats.argmax() + 1]
         count = counted(int(repeats.sum()), "row")
-        first = f"first {_show(times.shown[row])} at {table.unit} {table.frame.index[row]}"
+        first = f"first {show_time(times.shown[row])} at {table.unit} {table.frame.index[row]}"
         said = f"time repeats in {quote(name)} ({count}, {first})"
         many = repeats.mean() > 0.2
         key = columns.series_id(times.instants) if many and not columns.groups else None
@@ -185,8 +193,8 @@ def _in_time_order(
             before, after = times.shown[rows[moves.argmax() :][:2]]
             notes.add(
                 where,
-                f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from {_show(before)} "
-                f"to {_show(after)}. Rows are taken as evenly spaced.",
+                f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from "
+                f"{show_time(before)} to {show_time(after)}. Rows are taken as evenly spaced.",
                 "gaps",
             )
     return rows
@@ -200,11 +208,3 @@ def _clocks_went_back(times: np.ndarray) -> bool:
     landed = pd.DatetimeIndex(times[1:][moves < 0])
     night = (landed.day_of_week == 6) & (landed.hour <= 3) & landed.month.isin([3, 4, 10, 11])
     return bool(moves.min() >= -1 and night.all() and landed.normalize().is_unique)
-
-
-def _show(time: np.generic) -> str:
-    if isinstance(time, np.datetime64):
-        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
-    if isinstance(time, np.timedelta64):
-        return str(pd.Timedelta(time)).removeprefix("0 days ")
-    return f"{time:.15g}"

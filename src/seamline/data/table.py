@@ -34,8 +34,9 @@ class Table:
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def locate(self, row: int, name: str) -> str:
-        return f"{self.where}, {self.unit} {self.frame.index[row]}, column {quote(name)}"
+    def locate(self, row: int, name: str | None = None) -> str:
+        line = f"{self.where}, {self.unit} {self.frame.index[row]}"
+        return line if name is None else f"{line}, column {quote(name)}"
 
     def kind(self, name: str) -> Kind:
         """What most of a column's cells are. A column of numbers stays one despite a typo."""

@@ -32,7 +32,7 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
         begin = sum(len(line) + 1 for line in head[: layout.start])
         body, footer = _without_footer(data, begin, layout)
     except csv.Error as error:
-        raise _unparsed(where, error, 0) from None
+        raise unparsed(where, error, 0) from None
     header = layout.header
     title = [
         line.decode()
@@ -141,7 +141,8 @@ def _read_csv(
     if not body:
         return pd.DataFrame(columns=positions)
     # As an id or a label, 007 is not 7, and "NA" and "None" are names like any other.
-    keys = (settings.id, settings.labels, settings.time if settings.date_format else None)
+    time = settings.time if settings.date_format else None
+    keys = (settings.id, settings.labels, settings.known, time)
     verbatim = {look_up(key, names) for key in keys if key is not None} - {None}
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.separator == " " else layout.separator,
@@ -160,23 +161,23 @@ def _read_csv(
         with pd.read_csv(io.BytesIO(first + body), header=0, names=positions, **options) as reader:
             chunks = list(reader)
     except (ValueError, OverflowError) as error:
-        raise _unparsed(where, error, layout.start - 1) from None
+        raise unparsed(where, error, layout.start - 1) from None
     if not isinstance(chunks[0].index, pd.RangeIndex):
-        raise _too_many_cells(where, layout.start + 1, len(names))
+        raise too_many_cells(where, layout.start + 1, len(names))
     # Where chunks disagree on a column's type, it becomes a column of objects.
     return chunks[0] if len(chunks) == 1 else pd.concat(chunks, ignore_index=True)
 
 
-def _unparsed(where: str, error: Exception, offset: int) -> SeamlineError:
+def unparsed(where: str, error: Exception, offset: int) -> SeamlineError:
     if match := re.search(r"Expected (\d+) fields in line (\d+)", str(error)):
-        return _too_many_cells(where, int(match[2]) + offset, int(match[1]))
+        return too_many_cells(where, int(match[2]) + offset, int(match[1]))
     if match := re.search(r"inside string starting at row (\d+)", str(error)):
         line = int(match[1]) + offset + 1
         return SeamlineError(f"{where}, line {line}: a quote is never closed. Close or remove it.")
     return SeamlineError(f"{where} is not a table ({first_line(error)}). Save it as CSV.")
 
 
-def _too_many_cells(where: str, line: int, width: int) -> SeamlineError:
+def too_many_cells(where: str, line: int, width: int) -> SeamlineError:
     return SeamlineError(
         f"{where}, line {line} has more than the {counted(width, 'cell')} of other lines. "
         "Correct it, or quote cells that hold the separator."

@@ -53,6 +53,14 @@ def parse_times(table: Table, name: str, settings: Settings) -> Times:
     return _by_parts(table, name, text, settings)
 
 
+def show_time(time: np.generic) -> str:
+    if isinstance(time, np.datetime64):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    if isinstance(time, np.timedelta64):
+        return str(pd.Timedelta(time)).removeprefix("0 days ")
+    return f"{time:.15g}"
+
+
 def _by_iso(column: pd.Series) -> Times | None:
     """The fast way, for a column in which every cell is like 2024-01-31T10:00:00."""
     first = column.iloc[0]
