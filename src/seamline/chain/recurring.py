@@ -51,10 +51,17 @@ def _mix(
     first: int,
 ) -> Lanes:
     """weights[row] @ matrix, for the group of columns that starts at `first`."""
-    total = spread(0.0)
-    for index in range(len(matrix)):
-        total = multiply_add(weights[row, index], load(matrix, index, first), total)
-    return total
+    # In one running sum, each addition would wait for the one before.
+    a = b = c = d = spread(0.0)
+    whole = len(matrix) & ~3
+    for at in range(0, whole, 4):
+        a = multiply_add(weights[row, at], load(matrix, at, first), a)
+        b = multiply_add(weights[row, at + 1], load(matrix, at + 1, first), b)
+        c = multiply_add(weights[row, at + 2], load(matrix, at + 2, first), c)
+        d = multiply_add(weights[row, at + 3], load(matrix, at + 3, first), d)
+    for at in range(whole, len(matrix)):
+        a = multiply_add(weights[row, at], load(matrix, at, first), a)
+    return (a + b) + (c + d)
 
 
 @kernel(forceinline=True)
