@@ -2,7 +2,7 @@
 defaults:
   - seamline_train
   - data: default
-  - model: shapes
+  - model: default
   - trainer: default
   - logger: wandb
   - hydra: default

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from seamline.data import read_lazily
+from seamline.data import read_lazily, with_known
 from seamline.errors import SeamlineError
 from seamline.model.trained import Model, load
 
@@ -15,6 +15,8 @@ def fit(
     segments: int | None = None,
     *,
     regimes: int | Literal["auto"] | None = None,
+    known: Any = None,
+    order: Sequence[str] | None = None,
     model: str | None = None,
     min_length: int | None = None,
     sensitivity: float | None = None,
@@ -23,14 +25,17 @@ def fit(
     seed: int | None = None,
     overrides: Sequence[str] = (),
 ) -> Model:
-    """Learn regimes from one series or from many runs of a process, without labels.
+    """Learn regimes from one series or from many runs of a process, with no labels or a few.
 
     Args:
         data: Anything that `seamline.read` takes.
         segments: How many segments each run has, one for each regime and in one order. If
             neither this nor `regimes` is given, the number is chosen, and may be one.
-        regimes: How many regimes there are, in any order and recurring; or "auto".
-        model: "shapes", the default, or "dynamics".
+        regimes: How many regimes there are, in any order and recurring; or "auto". With
+            `known`, any beyond the number of names are left for training to find.
+        known: A file or a frame of known regimes, with the columns series, regime, start and end.
+        order: The names of the regimes that every run goes through. A name may come back.
+        model: "shapes" or "dynamics". The default is "dynamics" with labels or an order.
         min_length: The fewest rows in a segment. By default it follows from the data.
         sensitivity: Where the number is chosen, above 1 asks for more and below 1 for fewer.
         partial: Whether runs may start late or stop early.
@@ -40,6 +45,7 @@ def fit(
     """
     from seamline.cli.compose import compose
     from seamline.config import typed
+    from seamline.init.lesson import is_taught
     from seamline.training.train import train
 
     if isinstance(overrides, str):
@@ -50,9 +56,16 @@ def fit(
         changes.update(segments=segments, regimes=regimes)  # an experiment may have set the other
     if outliers != "default":
         changes["outliers"] = outliers
+    if order is not None:
+        changes.update(order=order, segments=segments, regimes=regimes)
     chosen = ["logger=none", *([f"model={model}"] if model else []), *overrides]
     config = typed(compose("train", chosen), **changes)
-    trained = train(config, read_lazily(data, **config.data.reading()))
+    runs = read_lazily(data, **config.data.reading())
+    if (table := config.known if known is None else known) is not None:
+        runs = with_known(runs, table)
+    if is_taught(runs, config):
+        config = typed(compose("train", chosen, taught=True), **changes)
+    trained = train(config, runs)
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained

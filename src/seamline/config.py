@@ -3,17 +3,19 @@
 The reader, `exact` and `sample` declare and check their own, as the arguments of their functions.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, make_dataclass
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, get_args, get_type_hints
 
 from omegaconf import OmegaConf
-from omegaconf.errors import ConfigKeyError, ValidationError
+from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationError
 
 from seamline.checks import check_choice, check_positive, check_whole, refusal
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
+from seamline.words import quote
 
 _FAMILIES = {"windows": "shapes", "row": "dynamics"}
 
@@ -62,8 +64,11 @@ class TaskConfig:
     partial: bool = False  # runs may start late or stop early
     outliers: float | None = 6.1  # spikes of more noise deviations count as missing; None: kept
     seed: int = 0
+    order: list[str] | None = None  # the names of the regimes that every run goes through
 
     def __post_init__(self) -> None:
+        if self.order is not None:
+            self.order = _checked_order(self.order, self.segments)
         if self.segments is not None and self.regimes is not None:
             raise SeamlineError(
                 "give segments (each regime once, in order) or regimes (any order), not both."
@@ -98,6 +103,7 @@ class ModelConfig:
     state: int = 16  # dimensions; for `shapes`, the most in each view
     hidden: int = 16
     history: int = 0  # earlier states that the transition sees
+    phases: int | None = None  # in order inside each named regime; None: follows from the labels
     learn_w: bool = True  # False: a change is equally likely anywhere in a run
     start: str = "closed_form"  # the initialiser
     learning_rate: float = 0.02
@@ -114,6 +120,8 @@ class ModelConfig:
             check_whole(f"model.{key}", getattr(self, key), 1)
         for key in ("history", "hold_steps"):
             check_whole(f"model.{key}", getattr(self, key), 0)
+        if self.phases is not None:
+            check_whole("model.phases", self.phases, 1, 16)
 
     @property
     def family(self) -> str:
@@ -136,7 +144,27 @@ MODELS = {
         patience=100,
         most_steps=2000,
     ),
+    # What `dynamics` is with known regimes or an order.
+    "taught": ModelConfig(
+        step="row",
+        encoder="dilated",
+        transition="linear",
+        emission="linear",
+        hidden=32,
+        learning_rate=0.01,
+        batch_steps=2048,
+        hold_steps=300,
+        patience=100,
+        most_steps=1400,
+    ),
 }
+
+
+def model_for(asked: str | None, taught: bool) -> str:
+    """The name in `MODELS` to take the defaults from, given the one that the user asked for."""
+    if taught and asked in (None, "dynamics"):
+        return "taught"
+    return asked or "shapes"
 
 
 @dataclass
@@ -155,6 +183,7 @@ class LoggerConfig:
 
 @dataclass
 class TrainConfig(TaskConfig, CommandConfig):
+    known: str | None = None  # a table of known regimes: series, regime, start, end
     holdout: float = 0.1  # the share of the runs, rounded down, that only gives val/elbo
     model: ModelConfig = field(default_factory=ModelConfig)
     trainer: dict[str, Any] = field(default_factory=dict)  # arguments of Lightning's Trainer
@@ -163,13 +192,35 @@ class TrainConfig(TaskConfig, CommandConfig):
     resume: str | bool | None = None  # a checkpoint to go on from; True: this run's own
 
 
+def _checked_order(order: list[str], segments: int | str | None) -> list[str]:
+    names = [name.strip() for name in order]
+    if len(names) < 2 or not all(names):
+        raise refusal("order", "a list of two or more names, such as [rest,lift,rest]", order)
+    for name, following in pairwise(names):
+        if name == following:
+            raise SeamlineError(
+                f"order has {quote(name)} twice in a row, which is one segment. Remove one."
+            )
+    if segments not in (None, "auto", len(names)):
+        raise SeamlineError(
+            f"segments={segments}, but order has {len(names)} entries. Set segments=null."
+        )
+    return names
+
+
 def typed(config: Any, **changes: Any) -> Any:
     """A config as its dataclass, with some settings changed, and checked."""
     try:
         plain = {key: _plain(value) for key, value in changes.items()}
+        if (order := changes.get("order")) is not None:
+            if isinstance(order, str | Mapping | Set) or not isinstance(order, Iterable):
+                raise refusal("order", 'a list of names, such as ["rest", "lift"]', order)
+            plain["order"] = [_plain("" if name is None else str(name)) for name in order]
         return OmegaConf.to_object(OmegaConf.merge(config, plain))
     except ConfigKeyError as error:
         raise SeamlineError(f"there is no setting {error.key!r}.") from None
+    except MissingMandatoryValue as error:
+        raise SeamlineError(f"{error.full_key} is ???, which means missing. Set it.") from None
     except ValidationError as error:
         raise mistyped(error) from None
 

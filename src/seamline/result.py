@@ -69,6 +69,8 @@ class Result:
     _sampler: Sampler
     # Every path visits every regime once, in order, so the k-th changepoint has its own marginal.
     _ordered: bool = False
+    # The power that labels have given `regime_probs`. The intervals are widened by it too.
+    _sharpness: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.names:
@@ -99,7 +101,7 @@ class Result:
             first = (rows[index - 1] + rows[index]) // 2 + 1 if index else 0
             last = (rows[index] + rows[index + 1]) // 2 if index + 1 < len(rows) else None
             owned = self.change_probs[first : None if last is None else last + 1]
-            mass = np.cumsum(owned, dtype=np.float64)
+            mass = np.cumsum(owned**self._sharpness, dtype=np.float64)
         if mass[-1] <= 0:
             return self.changepoints[index], np.ones(1)
         return first, mass / mass[-1]

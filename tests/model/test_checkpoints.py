@@ -19,7 +19,7 @@ from seamline.model.checkpoint import FORMAT
 
 FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
-KEPT += ["format-2-shapes", "format-2-dynamics"]
+KEPT += ["format-2-shapes", "format-2-dynamics", "format-3-known", "format-3-order"]
 SHAPES = FOLDER / "format-1-shapes.ckpt"
 
 
@@ -33,6 +33,7 @@ def test_released_checkpoints_give_their_stored_answers(name):
     model, values, expected = kept(name)
     result = model.segment(values)
     assert model.columns == expected["columns"]
+    assert model.names == expected.get("names", [str(each) for each in range(model.regimes)])
     assert result.changepoints == expected["changepoints"]
     assert result.intervals(0.9).tolist() == expected["intervals"]
     np.testing.assert_allclose(result.regime_probs, expected["regime_probs"], atol=2e-3)

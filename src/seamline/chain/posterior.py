@@ -18,6 +18,8 @@ class Posterior:
     Everything is worked out on first use from one forward sweep; `log_lik` is not kept.
     """
 
+    sharpness = 1.0
+
     def __init__(self, sweeps: Sequence[Sweep], overhang: int = 0) -> None:
         # Sweep k holds the paths that skip the first k regimes; only open ends need more than one.
         # Each runs `overhang` rows past both ends of the series.
@@ -94,3 +96,59 @@ class Posterior:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("log_marginal", "_parts", "_rows")}
+
+
+class MergedPosterior(Posterior):
+    """A posterior in which each state of the chain counts as the regime `regime_of` gives it.
+
+    `regime_probs` is raised to the power `sharpness`, and normalised again.
+    """
+
+    def __init__(
+        self, states: Posterior, regime_of: Int[np.ndarray, " state"], sharpness: float = 1.0
+    ) -> None:
+        self._states, self._regime_of, self.sharpness = states, regime_of, sharpness
+        self.log_marginal = states.log_marginal
+
+    @cached_property
+    def best_path(self) -> Int[np.ndarray, " time"]:
+        return self._regime_of[self._states.best_path]
+
+    def sample_paths(
+        self, count: int, rng: np.random.Generator
+    ) -> Iterator[Int[np.ndarray, " time"]]:
+        return (self._regime_of[path] for path in self._states.sample_paths(count, rng))
+
+    @cached_property
+    def _marginals(self) -> tuple[Float[np.ndarray, "time regime"], Float[np.ndarray, " time"]]:
+        merged = summed_by(self._states.regime_probs, self._regime_of)
+        return sharpened(merged, self.sharpness), self._changes()
+
+    def _changes(self) -> Float[np.ndarray, " time"]:
+        probs, regime_of = self._states.regime_probs, self._regime_of
+        if np.diff(regime_of).all():
+            return self._states.change_probs
+        sweep = self._states._possible_parts()[0][2]
+        if len(sweep.switch):
+            return sweep.changes_across(probs, regime_of)
+        # A path in order only climbs, so a change is a rise in the expected number of its segment.
+        segment = probs @ np.cumsum(np.diff(regime_of, prepend=regime_of[0]) != 0)
+        return np.diff(segment, prepend=segment[0]).clip(0, 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_marginals"}
+
+
+def summed_by(
+    probs: Float[np.ndarray, "time state"], groups: Int[np.ndarray, " state"]
+) -> Float[np.ndarray, "time group"]:
+    if np.array_equal(groups, np.arange(len(groups))):
+        return probs
+    return probs @ np.eye(groups.max() + 1, dtype=probs.dtype)[groups]
+
+
+def sharpened(
+    probs: Float[np.ndarray, "time regime"], power: float
+) -> Float[np.ndarray, "time regime"]:
+    raised = probs ** probs.dtype.type(power)
+    return raised / raised.sum(1, keepdims=True)

@@ -22,6 +22,8 @@ _PARTS_PER_THREAD = 4
 _ENTRIES_PER_PART = 400_000
 # How many of those an entry of the recurring chain costs.
 _RECURRING_COST = 4
+# Bounds the temporary arrays of a long series.
+_ROWS_AT_ONCE = 16_384
 
 
 @dataclass(eq=False)
@@ -107,6 +109,22 @@ class Sweep:
         else:
             _run(ordered.backward, (self.odds, *shared), probs.size, threads)
         return probs, changes, moves
+
+    def changes_across(
+        self, probs: Float[np.ndarray, "time regime"], groups: Int[np.ndarray, " regime"]
+    ) -> Float[np.ndarray, " time"]:
+        """P(a regime begins at the row, after one of another group), given P(regime).
+
+        For the first series of a recurring chain without a minimum length.
+        """
+        changes, across = np.zeros(len(probs)), self.switch * (groups[:, None] != groups)
+        for first in range(1, len(probs), _ROWS_AT_ONCE):
+            last = min(first + _ROWS_AT_ONCE, len(probs))
+            sources = self.sources[0, first - 1 : last - 1]
+            begun = 1 - 1 / (1 + self.odds[0, first:last].astype(np.float64))
+            share = sources @ across / np.maximum(sources @ self.switch, 1e-300)
+            changes[first:last] = (probs[first:last] * begun * share).sum(1)
+        return changes.clip(max=1)
 
     def best_path(self) -> tuple[float, Int[np.ndarray, " time"]]:
         """The log posterior of the first series' most probable path, and that path."""

@@ -10,7 +10,7 @@ import seamline
 from seamline.cli.compose import engine_settings
 from seamline.cli.console import notes
 from seamline.config import Source
-from seamline.data import Series, read_lazily, simulate
+from seamline.data import Series, read_lazily, simulate, with_known
 from seamline.errors import SeamlineError
 from seamline.report.page import Report
 from seamline.result import Result
@@ -29,6 +29,8 @@ def run(command: str, config: Any, swept: str = "") -> None:
     lines: dict[str, object] = {}
     if command == "train":
         runs = _read(config.data)
+        if config.known is not None:
+            runs = with_known(runs, config.known)
         from seamline.training.train import checkpoint_path, train
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
@@ -39,6 +41,12 @@ def run(command: str, config: Any, swept: str = "") -> None:
         if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
             names = listed([printable(runs[index].name) for index in held_out])
             lines["Held out"] = f"{names} (holdout=0 trains on every run)"
+        if held := model.held_out:
+            lines["Held out"] = (
+                f"{held.accuracy:.1%} of the rows named right in {printable(held.source)}"
+            )
+        elif any(run.known for run in runs):
+            lines["Held out"] = "no labels, so the accuracy is not measured"
         lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
     elif command == "segment":

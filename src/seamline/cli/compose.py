@@ -3,7 +3,7 @@
 import difflib
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,15 @@ from yaml import YAMLError
 
 import seamline
 from seamline.cli.overrides import protect
-from seamline.config import MODELS, CommandConfig, SegmentConfig, TrainConfig, mistyped, schema_of
+from seamline.config import (
+    MODELS,
+    CommandConfig,
+    SegmentConfig,
+    TrainConfig,
+    mistyped,
+    model_for,
+    schema_of,
+)
 from seamline.errors import SeamlineError
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
@@ -57,14 +65,14 @@ def engine_settings(command: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in ("shared", "log_prior")}
 
 
-def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
+def compose(command: str, overrides: Sequence[str] = (), taught: bool = False) -> DictConfig:
     """The config of `command` under `overrides`, which are written as on the command line."""
     if isinstance(overrides, str) or not all(isinstance(item, str) for item in overrides):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
     with _composing:
         protected = [protect(override) for override in overrides]
         try:
-            config = _load(command, protected)
+            config = _load(command, protected, taught)
             OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
         except (*CONFIG_ERRORS, ValueError) as error:
             raise explain(error, command, protected) from None
@@ -104,7 +112,15 @@ class _Loader(ConfigLoaderImpl):
         return super()._load_single_config(default, repo)
 
 
-def _load(command: str, overrides: Sequence[str]) -> DictConfig:
+def with_labels(overrides: Sequence[str], choices: Mapping[str, str]) -> list[str]:
+    """The overrides with the model that learns from labels, unless `choices` has ruled that out."""
+    asked = None if (group := choices.get("model")) == "default" else group
+    if model_for(asked, taught=True) == group:
+        return list(overrides)
+    return [*(item for item in overrides if not item.startswith("model=")), "model=taught"]
+
+
+def _load(command: str, overrides: Sequence[str], taught: bool = False) -> DictConfig:
     store_schemas(command)
     Plugins.instance()  # registers the readers of file:// and pkg://
     search_path = ConfigSearchPathImpl()
@@ -119,6 +135,8 @@ def _load(command: str, overrides: Sequence[str]) -> DictConfig:
         # Loading settles Hydra's compatibility level if the caller has not chosen one yet.
         if base.version_base is version.__compat_version__:
             base.version_base = before
+    if taught:
+        return _load(command, with_labels(overrides, config.hydra.runtime.choices))
     with open_dict(config):
         del config["hydra"]
     return config

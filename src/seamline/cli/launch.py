@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn, cast
 
+from hydra import compose as hydra_compose
 from hydra import version
 from hydra._internal.utils import _run_hydra, get_args_parser
 from hydra.core.hydra_config import HydraConfig
@@ -19,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from seamline.atomic import fresh_folder
 from seamline.cli.commands import run
-from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, store_schemas
+from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, store_schemas, with_labels
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
 from seamline.config import typed
@@ -101,6 +102,9 @@ class _Job:
         hydra = HydraConfig.get()
         own = OmegaConf.to_container(hydra.overrides.task)
         assert isinstance(own, list)
+        if self.command == "train" and _has_labels(config):
+            taught = with_labels(own, hydra.runtime.choices)
+            config = config if taught == own else hydra_compose(hydra.job.config_name, taught)
         OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
         hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
@@ -125,6 +129,12 @@ class _Job:
             config = cast(DictConfig, OmegaConf.merge(store_schemas(self.command), config))
         with _leaving_no_empty_folder(folder), _ranks_running(own):
             run(self.command, typed(config), swept)
+
+
+def _has_labels(config: DictConfig) -> bool:
+    return any(
+        OmegaConf.select(config, key) is not None for key in ("known", "order", "data.known")
+    )
 
 
 def _path(text: object) -> Path:

@@ -15,9 +15,17 @@ from hydra.errors import HydraException
 
 from seamline.errors import SeamlineError
 
-_PATHS = {"data.path", "checkpoint", "resume", "output"}
-_NAMES = {"data.columns", "data.time", "data.id", "data.labels", "data.sheet"}
-_LISTS = {"data.path", "data.columns"}
+_PATHS = {"data.path", "checkpoint", "resume", "output", "known"}
+_NAMES = {
+    "data.columns",
+    "data.time",
+    "data.id",
+    "data.labels",
+    "data.known",
+    "data.sheet",
+    "order",
+}
+_LISTS = {"data.path", "data.columns", "order"}
 
 
 def escape(text: str) -> str:

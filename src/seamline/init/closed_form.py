@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from seamline.init import constants as c
+from seamline.init.alignment import align
 from seamline.init.autoregression import search_rows
 from seamline.init.initialiser import InitialSegmentation, Problem, register
 from seamline.init.search import Search
@@ -11,6 +12,10 @@ from seamline.init.windows import conclude_windows, search_windows
 
 @register("closed_form")
 def closed_form(problem: Problem) -> InitialSegmentation:
+    return align(problem) if problem.lesson else _without_labels(problem)
+
+
+def _without_labels(problem: Problem) -> InitialSegmentation:
     """The autoregression if it passes its check and misses nothing, and otherwise the windows."""
     rows, doubt = search_rows(problem)
     windows = search_windows(rows)
@@ -24,7 +29,7 @@ def closed_form(problem: Problem) -> InitialSegmentation:
 @register("random")
 def shuffled(problem: Problem) -> InitialSegmentation:
     """The sizes of the closed form without its answer, to show what that answer is worth."""
-    found = closed_form(problem)
+    found = _without_labels(problem)
     assert found.row_model is not None
     grid = found.row_model.grid
     paths = grid.paths(problem.rng.permutation(grid.labels(found.paths)))

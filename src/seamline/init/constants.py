@@ -102,3 +102,37 @@ LONG_MEMORY, LONG_MEMORY_WEIGHT = 2, 0.6
 MOST_CODEWORDS, FEW_CODEWORDS, MANY_ROWS = 768, 48, 100_000
 # The least distance from a codeword, in scaled units, which keeps a noiseless density finite.
 LEAST_UNIT = 0.01
+
+# With labels, an initialiser sees up to so many labelled runs, and so many cells of either kind.
+MOST_KNOWN_RUNS, MOST_TAUGHT_CELLS = 200, 10_000_000
+# Its features are taken over this share of a usual segment, or over one of a few widths if labels
+# do not show what is usual. Neighbouring windows overlap this often.
+WINDOW_SHARE, LEAST_WINDOW, WINDOWS_TRIED, POINTS_A_WINDOW = 0.25, 3, 5, 4
+# Less for an even split, since most segments are shorter than their mean.
+EVEN_WINDOW_SHARE = 1 / 6
+# In scaled units: the wildest value that counts as it is, and the energy of a quiet channel.
+FARTHEST, LEAST_ENERGY = 30.0, 0.01
+# A regime's variance moves this far towards the common one, and gains this share of the total.
+SHRINKAGE, LEAST_VARIANCE = 0.5, 0.01
+# EM: its rounds, the nats for one point's mean log-likelihood, and for a regime that is ruled out.
+EM_ROUNDS, EM_WEIGHT, RULED_OUT = 13, 1.5, 1000.0
+# From an even split, the likelihood comes in slowly, lest the first guess stick, and odd runs wait.
+WARMING_ROUNDS, USUAL_RUNS_ROUNDS = (1, 3, 5, 9), 5
+# Labels that mark every segment speak for rows up to a few of their longer gaps away. They are
+# taken to do so if the regimes then explain this share of what free ones would.
+GAP_REACH, GAP_QUANTILE, EXPLAINED_SHARE = 4, 0.9, 0.65
+# A row may be of an unnamed regime if it fits worse than all but this share of the known rows.
+UNLIKE_QUANTILE = 0.02
+# The Gaussians speak for unlabelled segments if segments vary less than this (recorded ones vary
+# by 0.25 to 0.9), and they miss only so many labelled ones; and then for those of so many windows.
+LITTLE_VARIATION, MOST_MISSED, BRIEF_WINDOWS = 0.15, 1, 1.5
+# Scaling runs one by one must name this share more of the rows right, over a few folds of the
+# labelled runs; or, with only one of those, gain this many nats a feature on the others.
+SCALING_ERRORS, SCALING_FOLDS, SCALING_NATS = 0.02, 4, 0.1
+
+# The encoder `dilated`. Strides in a usual and in a brief segment; a longer stride would make a
+# batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
+STRIDES_A_SEGMENT, STRIDES_A_BRIEF_SEGMENT, LONGEST_STRIDE, LAYERS = 18, 3, 64, (5, 7)
+# Phases of a recurring regime need a few rows each, and the chain costs the square of all codes.
+# In an order they gained nothing.
+MOST_PHASES, ROWS_A_PHASE, MOST_CODES = 6, 4, 32

@@ -11,10 +11,12 @@ from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
 from seamline.init import constants as c
 from seamline.init.grid import Grid
+from seamline.init.lesson import Lesson
 from seamline.init.regression import Regression
 from seamline.init.vocabulary import Vocabulary
 from seamline.model.scaling import Run
 from seamline.registry import Registry
+from seamline.result import InitialiserChoice
 
 Paths = Sequence[Int[np.ndarray, " time"]]
 
@@ -22,8 +24,14 @@ Paths = Sequence[Int[np.ndarray, " time"]]
 class Problem:
     """Scaled `runs` to cut into `count` regimes, or into as many as they show if that is None."""
 
-    def __init__(self, runs: Sequence[Run], task: TaskConfig, model: ModelConfig) -> None:
-        self.runs, self.task, self.model = runs, task, model
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        task: TaskConfig,
+        model: ModelConfig,
+        lesson: Lesson | None = None,
+    ) -> None:
+        self.runs, self.task, self.model, self.lesson = runs, task, model, lesson
         self.count, self.prior = task.count, PRIORS[task.prior]
         self.recurs = self.prior.recurs
         self.rng = np.random.default_rng(task.seed)
@@ -59,11 +67,20 @@ class InitialSegmentation:
     count_scores: dict[int, float] = field(default_factory=dict)
     #: Whether the prior starts from the paths, and training may be held to them.
     trusted: bool = True
+    #: With labels: rows this near to a known one are in the regime before or after them.
+    gap: int = 0
+
+    def choice(self, asked: str) -> InitialiserChoice:
+        return InitialiserChoice(self.name or asked, str(self.reason).rstrip("."))
+
+
+def segment_lengths(paths: Paths) -> Int[np.ndarray, " segment"]:
+    ends = [np.flatnonzero(np.diff(path, prepend=-1, append=-1)) for path in paths]
+    return np.concatenate([np.diff(each) for each in ends])
 
 
 def usual_min_length(paths: Paths) -> int:
-    ends = [np.flatnonzero(np.diff(path, prepend=-1, append=-1)) for path in paths]
-    short = np.quantile(np.concatenate([np.diff(each) for each in ends]), c.MIN_LENGTH_QUANTILE)
+    short = np.quantile(segment_lengths(paths), c.MIN_LENGTH_QUANTILE)
     return max(1, int(short * c.MIN_LENGTH_SHARE))
 
 

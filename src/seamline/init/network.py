@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Float, Int
 
 from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
@@ -13,13 +15,19 @@ from seamline.data.noise import note_spikes
 from seamline.data.series import Series, spread_over
 from seamline.errors import SeamlineError
 from seamline.init import constants as c
-from seamline.init.initialiser import INITIALISERS, InitialSegmentation, Problem, usual_min_length
+from seamline.init.initialiser import (
+    INITIALISERS,
+    InitialSegmentation,
+    Problem,
+    segment_lengths,
+    usual_min_length,
+)
 from seamline.init.window_fit import fit_windows
 from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS
-from seamline.model.scaling import Scaling
+from seamline.model.scaling import EachRun, Scaling
 from seamline.model.start import InitialPath, Start
 from seamline.result import InitialiserChoice
 
@@ -32,6 +40,10 @@ class Initialised:
     paths: dict[int, InitialPath]
     count_scores: dict[int, float]
     initialiser: InitialiserChoice | None
+    #: With labels: each regime's name, `InitialSegmentation.gap`, and what `variation` found.
+    names: list[str] | None = None
+    gap: int = 0
+    variation: tuple[float, float] = (0.0, 0.0)
 
 
 def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> None:
@@ -53,16 +65,51 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> N
 def initialise(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> Initialised:
     chosen = spread_over(runs, c.MOST_RUNS, c.MOST_CELLS)
     values = [runs[index].values for index in chosen]
-    scaling, raw = Scaling(values[0].shape[1]), EMISSIONS[model.emission].raw
-    # Only runs that all hold the same regimes can be put on one scale by their own figures.
-    alike = PRIORS[task.prior].visits_all(task.partial)
-    scaling.learn(values, outliers=None if raw else task.outliers, drift=alike and not raw)
-    _note_spikes(runs, scaling)
+    scaling = learned_scaling(values, task, model)
+    note_spikes_of(runs, scaling)
 
     problem = Problem([scaling(each) for each in values], task, model)
-    found = _checked(INITIALISERS[model.start](problem), problem)
-    regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)
-    window_fit = cache(partial(fit_windows, problem, found, regimes))
+    found = initial_segmentation(problem)
+    network = built_network(
+        problem,
+        found,
+        scaling,
+        regimes=found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths),
+        prior=task.prior,
+        min_length=task.min_length or found.min_length or usual_min_length(found.paths),
+        # Without labels a batch holds patches of rows, in which a stride would mean nothing.
+        **dilated_sizes(segment_lengths(found.paths), model, strided=False),
+    )
+    paths = {}
+    if found.trusted:
+        network.prior.start_from(found.paths)
+        paths = dict(zip(chosen, map(InitialPath.of, found.paths), strict=True))
+    return Initialised(network, paths, found.count_scores, found.choice(model.start))
+
+
+def learned_scaling(
+    values: Sequence[Float[np.ndarray, "time channel"]],
+    task: TaskConfig,
+    model: ModelConfig,
+    each_run: EachRun | None = None,
+) -> Scaling:
+    scaling, raw = Scaling(values[0].shape[1]), EMISSIONS[model.emission].raw
+    # Only runs that all hold the same regimes can be put on one scale by their own figures.
+    drift = PRIORS[task.prior].visits_all(task.partial) and not raw
+    scaling.learn(values, outliers=None if raw else task.outliers, drift=drift, each_run=each_run)
+    return scaling
+
+
+def initial_segmentation(problem: Problem) -> InitialSegmentation:
+    return _checked(INITIALISERS[problem.model.start](problem), problem)
+
+
+def built_network(
+    problem: Problem, found: InitialSegmentation, scaling: Scaling, **sizes: Any
+) -> Network:
+    """`sizes` are the fields of its architecture that are not settings."""
+    model = problem.model
+    window_fit = cache(partial(fit_windows, problem, found, sizes["regimes"]))
     start = Start(runs=problem.runs, paths=found.paths, scaling=scaling, window_fit=window_fit)
     architecture = Architecture(
         family=model.family,
@@ -70,27 +117,34 @@ def initialise(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> 
         transition=model.transition,
         emission=model.emission,
         channels=problem.channels,
-        regimes=regimes,
         state=model.state,
         hidden=model.hidden,
         history=model.history,
-        prior=task.prior,
-        min_length=task.min_length or found.min_length or usual_min_length(found.paths),
         learn_w=model.learn_w,
+        **sizes,
     )
     family = FAMILIES[model.family]
     network = family(replace(architecture, **family.sizes_from(start)))
     with torch.no_grad():
         network.initialise_from(start)
-    paths = {}
-    if found.trusted:
-        network.prior.start_from(found.paths)
-        paths = dict(zip(chosen, map(InitialPath.of, found.paths), strict=True))
-    choice = InitialiserChoice(found.name or model.start, str(found.reason).rstrip("."))
-    return Initialised(network, paths, found.count_scores, choice)
+    return network
 
 
-def _note_spikes(runs: Sequence[Series], scaling: Scaling) -> None:
+def dilated_sizes(
+    lengths: Int[np.ndarray, " segment"], model: ModelConfig, strided: bool = True
+) -> dict[str, int]:
+    """A stride that resolves the brief segments, and layers that reach across the long ones."""
+    if model.encoder != "dilated":
+        return {}
+    brief, usual, long = np.quantile(lengths, [0.1, 0.5, 0.9])
+    stride = round(min(usual / c.STRIDES_A_SEGMENT, brief / c.STRIDES_A_BRIEF_SEGMENT))
+    # A transition that looks back must see the same spacing in training as in segmenting.
+    stride = min(max(stride, 1), c.LONGEST_STRIDE) if strided and not model.history else 1
+    layers = np.clip(np.ceil(np.log2(long / stride)), *c.LAYERS)
+    return {"stride": stride, "layers": int(layers)}
+
+
+def note_spikes_of(runs: Sequence[Series], scaling: Scaling) -> None:
     looked_at = spread_over(runs, len(runs), c.MOST_CELLS)
     note_spikes(
         [(runs[index].name, scaling.spikes(runs[index].values)) for index in looked_at],

@@ -6,7 +6,7 @@ from functools import cached_property
 from seamline.checks import check_whole
 from seamline.model.windows import Windows
 
-_LARGEST = 4096
+_LARGEST, _MOST_LAYERS = 4096, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,12 @@ class Architecture:
     prior: str = "ordered"
     min_length: int = 1
     learn_w: bool = True
+    # With named regimes. Each phase has a code of its own, and counts as one of `regimes`.
+    phases: int = 1
+    order: tuple[int, ...] = ()
+    # The encoder `dilated` alone.
+    stride: int = 1
+    layers: int = 0
     # `shapes` alone, where `state` is for each view.
     widths: tuple[int, ...] = ()
     lags: int = 0
@@ -34,6 +40,13 @@ class Architecture:
         for name in ("state", "hidden", "history", "lags", "codewords"):
             least = int(name in ("state", "hidden"))
             check_whole(f"model.{name}", getattr(self, name), least, _LARGEST)
+        check_whole("model.phases", self.phases, 1, self.regimes)
+        check_whole("stride", self.stride, 1, _LARGEST)
+        check_whole("layers", self.layers, 0, _MOST_LAYERS)
+
+    @property
+    def shown_regimes(self) -> int:
+        return self.regimes // self.phases
 
     @cached_property
     def windows(self) -> Windows:

@@ -21,7 +21,7 @@ from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 2
+FORMAT = 3
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
@@ -75,6 +75,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
     with suppress(AttributeError, LookupError, TypeError):
         if version == 1:
             _from_format_1(checkpoint)
+        if version <= 2:
+            _from_format_2(checkpoint["seamline"])
     return checkpoint
 
 
@@ -90,6 +92,11 @@ def _from_format_1(checkpoint: Checkpoint) -> None:
     training.update(initial_paths=training.pop("guides"), held_out=[])
     checkpoint["SeamlineDataModule"] = {"holdout": 0.0}
     checkpoint["loops"]["fit_loop"]["state_dict"].pop("combined_loader", None)  # it held nothing
+
+
+def _from_format_2(own: dict[str, Any]) -> None:
+    own.update(format_version=3, names=None, held_out=None)
+    own["training"].update(stages={}, gap=0, variation=(0.0, 0.0), labels=None)
 
 
 def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network:

@@ -1,6 +1,7 @@
 """Running the networks over whole runs, in chunks, and the chain over what they say."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from seamline.chain import Posterior
+from seamline.chain.posterior import summed_by
 from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.elbo import terms_at
@@ -37,12 +39,21 @@ class Inference:
 def infer(network: Network, runs: Sequence[Series], partial: bool) -> list[Inference]:
     """Runs of like length go through the networks and the chain together."""
     found: dict[int, Inference] = {}
+    with evaluating(network):
+        for group in _groups([len(run) for run in runs], _BATCHED_ROWS):
+            together = _infer(network, [runs[at] for at in group], partial)
+            found.update(zip(group, together, strict=True))
+    return [found[index] for index in range(len(runs))]
+
+
+@contextmanager
+def evaluating(network: Network) -> Iterator[None]:
     training = network.training
     network.eval()
-    for group in _groups([len(run) for run in runs], _BATCHED_ROWS):
-        found.update(zip(group, _infer(network, [runs[at] for at in group], partial), strict=True))
-    network.train(training)
-    return [found[index] for index in range(len(runs))]
+    try:
+        yield
+    finally:
+        network.train(training)
 
 
 def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
@@ -57,13 +68,13 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
 
 
 def _infer(network: Network, runs: list[Series], partial: bool) -> Iterator[Inference]:
-    log_lik, common, states = _sweep(network, runs, partial)
-    posteriors = network.prior.posterior(log_lik, [len(run) for run in runs], partial=partial)
+    prior, (log_lik, common, states) = network.prior, _sweep(network, runs, partial)
+    posteriors = prior.posterior(log_lik, [len(run) for run in runs], partial=partial)
     for index, (run, posterior) in enumerate(zip(runs, posteriors, strict=True)):
-        probs = posterior.regime_probs
+        probs = summed_by(posterior.regime_probs, prior.codes)
         expected = np.einsum("tk,tk->t", probs, log_lik[index, : len(run)].numpy())
         scores = common[index, : len(run)].numpy() + expected / float(network.temper)
-        found = Inference(posterior, network.prior.decode(posterior, partial), scores)
+        found = Inference(prior.shown(posterior), prior.decode(posterior, partial), scores)
         if states is not None:
             own = states[index, : len(run)]
             found.states = own.numpy()
@@ -71,8 +82,18 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> Iterator[Infe
         yield found
 
 
+def _is_fragment(network: Network, partial: bool) -> bool:
+    """Whether a run's own mean may be far from that of the whole. Recurring regimes even out."""
+    return partial and not network.prior.recurs
+
+
 def _chunk_rows(network: Network) -> int:
-    return max(16, CHUNK // network.numbers_a_row())
+    return max(16, network.reach, CHUNK // network.numbers_a_row())
+
+
+def _with_margins(network: Network, length: int, first: int, last: int) -> Int[Tensor, " row"]:
+    start = max(0, first - network.reach)
+    return torch.arange(start - start % network.encoder.stride, min(length, last + network.reach))
 
 
 def _sweep(
@@ -80,7 +101,7 @@ def _sweep(
 ) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
     sizes, device, size = network.architecture, network.temper.device, _chunk_rows(network)
-    runs = [network.scaling(each.values, partial) for each in series]
+    runs = [network.scaling(each.values, _is_fragment(network, partial)) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = torch.zeros(*shape, sizes.state) if network.shows_states else None
@@ -91,10 +112,7 @@ def _sweep(
     ]
     for group in _groups([last - first for _, first, last in chunks], size):
         taken = [chunks[at] for at in group]
-        rows = [
-            torch.arange(max(0, first - network.reach), min(len(runs[index]), last + network.reach))
-            for index, first, last in taken
-        ]
+        rows = [_with_margins(network, len(runs[index]), *span) for index, *span in taken]
         given = Observations.join(
             [network.observe(runs[at[0]], own) for at, own in zip(taken, rows, strict=True)]
         )
@@ -144,7 +162,7 @@ def _reconstruct(
             return None
         expected[rows] = (means[0].cpu() * probs[rows, :, None]).sum(1).numpy()
     if not network.emission.raw:
-        offsets, scales = network.scaling.units(run.values, partial)
+        offsets, scales = network.scaling.units(run.values, _is_fragment(network, partial))
         expected *= scales
         expected += offsets
     return expected

@@ -38,8 +38,14 @@ class Network(nn.Module, ABC):
         self.encoder = ENCODERS[sizes.encoder](sizes)
         self.transition = TRANSITIONS[sizes.transition](sizes)
         self.emission = EMISSIONS[sizes.emission](sizes)
-        self.prior = PRIORS[sizes.prior].build(sizes.regimes, sizes.min_length, sizes.learn_w)
-        self.baseline = ScoreBaseline(sizes.regimes)
+        self.prior = PRIORS[sizes.prior].build(
+            sizes.regimes,
+            sizes.min_length,
+            learn_w=sizes.learn_w,
+            phases=sizes.phases,
+            order=sizes.order,
+        )
+        self.baseline = ScoreBaseline(sizes.shown_regimes)
         self.register_buffer("temper", torch.tensor(1.0))
 
     @property

@@ -22,6 +22,10 @@ class Observations:
     def to(self, device: torch.device) -> "Observations":
         return Observations(*(tensor.to(device) for tensor in vars(self).values()))
 
+    def every(self, stride: int) -> "Observations":
+        values, seen, latent = (each[:, ::stride] for each in (self.values, self.seen, self.latent))
+        return Observations(values, seen, latent, -(-self.lengths // stride))
+
     @staticmethod
     def join(runs: Sequence["Observations"]) -> "Observations":
         """One batch from batches of one run each."""

@@ -46,13 +46,23 @@ class Part(nn.Module):
 class Encoder(Part):
     """Q(s | y). Cells that are not `seen` hold an interpolation, or zero in the padding."""
 
+    #: It works at every so many rows, counted from a run's first.
+    stride: int = 1
+
     def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
         """The mean and the log standard deviation of each state."""
         raise NotImplementedError
 
+    def strided(self, values: Values, seen: Seen) -> tuple[States, States]:
+        """The same at every `stride`-th row, which is all that learning from labels takes."""
+        return self(values, seen)
+
 
 class Transition(Part):
     """P(s_j | s_1..j-1, e_i)."""
+
+    #: Whether it ignores the earlier states, so that a row without values needs no state.
+    independent: bool = False
 
     def forward(self, states: States) -> LogLik:
         """The log density of each state given the earlier ones, in each regime."""

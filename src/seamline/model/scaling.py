@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ _SAMPLED_ROWS = 200_000
 _BASELINE_SHARE = 0.1
 # Far enough out to tell any regime apart, near enough that squares stay finite in float32.
 _FARTHEST = 1e6
+
+EachRun = Literal["centred", "standardised"]
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,13 @@ class Scaling(nn.Module):
         *,
         outliers: float | None,
         drift: bool,
+        each_run: EachRun | None = None,
     ) -> None:
-        """Fit the map. A spike is `outliers` noise deviations high; `drift` may be removed."""
+        """Fit the map. A spike is `outliers` noise deviations high.
+
+        With `drift`, runs are standardised one by one if they turn out to need it. `each_run`
+        says so outright, and whether that is their mean alone or their scale too.
+        """
         self.baseline_rows.fill_(max(1, int(np.median([len(r) for r in runs]) * _BASELINE_SHARE)))
         stride = 1 + sum(len(run) for run in runs) // _SAMPLED_ROWS
         of_one_run = self.scale.clone()
@@ -81,8 +89,11 @@ class Scaling(nn.Module):
             columns = [column[~np.isnan(column)] for column in columns]
             centre, scale = _centre_and_scale(np.concatenate([each[::stride] for each in columns]))
             self.centre[channel], self.scale[channel] = centre, scale
-            if drift and len(columns) > 2:
-                of_one_run[channel] = self._learn_drift(channel, columns)
+            if each_run or (drift and len(columns) > 2):
+                of_one_run[channel] = usual = self._learn_drift(channel, columns)
+                self.drifts[channel] |= each_run is not None
+                if each_run == "centred":
+                    self.bounds[channel, 1] = np.log(usual)
         if self.drifts.any():
             self.scale.copy_(of_one_run.copysign(self.scale))
 

@@ -50,14 +50,14 @@ class Start:
 
 @dataclass(frozen=True)
 class InitialPath:
-    """The initial segmentation of one run: each segment's first row and regime."""
+    """The initial segmentation of one run: each segment's first row and regime, or -1."""
 
     firsts: list[int]
     regimes: list[int]
 
     @staticmethod
     def of(path: Int[np.ndarray, " time"]) -> "InitialPath":
-        firsts = np.flatnonzero(np.diff(path, prepend=-1))
+        firsts = np.flatnonzero(np.diff(path, prepend=path[0] - 1))
         return InitialPath(firsts.tolist(), path[firsts].tolist())
 
     def regime_at(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:

@@ -19,7 +19,7 @@ from seamline.model.inference import Inference, infer
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
-from seamline.words import listed
+from seamline.words import listed, printable
 
 _FEW_ROWS = 5
 
@@ -40,7 +40,7 @@ class Model:
         self._checkpoint = checkpoint
         self._network = restore(checkpoint, where)
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
-        self.regimes: int = self._network.architecture.regimes
+        self.regimes: int = self._network.architecture.shown_regimes
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")
         self.initialiser = InitialiserChoice(**chosen) if chosen else None
@@ -90,9 +90,10 @@ class Model:
         return f"Model({self.regimes} regimes {self._network.prior.order}, columns={self.columns})"
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
-        ordered = self._network.prior.visits_all(partial)
-        if ordered and (short := next((run for run in runs if len(run) < self.regimes), None)):
-            check_segments(self.regimes, short)
+        prior = self._network.prior
+        ordered = prior.visits_all(partial)
+        if ordered and (short := next((run for run in runs if len(run) < prior.regimes), None)):
+            check_segments(prior.regimes, short)
         found = infer(self._network, runs, partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
 
@@ -114,7 +115,9 @@ class Model:
             if unlike:
                 warnings.append(f"Rows {listed(unlike, 4)} are unlike what training saw.")
         squeezed = max(_FEW_ROWS, self._network.architecture.min_length)
-        brief = [str(at) for at, (first, last) in enumerate(spans) if last - first <= squeezed]
+        brief = [
+            printable(self.names[path[first]]) for first, last in spans if last - first <= squeezed
+        ]
         if brief and ordered and len(spans) > 1:
             warnings.append(
                 f"Regime {listed(brief, 4)} got {squeezed} rows or fewer, and may not occur. "
@@ -137,8 +140,9 @@ class Model:
             states=found.states,
             reconstruction=found.reconstruction,
             warnings=warnings,
+            _sharpness=found.posterior.sharpness,
             _sampler=found.posterior.sample,
-            _ordered=ordered,
+            _ordered=ordered and not self._network.architecture.order,
         )
 
 

@@ -10,7 +10,7 @@ from seamline.data.series import spread_over
 from seamline.metrics import F1, AdjustedRand, Covering
 from seamline.model.inference import infer
 from seamline.scores import label_changepoints
-from seamline.training.lightning_module import SLOWDOWNS
+from seamline.training.plateaus import SLOWDOWNS
 
 _STEPS_BETWEEN_SCORES = 200
 _SCORED_RUNS, _SCORED_CELLS = 32, 200_000

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -11,8 +12,10 @@ from torch.utils.data import Subset
 
 from seamline.checks import check_positive
 from seamline.config import TrainConfig
-from seamline.data import Series, drop_constant, match_columns, read_lazily
+from seamline.data import Series, drop_constant, match_columns, read_lazily, with_known
+from seamline.init.lesson import Lesson
 from seamline.model.elbo import Batch
+from seamline.model.teaching import Crops
 from seamline.training.batches import Batches
 
 # More would slow every epoch, and add little to the precision of their mean.
@@ -25,20 +28,28 @@ class SeamlineDataModule(LightningDataModule):
     Args:
         data: Anything that `seamline.read` takes or returns.
         holdout: The share of the runs, rounded down, that is kept out of training for `val/elbo`.
+            With labels, twice this share of them is held out for a while instead.
+        known: A table of known regimes, as for `seamline.fit`.
     """
 
-    def __init__(self, data: Any, holdout: float = TrainConfig.holdout) -> None:
+    def __init__(
+        self, data: Any, holdout: float = TrainConfig.holdout, *, known: Any = None
+    ) -> None:
         super().__init__()
         if isinstance(holdout, bool) or holdout != 0:
             check_positive("holdout", holdout, below=1)
         self._read = read_lazily(data)
-        self.runs, self._holdout = drop_constant(self._read), float(holdout)
+        if known is not None:
+            self._read = with_known(self._read, known)
+        self.runs, self.holdout = drop_constant(self._read), float(holdout)
+        #: Set by a module that learns from labels or an order.
+        self.lesson: Lesson | None = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"holdout": self._holdout}
+        return {"holdout": self.holdout}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._holdout = state_dict["holdout"]
+        self.holdout = state_dict["holdout"]
 
     def keep(self, columns: list[str]) -> None:
         """Give a model that is already trained its own channels."""
@@ -48,8 +59,10 @@ class SeamlineDataModule(LightningDataModule):
     @property
     def held_out(self) -> list[int]:
         """Evenly spaced, and the same for every seed, so that a sweep's jobs can be compared."""
+        if self.lesson:
+            return []
         total = len(self.runs)
-        held = min(int(round(self._holdout * total, 6)), total - 1, _MOST_HELD_OUT)
+        held = min(int(round(self.holdout * total, 6)), total - 1, _MOST_HELD_OUT)
         return [(2 * index + 1) * total // (2 * held) for index in range(held)]
 
     @property
@@ -90,18 +103,26 @@ class _Epochs:
     def __init__(self, trainer: Any, runs: Sequence[Series]) -> None:
         module = trainer.lightning_module
         self._trainer, self._module = trainer, module
-        self._batches = Batches(runs, module.start, module.config, module.task.partial)
+        self._runs = runs
         self._all, self._started = map(self._share, (range(len(runs)), sorted(module.start.paths)))
 
     def __len__(self) -> int:
         return self._module.config.patience * self._trainer.accumulate_grad_batches
 
-    def __iter__(self) -> Iterator[Batch]:
+    @cached_property
+    def _batches(self) -> Batches:
+        module = self._module
+        return Batches(self._runs, module.start, module.config, module.task.partial)
+
+    def __iter__(self) -> Iterator[Batch | Crops]:
         # Lightning takes an epoch's worth. The step is read at the first batch, when it is settled.
         trainer, module = self._trainer, self._module
         for index in count(trainer.global_step * trainer.accumulate_grad_batches):
             rng = np.random.default_rng([module.task.seed, trainer.global_rank, index])
             holding = index < module.hold_steps and len(self._started) > 0
+            if module.teaching:
+                yield module.teaching.cropper.batch(holding, rng)
+                continue
             pool = self._started if holding else self._all
             chosen = rng.choice(pool, min(self._batches.size, len(pool)), replace=False)
             yield self._batches.of(sorted(chosen.tolist()), holding, rng)

@@ -1,7 +1,7 @@
 """The Lightning module: it finds a start, and maximises the ELBO from there."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,39 +10,26 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from seamline.checks import check_choice
-from seamline.config import MODELS, ModelConfig, TaskConfig, typed
+from seamline.config import MODELS, ModelConfig, TaskConfig, model_for, typed
 from seamline.errors import SeamlineError
+from seamline.init.lesson import is_taught
 from seamline.init.network import Initialised, check_fit, initialise
+from seamline.init.taught import initialise_taught, lesson_for
 from seamline.model.checkpoint import FORMAT, Checkpoint, migrated, restore
 from seamline.model.elbo import Batch, Terms, elbo, regime_probs
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 from seamline.model.start import InitialPath
+from seamline.model.teaching import Crops, objective
 from seamline.result import InitialiserChoice
 from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.held_labels import hold_out
+from seamline.training.plateaus import Progress
 from seamline.training.review import review
+from seamline.training.teaching import CHAIN_RATE, LARGEST_TAUGHT_GRADIENT, Stages, Teaching
 
 _LARGEST_GRADIENT = 10.0
 _MOST_SKIPPED = 20
-_LEAST_GAIN = 0.003  # nats a row and channel, over `patience` steps
-#: The share of the learning rate that is left after each plateau.
-SLOWDOWNS = (1.0, 0.3, 0.1)
-
-
-@dataclass
-class Progress:
-    """The mean ELBO over the current steps, the best such mean, and how often it has stalled."""
-
-    summed: float = 0.0
-    counted: int = 0
-    best: float = -math.inf
-    plateaus: int = 0
-    #: Steps in a row that were not finite.
-    skipped: int = 0
-
-    @property
-    def slowdown(self) -> float:
-        return SLOWDOWNS[min(self.plateaus, len(SLOWDOWNS) - 1)]
 
 
 class SeamlineModule(LightningModule):
@@ -50,23 +37,31 @@ class SeamlineModule(LightningModule):
 
     Args:
         segments: As for `seamline.fit`.
-        model: "shapes" or "dynamics", which decides the defaults of the `model.*` settings.
+        model: As for `seamline.fit`. It decides the defaults of the `model.*` settings.
         settings: `fit`'s other keywords, and `model.*` settings by their last name.
     """
 
     network: Network
 
     def __init__(
-        self, segments: int | None = None, *, model: str = "shapes", **settings: Any
+        self, segments: int | None = None, *, model: str | None = None, **settings: Any
     ) -> None:
         super().__init__()
-        check_choice("model", model, MODELS)
-        of_model = {key: settings.pop(key) for key in vars(MODELS[model]) if key in settings}
+        check_choice("model", model or "shapes", MODELS)
+        own = {key: settings.pop(key) for key in vars(ModelConfig()) if key in settings}
+        self._asked = model, own
         self.task: TaskConfig = typed(TaskConfig, segments=segments, **settings)
-        self.config: ModelConfig = typed(MODELS[model], **of_model)
-        self.save_hyperparameters(vars(self.task) | {"model": model} | vars(self.config))
-        self.progress = Progress()
+        self._configure(taught=bool(self.task.order))
+        self.progress, self.stages = Progress(), Stages()
+        self.teaching: Teaching | None = None
+        self._label_terms: dict[str, Tensor] = {}
         self._reviewed_at: int | None = None
+
+    def _configure(self, taught: bool) -> None:
+        """Whether there are labels, and so which defaults hold, is known only with the data."""
+        name = model_for(self._asked[0], taught)
+        self.config: ModelConfig = typed(MODELS[name], **self._asked[1])
+        self.save_hyperparameters(vars(self.task) | {"model": name} | vars(self.config))
 
     @property
     def data(self) -> SeamlineDataModule:
@@ -82,27 +77,44 @@ class SeamlineModule(LightningModule):
         return min((limit for limit in limits if limit >= 0), default=math.inf)
 
     @property
+    def _horizon(self) -> float:
+        """Learning from labels follows a schedule, which needs an end."""
+        return self.config.most_steps if self.planned_steps == math.inf else self.planned_steps
+
+    @property
     def hold_steps(self) -> float:
         return min(2 * self.config.hold_steps, self.planned_steps) // 2
 
     def setup(self, stage: str) -> None:
         """A new module finds its start. One that has weights already takes them to this data."""
-        data, family = self.data, self.config.family
+        data, is_new = self.data, not hasattr(self, "network")
+        taught = is_taught(data.runs, self.task)
+        if is_new and taught:
+            self._configure(taught)
+        family = self.config.family
         if (precision := self.trainer.precision) not in FAMILIES[family].precisions:
             raise SeamlineError(
                 f"model={family} cannot train with trainer.precision={precision}. "
                 f"Choose {' or '.join(FAMILIES[family].precisions)}."
             )
-        is_new = not hasattr(self, "network")
         if not is_new:
             data.keep(self.columns)
+        if taught and data.lesson is None:
+            data.lesson = lesson_for(
+                data.runs, self.task, self.config, None if is_new else self.start
+            )
+        if stage == "fit" and not is_new and self.start.names and not taught:
+            raise SeamlineError(
+                "this model learned from known regimes, and would forget them if it trained on "
+                "without any. Give some, as SeamlineDataModule(runs, known=...)."
+            )
         check_fit(data.runs, self.task, self.config)
         if is_new:
             self._take(self._initialised(), data.runs[0].columns, data)
         elif data is not self._started_on:
             self.start.paths = {}  # they are those of other runs
         if stage == "fit" and self.trainer.global_step == 0:
-            self.progress, self._reviewed_at = Progress(), None
+            self.progress, self.stages, self._reviewed_at = Progress(), Stages(), None
 
     def _initialised(self) -> Initialised:
         """Rank 0 alone does the work, and sends on any refusal, lest the others wait for ever."""
@@ -111,7 +123,12 @@ class SeamlineModule(LightningModule):
             try:
                 with torch.random.fork_rng(devices=[]):
                     torch.default_generator.manual_seed(self.task.seed)
-                    made = initialise(self.data.training_runs, self.task, self.config)
+                    runs, lesson = self.data.training_runs, self.data.lesson
+                    if lesson:
+                        lesson = hold_out(lesson, runs, self.data.holdout).rest
+                        made = initialise_taught(runs, self.task, self.config, lesson)
+                    else:
+                        made = initialise(runs, self.task, self.config)
             except SeamlineError as error:
                 made = error
         if isinstance(made := self.trainer.strategy.broadcast(made), SeamlineError):
@@ -128,22 +145,69 @@ class SeamlineModule(LightningModule):
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         fused = self.trainer.precision == "32-true"
         rate = self.hparams["learning_rate"]  # where Lightning's tuner puts what it finds
-        adam = torch.optim.Adam(self._learned, rate, (0.9, 0.99), fused=fused)
-        schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda _: self.progress.slowdown)
+        adam: torch.optim.Optimizer
+        self.teaching = None
+        if self.data.lesson:
+            self.teaching = Teaching(
+                self.data.runs,
+                self.data.lesson,
+                self.data.holdout,
+                self.start,
+                self.config,
+                self.task.partial,
+                self.stages,
+            )
+            adam = torch.optim.AdamW(self.teaching.groups(rate), rate, (0.9, 0.99), fused=fused)
+        else:
+            adam = torch.optim.Adam(self._learned, rate, (0.9, 0.99), fused=fused)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            adam, lambda _: self._slowdown(self.global_step)
+        )
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _slowdown(self, step: int) -> float:
+        if self.data.lesson:
+            return self.stages.slowdown(step, self._horizon)
+        return self.progress.slowdown
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        """The first hook after a step, so a callback that saves it finds the stage settled."""
+        if self.teaching:
+            self.teaching.after_step(
+                self.global_step, self._horizon, self.trainer.strategy.broadcast
+            )
+            self.trainer.should_stop |= self.global_step >= self.stages.end(self._horizon)
+        scheduler.step()
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
-        largest = _LARGEST_GRADIENT if gradient_clip_val is None else gradient_clip_val
+        usual = LARGEST_TAUGHT_GRADIENT if self.teaching else _LARGEST_GRADIENT
+        largest = usual if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, largest, gradient_clip_algorithm)
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch | Crops) -> Tensor:
+        if isinstance(batch, Crops):
+            return self._taught_step(batch)
         a_row, terms, log_lik = self._elbo(batch, self.global_rank, self.global_step)
+        self._note(a_row, batch, terms, log_lik)
+        return -(a_row + self.network.log_prior() / self._training_rows) / self.network.temper
+
+    def _taught_step(self, crops: Crops) -> Tensor:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self._seed(self.global_rank, self.global_step))
+            found = objective(self.network, crops)
+        self._note(found.elbo * self.network.temper, found.batch, found.terms, found.log_lik)
+        self._label_terms = {
+            "known/log_prob": found.known.detach(),
+            "known/rows": found.rows.detach(),
+        }
+        return -found.total - self.network.log_prior() / self._training_rows
+
+    def _note(self, a_row: Tensor, batch: Batch, terms: Terms, log_lik: Tensor) -> None:
         terms = Terms(*(term.detach() for term in vars(terms).values()))
         self.last = float(a_row.detach()), batch, terms, log_lik.detach()
         self.log("elbo", a_row, prog_bar=True, sync_dist=True)
-        return -(a_row + self.network.log_prior() / self._training_rows) / self.network.temper
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         a_row, rows = self._elbo(batch, batch_idx)[0], round(float(batch.rows))
@@ -151,10 +215,12 @@ class SeamlineModule(LightningModule):
 
     def _elbo(self, batch: Batch, *key: int) -> tuple[Tensor, Terms, Tensor]:
         """The ELBO a row, with states drawn as the seed and `key` say."""
-        seed = int(np.random.SeedSequence([self.task.seed, *key]).generate_state(1)[0])
-        noise = torch.Generator(self.device).manual_seed(seed)
+        noise = torch.Generator(self.device).manual_seed(self._seed(*key))
         total, terms, log_lik = elbo(self.network, batch, noise)
         return total.sum() / batch.rows, terms, log_lik
+
+    def _seed(self, *key: int) -> int:
+        return int(np.random.SeedSequence([self.task.seed, *key]).generate_state(1)[0])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Skip a step that is not finite, and count the plateaus of the others."""
@@ -172,16 +238,11 @@ class SeamlineModule(LightningModule):
             )
         if not finite:
             optimizer.zero_grad()
-        elif batch.held is None:
-            self._count_plateaus(a_row - float(self.network.idle_gain(log_lik) / batch.rows))
-
-    def _count_plateaus(self, gain: float) -> None:
-        progress = self.progress
-        progress.summed, progress.counted = progress.summed + gain, progress.counted + 1
-        if progress.counted >= self.config.patience:
-            mean = self._mean_over_ranks(progress.summed / progress.counted)
-            progress.plateaus += mean < progress.best + _LEAST_GAIN * len(self.columns)
-            progress.summed, progress.counted, progress.best = 0.0, 0, max(mean, progress.best)
+        elif batch.held is None and not self.teaching:
+            gain = a_row - float(self.network.idle_gain(log_lik) / batch.rows)
+            self.progress.count(
+                gain, self.config.patience, len(self.columns), self._mean_over_ranks
+            )
 
     def _mean_over_ranks(self, value: float) -> float:
         if self.trainer.world_size == 1:
@@ -191,6 +252,9 @@ class SeamlineModule(LightningModule):
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
         """Log the ELBO as a sum of four terms, and each regime's share, when a logger will look."""
+        if self.teaching and self.teaching.scores:
+            self.log_dict(self.teaching.scores, prog_bar=True)
+            self.teaching.scores = {}
         every = getattr(self.trainer, "log_every_n_steps", 0) if self.loggers else 0
         if not every or (self.global_step % every and not self.trainer.should_stop):
             return
@@ -202,8 +266,9 @@ class SeamlineModule(LightningModule):
             for name, term in vars(terms).items()
         }
         numbers["elbo/path"] = a_row - sum(numbers.values())
-        numbers |= {f"share/{regime}": share for regime, share in enumerate(shares.sum((0, 1)))}
-        self.log_dict(numbers, sync_dist=True)
+        regimes = shares.sum((0, 1)).view(-1, self.network.prior.phases).sum(1)
+        numbers |= {f"share/{regime}": share for regime, share in enumerate(regimes)}
+        self.log_dict(numbers | self._label_terms, sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         if not all(each.isfinite().all() for each in self.parameters()):
@@ -221,12 +286,18 @@ class SeamlineModule(LightningModule):
             "columns": [str(column) for column in self.columns],
             "count_scores": start.count_scores,
             "initialiser": start.initialiser and start.initialiser._asdict(),
+            "names": start.names,
+            "held_out": self.stages.held_out,
             "training": {
                 "finished": finished,
                 "rows": sum(len(run) for run in self.data.runs),
                 "held_out": self.data.held_out,
                 "initial_paths": {index: asdict(path) for index, path in start.paths.items()},
                 "progress": asdict(self.progress),
+                "stages": asdict(self.stages),
+                "gap": start.gap,
+                "variation": start.variation,
+                "labels": self.data.lesson and self.data.lesson.checksum,
             },
         }
 
@@ -235,8 +306,10 @@ class SeamlineModule(LightningModule):
         self.take_up(migrated(checkpoint), "the checkpoint", self.data if resuming else None)
         # The learning rate follows from today's setting and the plateaus, not from the file.
         checkpoint["lr_schedulers"] = []
-        for state in checkpoint.get("optimizer_states", []):
-            state["param_groups"][0]["lr"] = self.hparams["learning_rate"] * self.progress.slowdown
+        for state in checkpoint.get("optimizer_states", []) if resuming else []:
+            groups, slowdown = state["param_groups"], self._slowdown(checkpoint["global_step"])
+            for group, share in zip(groups, (1, CHAIN_RATE), strict=False):
+                group["lr"] = self.hparams["learning_rate"] * share * slowdown
 
     def take_up(
         self, checkpoint: Checkpoint, where: object, data: SeamlineDataModule | None
@@ -249,11 +322,25 @@ class SeamlineModule(LightningModule):
                 f"{where} was trained on other data ({training['rows']:,} rows of "
                 f"{len(columns)} channels). Give the same data, or train afresh without resume."
             )
+        if data and training["labels"] != (data.lesson and data.lesson.checksum):
+            raise SeamlineError(
+                f"{where} was trained with other known regimes or another order. Give the same, "
+                "or train afresh without resume."
+            )
         if data and "optimizer_states" not in checkpoint:
             raise SeamlineError(f"{where} holds only weights, so it cannot be resumed.")
         if (family := network.architecture.family) != self.config.family:
             raise SeamlineError(f"{where} was trained with model={family}. Choose that model.")
         paths = {index: InitialPath(**path) for index, path in training["initial_paths"].items()}
         chosen = own["initialiser"] and InitialiserChoice(**own["initialiser"])
-        self._take(Initialised(network, paths, own["count_scores"], chosen), columns, data)
-        self.progress = Progress(**training["progress"])
+        start = Initialised(
+            network,
+            paths,
+            own["count_scores"],
+            chosen,
+            own["names"],
+            training["gap"],
+            training["variation"],
+        )
+        self._take(start, columns, data)
+        self.progress, self.stages = Progress(**training["progress"]), Stages(**training["stages"])

@@ -13,7 +13,9 @@ from seamline.atomic import fresh_folder
 from seamline.config import TaskConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import SeamlineError, log
+from seamline.init.lesson import is_taught
 from seamline.init.network import check_fit
+from seamline.init.taught import lesson_for
 from seamline.model import Model
 from seamline.model.checkpoint import read_checkpoint
 from seamline.training.callbacks import LabelScores, StopAtLastPlateau
@@ -27,11 +29,14 @@ from seamline.training.trainer import build_trainer, explaining_lightning
 def train(
     config: TrainConfig, runs: Sequence[Series], always_show_bar: bool = False
 ) -> Model | None:
-    """The trained model on rank 0, and None on the others."""
+    """The trained model on rank 0, and None on the others. The runs carry what is known."""
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
     module = SeamlineModule(model=config.model.family, **task, **asdict(config.model))
     data = SeamlineDataModule(runs, config.holdout)
-    check_fit(data.runs, config, config.model)  # before any other process starts
+    # Refused before any other process starts.
+    if is_taught(data.runs, config):
+        data.lesson = lesson_for(data.runs, config, config.model, None)
+    check_fit(data.runs, config, config.model)
     checkpoint = checkpoint_path(config)
     if checkpoint and checkpoint.is_dir():
         raise SeamlineError(

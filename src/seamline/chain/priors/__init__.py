@@ -1,7 +1,13 @@
-"""Learned priors over paths of regimes, one a file, by their names in a checkpoint."""
+"""Learned priors over paths of regimes, by their names in a checkpoint."""
 
 from seamline.chain.priors.base import PathPrior
+from seamline.chain.priors.named import PhasedPrior, SequencePrior
 from seamline.chain.priors.ordered import OrderedPrior
 from seamline.chain.priors.recurring import FreePrior
 
-PRIORS: dict[str, type[PathPrior]] = {"ordered": OrderedPrior, "recurring": FreePrior}
+PRIORS: dict[str, type[PathPrior]] = {
+    "ordered": OrderedPrior,
+    "recurring": FreePrior,
+    "sequence": SequencePrior,
+    "phased": PhasedPrior,
+}

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -33,9 +33,11 @@ class PathPrior(nn.Module, ABC):
         super().__init__()
         self.regimes = check_whole("regimes", regimes, 1)
         self.min_length = check_whole("min_length", min_length, 1)
+        #: The column of `log_lik` that each state of the chain reads, and how many a regime has.
+        self.codes, self.phases = np.arange(self.regimes), 1
 
     @classmethod
-    def build(cls, regimes: int, min_length: int, learn_w: bool) -> Self:
+    def build(cls, regimes: int, min_length: int, **settings: Any) -> Self:
         """The prior of a model with these settings, of which it takes those that it has."""
         return cls(regimes, min_length)
 
@@ -53,6 +55,10 @@ class PathPrior(nn.Module, ABC):
 
     def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
         """Set the parameters from `paths`: the regime of every row of some runs."""
+
+    def shown(self, posterior: Posterior) -> Posterior:
+        """From the posterior over the chain's states to the one over regimes."""
+        return posterior
 
     def decode(self, posterior: Posterior, partial: bool) -> Int[np.ndarray, " time"]:
         """The one path that a result shows."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -46,8 +46,8 @@ class OrderedPrior(PathPrior):
         self.w_coefficients = nn.Parameter(torch.zeros(_COSINES), requires_grad=learn_w)
 
     @classmethod
-    def build(cls, regimes: int, min_length: int, learn_w: bool) -> Self:
-        return cls(regimes, min_length, learn_w)
+    def build(cls, regimes: int, min_length: int, **settings: Any) -> Self:
+        return cls(regimes, min_length, settings["learn_w"])
 
     @classmethod
     def check_runs(

@@ -75,7 +75,7 @@ class FreePrior(PathPrior):
         # 0 when they are equally likely, and it keeps what training never saw from being ruled out.
         others = max(self.regimes - 1, 1)
         log_first = self.first_logits.log_softmax(0) + math.log(self.regimes)
-        log_next = (self._log_next() + math.log(others)).masked_fill(self._same(), 0)
+        log_next = (self._log_next() + math.log(others)).masked_fill(self._barred(), 0)
         return log_first.mean() + log_next.sum().to(log_first) / others
 
     def log_marginal(
@@ -112,11 +112,15 @@ class FreePrior(PathPrior):
     def _same(self) -> Bool[Tensor, "regime regime"]:
         return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
 
+    def _barred(self) -> Bool[Tensor, "regime regime"]:
+        """Where a regime that ends cannot go."""
+        return self._same()
+
     def _log_first(self) -> Float[Tensor, " regime"]:
         return precise(self.first_logits).log_softmax(0).clamp(min=LEAST_LOG_SWITCH)
 
     def _log_next(self) -> Float[Tensor, "regime regime"]:
-        return precise(self.next_logits).masked_fill(self._same(), -1e30).log_softmax(1)
+        return precise(self.next_logits).masked_fill(self._barred(), -1e30).log_softmax(1)
 
     @staticmethod
     def _fit_ends(

@@ -23,8 +23,11 @@ class Dynamics(Network):
     shows_states = True
 
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
-        latent, lengths = torch.ones(1, len(rows), dtype=torch.bool), torch.tensor([len(rows)])
-        return Observations(run.values[rows][None], run.seen[rows][None], latent, lengths)
+        seen = run.seen.index_select(0, rows)[None]
+        latent = seen.any(2) | (not self.transition.independent)
+        return Observations(
+            run.values.index_select(0, rows)[None], seen, latent, torch.tensor([len(rows)])
+        )
 
     @staticmethod
     def memory(history: int) -> float:
@@ -62,8 +65,9 @@ class Dynamics(Network):
     ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
         check_whole("rows", rows, self.prior.regimes if self.prior.visits_all(False) else 1)
         runs = np.arange(check_whole("count", count, 1))
-        (prior,) = self.prior.posterior(torch.zeros(1, rows, self.prior.regimes))
-        paths = np.stack(list(prior.sample_paths(count, np.random.default_rng(seed))))
+        (prior,) = self.prior.posterior(torch.zeros(1, rows, self.architecture.regimes))
+        rng = np.random.default_rng(seed)
+        paths = self.prior.codes[np.stack(list(prior.sample_paths(count, rng)))]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             states = torch.randn(count, rows, self.architecture.state).to(self.temper.device)
@@ -75,4 +79,4 @@ class Dynamics(Network):
         values = cells[runs[:, None], np.arange(rows), paths]
         if not self.emission.raw:
             values = values * self.scaling.scale.tolist() + self.scaling.centre.tolist()
-        return values, paths
+        return values, paths // self.prior.phases

@@ -1,0 +1,85 @@
+"""The encoder `dilated`, whose reach doubles with each layer."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import layer_norm, pad
+
+from seamline.model.architecture import Architecture
+from seamline.model.densities import bounded
+from seamline.model.parts import Encoder, Seen, States, Values, register
+
+Hidden = Float[Tensor, "batch step hidden"]
+
+# The most rows that its first layer takes in one stride. Longer strides average several of these.
+_LARGEST_PATCH = 6
+_DROPOUT = 0.1
+# One wild cell would otherwise drown all else within reach.
+_FARTHEST = 30.0
+_FIRST_LOG_STD = -2.0
+
+
+@register("dilated")
+class DilatedEncoder(Encoder):
+    """Residual dilated convolutions at every `stride`-th row; the rows between are interpolated."""
+
+    only_for = "dynamics"
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        hidden, dilations = architecture.hidden, [2**layer for layer in range(architecture.layers)]
+        self._patches = -(-architecture.stride // _LARGEST_PATCH)
+        self._patch = architecture.stride // self._patches
+        self.stride = self._patch * self._patches
+        self.reach = self.stride * (sum(dilations) + 3)
+        self.first = _Convolution(architecture.observed * self._patch, hidden, 1)
+        self.layers = nn.ModuleList(_Convolution(hidden, hidden, each) for each in dilations)
+        self.last = nn.Linear(hidden, 2 * architecture.state)
+
+    def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
+        rows, further = values.shape[1], (0, 0, 0, self.stride)
+        mean, log_std = self.strided(pad(values, further), pad(seen, further))
+        return self._interpolated(mean)[:, :rows], self._interpolated(log_std)[:, :rows]
+
+    def strided(self, values: Values, seen: Seen) -> tuple[States, States]:
+        batch, rows, _ = values.shape
+        steps, before = -(-rows // self.stride), self.stride // 2
+        # A convolution is compiled anew for each length, so lengths are rounded up to a few.
+        count = steps + -steps % 2 ** max(4, steps.bit_length() - 3)
+        around = 0, 0, before, count * self.stride - rows - before
+        patches = pad(values.clamp(-_FARTHEST, _FARTHEST), around)
+        hidden = self.first(patches.reshape(batch, count * self._patches, -1)).relu()
+        if self._patches > 1:
+            hidden = hidden.unflatten(1, (count, self._patches)).mean(2)
+        # Padding must act as the rows past a run's end do, so every layer is zero there. The
+        # step after a run's last counts, since its last rows are interpolated towards that.
+        inside = (values[:, :: self.stride].abs() + seen[:, :: self.stride]).sum(2) != 0
+        inside = pad(inside | pad(inside, (1, -1)), (0, count - steps))[:, :, None]
+        is_padded = not inside.all()
+        for layer, kept in zip(self.layers, self._kept(hidden), strict=True):
+            hidden = hidden * inside if is_padded else hidden
+            hidden = torch.addcmul(hidden, layer(hidden).relu(), kept)
+        hidden = layer_norm(hidden[:, :steps], hidden.shape[2:])
+        mean, log_std = self.last(hidden).float().chunk(2, dim=2)
+        return mean, bounded(log_std + _FIRST_LOG_STD)
+
+    def _kept(self, hidden: Hidden) -> Float[Tensor, "layer batch 1 hidden"]:
+        """Whole features drop out, drawn on the CPU so that one seed serves every device."""
+        shape = len(self.layers), len(hidden), 1, hidden.shape[2]
+        if not self.training:
+            return hidden.new_ones(shape)
+        return ((torch.rand(shape) > _DROPOUT) / (1 - _DROPOUT)).to(hidden)
+
+    def _interpolated(self, strided: States) -> States:
+        along = torch.arange(self.stride, device=strided.device)[:, None] / self.stride
+        return torch.lerp(strided[:, :-1, None], strided[:, 1:, None], along).flatten(1, 2)
+
+
+class _Convolution(nn.Conv2d):
+    """Along time. On a CPU it is fastest to take the batch as one image with its channels last."""
+
+    def __init__(self, inputs: int, outputs: int, dilation: int) -> None:
+        super().__init__(inputs, outputs, (1, 3), padding=(0, dilation), dilation=(1, dilation))
+
+    def forward(self, input: Hidden) -> Hidden:
+        return super().forward(input[None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1).squeeze(0)

@@ -1,0 +1,86 @@
+"""A transition and an emission that are linear in the state, and cheap for many regimes."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from seamline.model.architecture import Architecture
+from seamline.model.densities import HALF_LOG_TAU, bounded
+from seamline.model.parts import Emission, LogLik, Seen, States, Transition, Values, register
+
+# A channel that others determine could be predicted ever more exactly, and would drown the labels.
+_LEAST_LOG_STD = -2.0
+
+
+@register("linear")
+class LinearTransition(Transition):
+    """A Gaussian for each regime, about a shared linear map of the last `history` states."""
+
+    only_for = "dynamics"
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        self.reach, state = architecture.history, architecture.state
+        self.independent = self.reach == 0
+        self.centre = nn.Parameter(0.3 * torch.randn(architecture.regimes, state))
+        self.log_std = nn.Parameter(torch.zeros(architecture.regimes, state))
+        self.carried = nn.ParameterList(torch.zeros(state, state) for _ in range(self.reach))
+
+    def forward(self, states: States) -> LogLik:
+        fresh = states - self._from_earlier(states) if self.reach else states
+        return _log_normals(fresh, torch.ones_like(fresh), self.centre, bounded(self.log_std))
+
+    def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
+        recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
+        mean = self._from_earlier(recent)[:, -1:] + self.centre
+        return mean + bounded(self.log_std).exp() * noise[:, None]
+
+    def _from_earlier(self, states: States) -> States:
+        lagged = (
+            pad(states, (0, 0, lag, 0))[:, :-lag] @ weights
+            for lag, weights in enumerate(self.carried, start=1)
+        )
+        return sum(lagged, torch.zeros_like(states))
+
+
+@register("linear")
+class LinearEmission(Emission):
+    """A shared linear map of the state, plus each regime's own level, with Gaussian noise."""
+
+    only_for = "dynamics"
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        self.weights = nn.Parameter(torch.zeros(architecture.state, architecture.observed))
+        self.level = nn.Parameter(torch.zeros(architecture.regimes, architecture.observed))
+        self.log_std = nn.Parameter(torch.zeros(1, architecture.observed))
+
+    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
+        left = values - states @ self.weights
+        return _log_normals(left, seen.to(left.dtype), self.level, self._log_std())
+
+    def mean(self, states: States) -> Tensor:
+        return (states @ self.weights)[:, :, None] + self.level
+
+    def draw(self, states: States) -> Tensor:
+        mean = self.mean(states)
+        return mean + self._log_std().exp() * torch.randn_like(mean)
+
+    def _log_std(self) -> Float[Tensor, "1 observed"]:
+        return bounded(self.log_std).clamp(min=_LEAST_LOG_STD)
+
+
+def _log_normals(
+    points: Float[Tensor, "batch time size"],
+    counted: Float[Tensor, "batch time size"],
+    mean: Float[Tensor, "regime size"],
+    log_std: Float[Tensor, "#regime size"],
+) -> LogLik:
+    """With the square expanded, so that all regimes take one matrix product."""
+    with torch.autocast(points.device.type, enabled=False):  # its terms nearly cancel
+        points, precision = points.float() * counted, (-2 * log_std).exp().expand_as(mean)
+        slope = mean * precision
+        constant = torch.addcmul(log_std + HALF_LOG_TAU, mean, slope, value=0.5)
+        powers = torch.cat([counted.float(), points, points * points], 2)
+        return powers @ torch.cat([-constant, slope, precision / -2], 1).T
