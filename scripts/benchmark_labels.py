@@ -1,0 +1,196 @@
+"""How well `seamline.fit` names the rows of unseen runs, from a few labels. See docs/benchmarks.md.
+
+python scripts/benchmark_labels.py DATA_FOLDER [targets | ablation | cost] [--sets finch] [--jobs 2]
+
+Each set is a folder with train/ and test/ (one .npz a run, holding x and label), names.txt,
+few.csv and perhaps clicks.csv.
+"""
+
+import argparse
+import logging
+import resource
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from itertools import groupby
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import torch
+
+import seamline
+from seamline.data import Series
+from seamline.model import Model
+
+SETS = ("finch", "ludb", "gestures", "sleep")
+BINS = 15
+
+
+@dataclass(frozen=True)
+class Trial:
+    folder: Path
+    known: str  # few, clicks, all or order
+    variant: str = "default"
+    seed: int = 0
+
+    @property
+    def names(self) -> list[str]:
+        return (self.folder / "names.txt").read_text().splitlines()
+
+    def runs(self, part: str) -> list[Series]:
+        return seamline.read(self.folder / part, labels="label")
+
+    def knowledge(self, runs: Sequence[Series]) -> dict[str, Any]:
+        segments = pd.concat([_segments(run, self.names) for run in runs])
+        if self.known == "order":
+            return {"order": segments[segments.series == runs[0].name].regime.tolist()}
+        return {"known": segments if self.known == "all" else self.folder / f"{self.known}.csv"}
+
+
+def _segments(run: Series, names: list[str]) -> pd.DataFrame:
+    starts = np.flatnonzero(np.diff(run.labels, prepend=-2))
+    rows = zip(run.labels[starts], starts, [*starts[1:], len(run)], strict=True)
+    known = [(run.name, names[label], start, end) for label, start, end in rows if label >= 0]
+    return pd.DataFrame(known, columns=["series", "regime", "start", "end"])
+
+
+def fitted(trial: Trial, overrides: Sequence[str] = ()) -> Model:
+    runs = trial.runs("train")
+    given = trial.knowledge(runs)
+    if trial.variant == "labelled runs alone":
+        labelled = set(pd.read_csv(given["known"]).series)
+        runs = [run for run in runs if run.name in labelled]
+    if trial.variant == "w fixed":
+        overrides = [*overrides, "model.learn_w=false"]
+    runs = [replace(run, labels=None) for run in runs]
+    no_elbo = patch("seamline.model.teaching._ELBO_WEIGHT", 0.0)
+    with no_elbo if trial.variant == "no ELBO" else nullcontext():
+        return seamline.fit(runs, **given, seed=trial.seed, overrides=overrides)
+
+
+def scores(trial: Trial, model: Model) -> dict[str, float]:
+    runs = trial.runs("test")
+    results, number = model.segment(runs), np.array([model.names.index(n) for n in trial.names])
+    labels = np.concatenate([run.labels for run in runs])
+    truth, scored = number[labels[labels >= 0]], labels >= 0
+    found = np.concatenate([result.regimes for result in results])[scored]
+    probs = np.concatenate([result.regime_probs for result in results])[scored]
+    held = np.concatenate([_held(result, number) for result in results])
+    return {
+        "accuracy": np.mean(found == truth),
+        "held out": model.held_out.accuracy if model.held_out else np.nan,
+        "ECE": calibration_error(probs, truth),
+        "boundaries found": np.mean(~np.isnan(held)),
+        "of those, in the 90% interval": np.nanmean(held),
+        "its median rows": np.median(np.concatenate([1 + np.diff(r.intervals()) for r in results])),
+    }
+
+
+def calibration_error(probs: np.ndarray, truth: np.ndarray) -> float:
+    sure, right = probs.max(1), probs.argmax(1) == truth
+    bins = np.minimum((sure * BINS).astype(int), BINS - 1)
+    return np.abs(np.bincount(bins, sure - right)).sum() / len(truth)
+
+
+def _held(result: Any, number: np.ndarray) -> np.ndarray:
+    """For each labelled boundary, whether its interval holds it; NaN if it was not found.
+
+    It is found if a change between the same two regimes lies inside its two segments.
+    """
+    labels, rows = result.series.labels, np.array(result.changepoints, dtype=int)
+    edges, intervals = np.flatnonzero(np.diff(labels, prepend=-2, append=-2)), result.intervals()
+    held = []
+    for before, row, after in zip(edges, edges[1:], edges[2:], strict=False):
+        if min(pair := labels[[row - 1, row]]) >= 0:
+            same = (result.regimes[rows[:, None] + [-1, 0]] == number[pair]).all(1)
+            near = np.flatnonzero(same & (before < rows) & (rows < after))
+            low, high = intervals[near[np.abs(rows[near] - row).argmin()]] if len(near) else (0, 0)
+            held.append(float(low <= row <= high) if len(near) else np.nan)
+    return np.array(held)
+
+
+def closed_form(trial: Trial) -> float:
+    """The initialiser's own answer for the test runs, which it is given without their labels."""
+    from seamline.config import MODELS, TaskConfig
+    from seamline.data import with_known
+    from seamline.init.lesson import lesson_of
+    from seamline.init.taught import aligned
+
+    train, test = trial.runs("train"), trial.runs("test")
+    given = trial.knowledge(train)
+    runs = [*(with_known(train, given["known"]) if "known" in given else train), *test]
+    task = TaskConfig(order=given.get("order"))
+    lesson = lesson_of(runs, task)
+    found = aligned([run.values for run in runs], task, MODELS["taught"], lesson).found
+    number = np.array([trial.names.index(name) for name in lesson.names])
+    regimes = number[list(lesson.order)] if lesson.order else number
+    path, labels = (
+        np.concatenate(found.paths[len(train) :]),
+        np.concatenate([r.labels for r in test]),
+    )
+    return np.mean((regimes[path] == labels)[labels >= 0])
+
+
+def measure(trial: Trial, threads: int | None) -> dict[str, float]:
+    logging.getLogger("seamline").setLevel(logging.ERROR)
+    if threads:
+        torch.set_num_threads(threads)
+    if trial.variant == "closed form alone":
+        return {"accuracy": closed_form(trial)}
+    began = time.perf_counter()
+    model = fitted(trial)
+    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return scores(trial, model) | ({} if threads else {"seconds": seconds, "GB": peak / 1e6})
+
+
+def trials(part: str, folders: list[Path], seeds: int) -> list[Trial]:
+    chosen = []
+    for folder in folders:
+        kinds = ["few", *["clicks"] * (folder / "clicks.csv").exists(), "all"]
+        kinds += ["order"] * (folder.name == "gestures")
+        if part != "ablation":
+            chosen += [Trial(folder, kind) for kind in kinds]
+            continue
+        chosen += [Trial(folder, kind, "closed form alone") for kind in kinds if kind != "all"]
+        chosen += [Trial(folder, "few", each) for each in ("labelled runs alone", "no ELBO")]
+        chosen += [Trial(folder, "order", "w fixed")] * ("order" in kinds)
+    return [
+        replace(trial, seed=seed)
+        for trial in chosen
+        for seed in range(1 if part == "cost" or trial.variant == "closed form alone" else seeds)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument(
+        "part", nargs="?", default="targets", choices=["targets", "ablation", "cost"]
+    )
+    parser.add_argument("--sets", nargs="+", default=SETS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--jobs", type=int, default=1)
+    args = parser.parse_args()
+    todo = trials(args.part, [args.folder / name for name in args.sets], args.seeds)
+    # The cost is measured alone, on all cores, and in a new process for each fit.
+    jobs, threads, reuse = (1, None, 1) if args.part == "cost" else (args.jobs, 1, None)
+    with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=reuse) as pool:
+        found = zip(todo, pool.map(measure, todo, [threads] * len(todo)), strict=True)
+        for trial, pairs in groupby(found, lambda pair: replace(pair[0], seed=0)):
+            table = pd.DataFrame([each for _, each in pairs])
+            means = ", ".join(f"{key} {mean:.3f}" for key, mean in table.mean().items())
+            seeds = " ".join(f"{each:.3f}" for each in table.accuracy)
+            print(
+                f"{trial.folder.name}, {trial.known}, {trial.variant}: {means} ({seeds})",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
