@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import wandb
 from wandb.proto import wandb_internal_pb2
 
 import seamline
@@ -96,6 +97,7 @@ def test_names_and_the_held_out_table_reach_wandb_as_text(tmp_path, monkeypatch,
     logger = loggers.FailsafeLogger(config, tmp_path)
     logger.log_model(model, None, seamline.Series(values, "run", model.columns), step=1)
     logger.close(succeeded=True)
+    wandb.teardown()  # W&B's service may write the file after the run has finished
 
     assert "the logger failed" not in caplog.text
     (file,) = tmp_path.glob("wandb/offline-run-*/*.wandb")
