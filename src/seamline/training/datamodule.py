@@ -28,7 +28,7 @@ class SeamlineDataModule(LightningDataModule):
     Args:
         data: Anything that `seamline.read` takes or returns.
         holdout: The share of the runs, rounded down, that is kept out of training for `val/elbo`.
-            With labels, twice this share of them is held out for a while instead.
+            With labels, this share of the labelled runs is held out for a while instead.
         known: A table of known regimes, as for `seamline.fit`.
     """
 
