@@ -20,11 +20,12 @@ demo: install
 	echo "Runs that the model has not seen:"
 	$(BIN)/python segment.py checkpoint=checkpoints/demo.ckpt data.simulate=demo data.seed=1 data.count=6 output=out
 
+# Two workers' idle threads would otherwise spin on each other's cores.
 test: install
 	$(BIN)/ruff check --quiet
 	$(BIN)/ruff format --check --quiet
 	$(BIN)/mypy
-	$(BIN)/pytest --quiet --numprocesses 2
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --quiet --numprocesses 2
 
 # The two ways to install without a checkout. The second takes the last commit, not the work tree.
 test-install: install
