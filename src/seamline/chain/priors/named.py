@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from seamline.chain.marginal import Lengths
-from seamline.chain.posterior import MergedPosterior, Posterior
+from seamline.chain.posterior import MergedPosterior, Posterior, summed_by
 from seamline.chain.priors.base import PathPrior
 from seamline.chain.priors.ordered import OrderedPrior
 from seamline.chain.priors.recurring import FreePrior
@@ -50,7 +50,7 @@ class PhasedPrior(NamedPrior, FreePrior):
         """Each row's likeliest regime, which names more rows right than the likeliest path does."""
         if self.min_length > 1:
             return posterior.best_path // self.phases
-        return self.shown(posterior).regime_probs.argmax(1)
+        return summed_by(posterior.regime_probs, self.codes // self.phases).argmax(1)
 
     def _barred(self) -> Bool[Tensor, "code code"]:
         regime = torch.arange(self.regimes, device=self.next_logits.device) // self.phases
