@@ -60,14 +60,13 @@ def _segments(run: Series, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(known, columns=["series", "regime", "start", "end"])
 
 
-def fitted(trial: Trial, overrides: Sequence[str] = ()) -> Model:
+def fitted(trial: Trial) -> Model:
     runs = trial.runs("train")
     given = trial.knowledge(runs)
     if trial.variant == "labelled runs alone":
         labelled = set(pd.read_csv(given["known"]).series)
         runs = [run for run in runs if run.name in labelled]
-    if trial.variant == "w fixed":
-        overrides = [*overrides, "model.learn_w=false"]
+    overrides = ["model.learn_w=false"] if trial.variant == "w fixed" else []
     runs = [replace(run, labels=None) for run in runs]
     no_elbo = patch("seamline.model.teaching._ELBO_WEIGHT", 0.0)
     with no_elbo if trial.variant == "no ELBO" else nullcontext():

@@ -167,8 +167,9 @@ class _Alignment:
         return Gaussians.of(np.concatenate([self.points[at] for at in weights]), even)
 
     def _weights(self, paths: Paths) -> list[Weights]:
-        one_hot = np.eye(self._regimes + 1, self._regimes)  # the last row is for UNKNOWN
-        return [one_hot[path[rows]] for path, rows in zip(paths, self.rows, strict=True)]
+        return [
+            self._lesson.one_hot(path[rows]) for path, rows in zip(paths, self.rows, strict=True)
+        ]
 
     def _allowed(self, index: int, gap: int) -> Bool[np.ndarray, "time regime"]:
         if known := self._lesson.known.get(index):
@@ -218,7 +219,7 @@ def _most_telling_window(problem: Problem, lesson: Lesson) -> int:
     least, most = (window_for(_known_paths(problem, lesson, gap)) for gap in (0, _ANY_GAP))
     windows = np.unique(np.geomspace(least, max(least, most), c.WINDOWS_TRIED).astype(int)).tolist()
     regimes = np.concatenate([own.regimes for own in lesson.known.values()])
-    members = np.eye(len(lesson.names) + 1, len(lesson.names))[regimes]
+    members = lesson.one_hot(regimes)
 
     def margin(window: int) -> float:
         points = np.concatenate(

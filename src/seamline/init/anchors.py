@@ -40,7 +40,7 @@ def vouched_for(found: InitialSegmentation, lesson: Lesson, everywhere: bool = F
 def gaussians_suffice(problem: Problem, vouched: Paths) -> bool:
     """Whether the closed form alone can tell these segments apart."""
     assert problem.lesson is not None
-    window, regimes = window_for(vouched), len(problem.lesson.names)
+    window = window_for(vouched)
     points, paths = [], []
     for at in problem.lesson.known:
         rows = np.arange(0, len(vouched[at]), max(1, window // c.POINTS_A_WINDOW))
@@ -48,7 +48,7 @@ def gaussians_suffice(problem: Problem, vouched: Paths) -> bool:
         paths.append(vouched[at][rows])
     if not any((path != UNKNOWN).any() for path in paths):
         return False
-    weights = np.eye(regimes + 1, regimes)[np.concatenate(paths)]
+    weights = problem.lesson.one_hot(np.concatenate(paths))
     gaussians = Gaussians.of(np.concatenate(points), weights)
     missed = sum(
         gaussians.log_lik(own[first:end]).sum(0).argmax() != path[first]

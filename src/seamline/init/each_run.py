@@ -21,8 +21,8 @@ def choose_each_run(problem: Problem, paths: Paths) -> EachRun | None:
         return None
     window = window_for(paths)
     rows = [np.arange(0, len(path), max(1, window // 2)) for path in paths]
-    one_hot = np.eye(len(problem.lesson.names) + 1, len(problem.lesson.names))
-    weights = [one_hot[path[own]] for path, own in zip(paths, rows, strict=True)]
+    one_hot = problem.lesson.one_hot
+    weights = [one_hot(path[own]) for path, own in zip(paths, rows, strict=True)]
     labelled = [at for at, path in enumerate(paths) if (path != UNKNOWN).any()]
 
     def points(way: EachRun | None) -> list[Features]:
@@ -38,7 +38,7 @@ def choose_each_run(problem: Problem, paths: Paths) -> EachRun | None:
         for held in (labelled[fold::folds] for fold in range(folds)):
             fitted = gaussians(own, [at for at in labelled if at not in held])
             for at in held:
-                wrong += (weights[at] * (1 - one_hot[fitted.log_lik(own[at]).argmax(1)])).sum()
+                wrong += (weights[at] * (1 - one_hot(fitted.log_lik(own[at]).argmax(1)))).sum()
         return wrong / sum(each.sum() for each in weights)
 
     def misfit(way: EachRun | None) -> float:

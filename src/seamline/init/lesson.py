@@ -3,8 +3,10 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from seamline.config import TaskConfig
 from seamline.data import Series, check_order, regime_names
@@ -37,6 +39,10 @@ class Lesson:
             (at, *(each.tolist() for each in vars(own).values())) for at, own in self.known.items()
         ]
         return zlib.crc32(repr((self.names, self.order, known)).encode())
+
+    def one_hot(self, regimes: Int[np.ndarray, " time"]) -> Float[np.ndarray, "time regime"]:
+        """All zeros where the regime is `UNKNOWN`."""
+        return np.eye(len(self.names) + 1, len(self.names))[regimes]
 
     def as_task(self, task: TaskConfig) -> TaskConfig:
         """The task of an initialiser, whose paths count the entries of `order` if there is one."""
@@ -75,10 +81,8 @@ def _order_shown(runs: Sequence[Series], task: TaskConfig) -> list[str] | None:
     """With `segments`, regimes come in one order, which some run's labels must spell out."""
     if task.segments is None:
         return None
-    orders = ([name for *_, name, _ in run.known] for run in runs)
-    longest = max(
-        ([a for a, b in zip(o, [None, *o], strict=False) if a != b] for o in orders), key=len
-    )
+    orders = ([name for name, _ in groupby(each.name for each in run.known)] for run in runs)
+    longest = max(orders, key=len)
     if task.segments not in (len(longest), "auto"):
         raise SeamlineError(
             f"segments={task.segments}, but the known regimes of a run go through "

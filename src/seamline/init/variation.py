@@ -10,6 +10,7 @@ from seamline.init import constants as c
 from seamline.init.initialiser import Paths
 from seamline.init.known_rows import UNKNOWN
 from seamline.model.scaling import Run
+from seamline.scores import label_changepoints
 
 _FEWEST_ROWS = 6
 
@@ -40,8 +41,7 @@ def variation(runs: Sequence[Run], paths: Paths) -> tuple[float, float]:
 
 def spans(path: Int[np.ndarray, " time"], fewest: int = 1) -> Iterator[tuple[int, int]]:
     """The first row and the end of each known segment that has so many rows."""
-    edges = np.flatnonzero(np.diff(path, prepend=UNKNOWN - 1, append=UNKNOWN - 1)).tolist()
-    pairs = pairwise(edges)
+    pairs = pairwise([0, *label_changepoints(path), len(path)])
     return (
         (first, end) for first, end in pairs if path[first] != UNKNOWN and end - first >= fewest
     )

@@ -72,8 +72,7 @@ def elbo(
     log_lik = terms.total * (network.temper * batch.weights)[:, None, None]
     if batch.held is None:
         return _marginal(network, batch, log_lik), terms, log_lik
-    inside = torch.arange(log_lik.shape[1], device=log_lik.device) < given.lengths[:, None]
-    return (log_lik.gather(2, batch.held[..., None])[..., 0] * inside).sum(1), terms, log_lik
+    return (log_lik.gather(2, batch.held[..., None])[..., 0] * given.inside).sum(1), terms, log_lik
 
 
 def regime_probs(network: Network, batch: Batch, log_lik: LogLik) -> LogLik:

@@ -22,6 +22,13 @@ class Observations:
     def to(self, device: torch.device) -> "Observations":
         return Observations(*(tensor.to(device) for tensor in vars(self).values()))
 
+    @property
+    def inside(self) -> Bool[Tensor, "batch time"]:
+        """False in the padding."""
+        return (
+            torch.arange(self.values.shape[1], device=self.lengths.device) < self.lengths[:, None]
+        )
+
     def every(self, stride: int) -> "Observations":
         values, seen, latent = (each[:, ::stride] for each in (self.values, self.seen, self.latent))
         return Observations(values, seen, latent, -(-self.lengths // stride))

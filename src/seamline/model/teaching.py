@@ -72,19 +72,19 @@ def objective(network: Network, crops: Crops) -> Objective:
     log_lik = TEMPER * (total := terms.total)
     # One sweep gives both sums. They differ only for crops in which something is known.
     labelled = ~crops.allowed.flatten(1).all(1)
-    both = torch.cat([log_lik + ruled_out, log_lik[labelled]])
+    restricted = log_lik + ruled_out
+    both = torch.cat([restricted, log_lik[labelled]])
     sizes = torch.cat([emitted.lengths, emitted.lengths[labelled]])
     sums = network.prior.log_marginal(both, sizes, stride=stride, partial=crops.partial)
     obeying, count = sums[: len(log_lik)], emitted.lengths.sum()
     known = obeying[labelled] - sums[len(log_lik) :]
     targets = _targets(network, crops, batch, ruled_out)
-    inside = torch.arange(total.shape[1], device=total.device) < emitted.lengths[:, None]
     log_probs, phases = total.log_softmax(2), network.prior.phases
     if phases > 1 and not crops.holding:
         # Equal phases are only a first guess, so from now on they are summed over.
         log_probs = log_probs.unflatten(2, (-1, phases)).logsumexp(3)
         targets = targets.unflatten(2, (-1, phases)).sum(3)
-    rows = (targets * log_probs).sum(2) * inside
+    rows = (targets * log_probs).sum(2) * emitted.inside
     per = TEMPER * count
     return Objective(
         obeying.sum() / per,
@@ -92,7 +92,7 @@ def objective(network: Network, crops: Crops) -> Objective:
         rows.sum() / count,
         batch,
         terms,
-        log_lik + ruled_out,
+        restricted,
     )
 
 
@@ -103,11 +103,8 @@ def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) ->
     if crops.holding:
         return anchors
     # Rows that are all known need no posterior, which saves a pass through the networks.
-    inside = (
-        torch.arange(anchors.shape[1], device=anchors.device) < batch.observations.lengths[:, None]
-    )
     settled = (crops.allowed.sum(2) == 1) & (crops.anchors >= 0)
-    if not len(unsettled := (inside & ~settled).any(1).nonzero()[:, 0]):
+    if not len(unsettled := (batch.observations.inside & ~settled).any(1).nonzero()[:, 0]):
         return anchors
     clean = Observations(*(each[unsettled] for each in vars(crops.clean).values()))
     batch = replace(batch, observations=clean.every(batch.stride))

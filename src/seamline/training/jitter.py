@@ -51,5 +51,5 @@ class Jitter:
             offset * kept, values, normal(_GAIN * self._gain, 1, channels).exp() * kept
         )
         if given.lengths.min() < rows:
-            values *= torch.arange(rows)[:, None] < given.lengths[:, None, None]
+            values *= given.inside[..., None]
         return replace(given, values=values, seen=given.seen & kept)
