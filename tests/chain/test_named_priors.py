@@ -7,8 +7,9 @@ import pytest
 import torch
 from chain.enumeration import Enumerated, free_paths, ordered_paths, partial_paths
 
-from seamline.chain import sweep
-from seamline.chain.priors import PhasedPrior, SequencePrior
+from seamline.chain import plain, recurring, sweep
+from seamline.chain.autograd import recurring_total
+from seamline.chain.priors import CyclePrior, PhasedPrior, SequencePrior, TimedPrior
 
 
 def random(*shape, seed=0):
@@ -16,7 +17,11 @@ def random(*shape, seed=0):
 
 
 def phased(regimes, phases, seed=0):
-    prior = PhasedPrior(regimes * phases, phases=phases).double()
+    return shuffled(PhasedPrior(regimes * phases, phases=phases), seed)
+
+
+def shuffled(prior, seed=0):
+    prior = prior.double()
     with torch.no_grad():
         for at, each in enumerate(prior.parameters()):
             each.copy_(random(*each.shape, seed=seed + at))
@@ -70,3 +75,65 @@ def test_sharpness_is_a_power_of_the_probabilities():
     prior.sharpness.fill_(0.5)
     roots = np.sqrt(posterior.regime_probs.reshape(6, 3, 2).sum(2))
     np.testing.assert_allclose(prior.shown(posterior).regime_probs, roots / roots.sum(1)[:, None])
+
+
+def possible(prior):
+    switch = prior.log_switch().exp().detach().numpy() * (1 - np.eye(prior.regimes))
+    return [tuple(each) for each in np.argwhere(switch > 1e-12).tolist()]
+
+
+def test_a_timed_regime_goes_through_its_later_phases_and_a_cycle_to_its_next_entry():
+    assert possible(TimedPrior(4, phases=2)) == [(0, 1), (1, 2), (1, 3), (2, 3), (3, 0), (3, 1)]
+    assert possible(CyclePrior([0, 1, 0, 2])) == [(0, 1), (1, 2), (2, 3), (3, 0)]
+
+
+@pytest.mark.parametrize(
+    ("prior", "regime_of"),
+    [
+        (TimedPrior(6, phases=3), [0, 0, 0, 1, 1, 1]),
+        (CyclePrior([0, 1, 2], phases=2), [0, 0, 1, 1, 2, 2]),
+        (CyclePrior([0, 1, 0, 2]), [0, 1, 0, 2]),
+    ],
+)
+def test_chains_with_few_switches_match_enumeration(prior, regime_of):
+    prior, log_lik = shuffled(prior), random(5, prior.codes.max() + 1, seed=3)
+    paths = free_paths(5, prior.first_logits.log_softmax(0), prior.log_switch(), 1, False)
+    assert_shown(prior, log_lik, Enumerated(log_lik[:, prior.codes], paths), regime_of)
+
+
+@pytest.mark.parametrize("min_length", [1, 3])
+@pytest.mark.parametrize("spread", [1, 300])  # the second forces switches that are barred
+@pytest.mark.parametrize(
+    ("prior", "hubs"), [(TimedPrior(20, phases=4), 5), (CyclePrior(range(11)), 1)]
+)
+def test_skipping_barred_switches_changes_no_sum_or_gradient(prior, hubs, spread, min_length):
+    prior = shuffled(prior)
+    log_lik = (spread * random(2, 40, prior.regimes)).requires_grad_()
+    switch = prior.log_switch().exp().detach().numpy() * (1 - np.eye(prior.regimes))
+    assert len(recurring.structure(switch)[0]) == hubs
+
+    def found(total):
+        chain = prior.first_logits.log_softmax(0), prior.log_switch()
+        sums = total(log_lik, *chain, np.array([40, 31]), np.full(2, min_length))
+        return sums, *torch.autograd.grad(sums.sum(), [log_lik, *prior.parameters()])
+
+    torch.testing.assert_close(found(recurring_total), found(plain.recurring_total))
+
+
+def test_phases_give_a_length_that_is_not_geometric():
+    prior = TimedPrior(8, phases=4)
+    prior.start_from([np.tile(np.repeat(np.arange(8), 10), 50)])
+    (unseen,) = prior.posterior(torch.zeros(1, 40_000, 8))
+    lengths = np.diff(prior.shown(unseen).sample(1, np.random.default_rng(0))[0])
+    # Four geometric lengths of mean 10 and variance 90, where a single one would vary by 39.
+    assert lengths.mean() == pytest.approx(40, rel=0.05)
+    assert lengths.std() == pytest.approx(360**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("min_length", [1, 4])
+def test_a_result_stays_on_the_ring_when_the_data_leave_it(min_length):
+    prior, truth = CyclePrior(range(4), min_length), np.repeat([2, 3, 0, 2, 3], 30)
+    (posterior,) = prior.posterior(torch.from_numpy(500 * np.eye(4)[truth])[None])
+    path = prior.decode(posterior, partial=False)
+    assert set(np.diff(path) % 4) == {0, 1}
+    assert (path != truth).sum() == min_length

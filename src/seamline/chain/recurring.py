@@ -6,7 +6,13 @@ another segment it goes on for certain, so the prior sums to 1 by itself.
 
 Besides the `odds`, the forward sweep keeps `sources`: a segment of regime j that starts at row
 t + 1 follows regime i with probability proportional to sources[t, i] * switch[i, j].
+
+Most states of a chain of phases can only step to the next state, and have every other switch at
+the floor `LEAST_LOG_SWITCH`. They take a few operations each. Only the others, the `hubs`, take a
+row of the matrix, so a row of the series costs states * hubs, and not the square of the states.
 """
+
+import math
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,6 +25,7 @@ from seamline.chain.lanes import (
     load,
     multiply_add,
     power_of_two,
+    shift_up,
     spread,
     store,
     zero_below,
@@ -41,6 +48,22 @@ from seamline.jit import kernel
 # bits is then the source of every other to within rounding, and its lead can be capped for float32.
 LEAST_LOG_SWITCH = -40.0
 _DECISIVE = 120.0
+_FLOOR = math.exp(LEAST_LOG_SWITCH)
+
+
+def structure(
+    switch: Float[np.ndarray, "regime regime"],
+) -> tuple[Int[np.ndarray, " hub"], Float[np.ndarray, "hub regime"], Float[np.ndarray, "2 regime"]]:
+    """The hubs, their rows of `switch`, and the `links` of the other states.
+
+    links[0] is 1 for those, and links[1] is how far their step to the next lies above the floor.
+    """
+    at_floor = np.isclose(switch, _FLOOR, rtol=1e-12, atol=0)
+    steps = np.append(switch.diagonal(1), _FLOOR)
+    beside = np.eye(len(switch), dtype=bool) | np.eye(len(switch), k=1, dtype=bool)
+    is_link = (at_floor | beside).all(1) & (steps >= _FLOOR) & at_floor.any(1)
+    hubs = np.flatnonzero(~is_link)
+    return hubs, switch[hubs], np.stack([is_link, (steps - _FLOOR) * is_link])
 
 
 @kernel(forceinline=True)
@@ -65,11 +88,51 @@ def _mix(
 
 
 @kernel(forceinline=True)
-def _top_two(values: Float[np.ndarray, "1 regime"]) -> tuple[int, float, float]:
-    """Where the largest value is, that value, and the second largest."""
+def _split(
+    weights: Float[np.ndarray, "time regime"],
+    row: int,
+    leader: int,
+    hubs: Int[np.ndarray, " hub"],
+    links: Float[np.ndarray, "2 regime"],
+    of_hubs: Float[np.ndarray, "1 hub"],
+    of_links: Float[np.ndarray, "1 regime"],
+) -> tuple[float, float]:
+    """Sort weights[row] by kind. Returns the sum of the links', and the leader's if it is one.
+
+    That one is kept apart, since it could not be taken out of the sum again without cancelling.
+    """
+    for at in range(len(hubs)):
+        of_hubs[0, at] = weights[row, hubs[at]]
+    if len(hubs) == links.shape[1]:
+        return 0.0, 0.0
+    for first in range(0, links.shape[1], WIDTH):
+        store(of_links, 0, first, load(weights, row, first) * load(links, 0, first))
+    lead, total = of_links[0, leader], spread(0.0)
+    of_links[0, leader] = 0.0
+    for first in range(0, links.shape[1], WIDTH):
+        total = total + load(of_links, 0, first)
+    return lane_sum(total), lead
+
+
+@kernel(forceinline=True)
+def _from_links(
+    of_links: Float[np.ndarray, "1 regime"],
+    total: float,
+    links: Float[np.ndarray, "2 regime"],
+    first: int,
+) -> Lanes:
+    """What the links send to the group of states that starts at `first`."""
+    own = load(of_links, 0, first)
+    before = of_links[0, first - 1] * links[1, first - 1] if first else 0.0
+    return multiply_add(_FLOOR, total - own, shift_up(own * load(links, 1, first), before))
+
+
+@kernel(forceinline=True)
+def _top_two(values: Float[np.ndarray, "time regime"], row: int) -> tuple[int, float, float]:
+    """Where the row's largest value is, that value, and the second largest."""
     leader, best, second = 0, -np.inf, -np.inf
     for index in range(values.shape[1]):
-        value = values[0, index]
+        value = values[row, index]
         if value > best:
             leader, best, second = index, value, best
         elif value > second:
@@ -85,6 +148,9 @@ def forward(
     first_probs: Float[np.ndarray, " regime"],
     stay: Float[np.ndarray, "1 regime"],
     switch: Float[np.ndarray, "regime regime"],
+    hubs: Int[np.ndarray, " hub"],
+    from_hubs: Float[np.ndarray, "hub regime"],
+    links: Float[np.ndarray, "2 regime"],
     lengths: Int[np.ndarray, " batch"],
     min_lengths: Int[np.ndarray, " batch"],
     odds: Float[np.ndarray, "batch time regime"],
@@ -94,7 +160,8 @@ def forward(
 ) -> None:
     """Sweep series `start` to `stop`: `odds`, `sources`, P(last regime) and the log marginal."""
     regimes, itemsize, one = len(switch), log_lik.itemsize, np.intp(1)
-    relative = filled(one, regimes, 0.0)
+    relative, has_links = filled(one, regimes, 0.0), len(hubs) < regimes
+    of_hubs, of_links = filled(one, len(hubs), 0.0), filled(one, regimes, 0.0)
     for series in range(start, stop):
         rows, min_length = lengths[series], min_lengths[series]
         entries, series_odds, series_sources = log_lik[series], odds[series], sources[series]
@@ -123,14 +190,19 @@ def forward(
                 store(exponents, 0, first, exponent)
 
             # Masses are scaled to the runner-up, since the leader cannot be its own source.
-            leader, best, second = _top_two(exponents)
+            leader, best, second = _top_two(exponents, 0)
             for first in range(0, regimes, WIDTH):
                 behind = at_least(second - load(exponents, 0, first), -_DECISIVE)
                 scaled = load(mantissas, 0, first) * power_of_two(at_least(0.0 - behind, -1023.0))
                 store(relative, 0, first, scaled)
                 store(series_sources, row, first, scaled)
+            total, lead = _split(relative, 0, leader, hubs, links, of_hubs, of_links)
             for first in range(0, regimes, WIDTH):
-                store(inflow_mantissas, slot, first, _mix(relative, 0, switch, first))
+                mixed = _mix(of_hubs, 0, from_hubs, first)
+                if has_links:
+                    mixed = mixed + _from_links(of_links, total, links, first)
+                    mixed = multiply_add(lead, load(switch, leader, first), mixed)
+                store(inflow_mantissas, slot, first, mixed)
                 store(inflow_exponents, slot, first, at_least(second, best - _DECISIVE))
             inflow_exponents[slot, leader] = second
             slot = slot + 1 if slot + 1 < min_length else 0
@@ -147,7 +219,10 @@ def backward(
     odds: Float[np.ndarray, "batch time regime"],
     sources: Float[np.ndarray, "batch time regime"],
     switch: Float[np.ndarray, "regime regime"],
-    transposed: Float[np.ndarray, "regime regime"],
+    hubs: Int[np.ndarray, " hub"],
+    from_hubs: Float[np.ndarray, "hub regime"],
+    links: Float[np.ndarray, "2 regime"],
+    transposed: Float[np.ndarray, "regime hub"],
     ends: Float[np.ndarray, "batch regime"],
     lengths: Int[np.ndarray, " batch"],
     min_lengths: Int[np.ndarray, " batch"],
@@ -158,16 +233,20 @@ def backward(
 ) -> None:
     """As `ordered.backward`. To `moves`, add scale * the expected number of each switch.
 
-    `transposed` is switch.T. The diagonal of `moves` gets the number of stays.
+    `transposed` is from_hubs.T. The diagonal of `moves` gets the number of stays. A link's
+    switches at the floor are not counted, since no parameter can move them.
     """
     (_, longest, regimes), one = odds.shape, np.intp(1)
-    ripe, shares = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
+    ripe, shares = filled(one, regimes, 0.0), filled(one, regimes + 1, 0.0)
+    of_hubs, of_links = filled(one, len(hubs), 0.0), filled(one, regimes, 0.0)
+    outflows, has_links = filled(one, len(hubs), 0.0), len(hubs) < regimes
     for series in range(start, stop):
         rows, min_length, scale = lengths[series], min_lengths[series], scales[series]
         series_odds, series_sources, series_probs = odds[series], sources[series], probs[series]
         unripe, stays = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
         ripened = filled(min_length, regimes, 0.0)  # At each of the last L rows.
-        pairs = filled(regimes, regimes, 0.0)  # The number of each switch, over its probability.
+        # The number of each switch over its probability: from hubs, and from links to the next.
+        pairs, steps = filled(len(hubs), regimes, 0.0), filled(one, regimes, 0.0)
         for first in range(0, regimes, WIDTH):
             store(ripe, 0, first, load(ends, series, first))
             for row in range(rows, longest):
@@ -194,19 +273,43 @@ def backward(
 
             if changes.shape[1]:
                 changes[series, row - 1] += scale * change
+            leader = _top_two(series_sources, row - 1)[0] if has_links else 0
+            total, lead = _split(series_sources, row - 1, leader, hubs, links, of_hubs, of_links)
+            all_shares = of_leader = spread(0.0)
             for first in range(0, regimes, WIDTH):
-                inflow = at_least(_mix(series_sources, row - 1, switch, first), 1e-300)
-                share = load(ripened, oldest, first) / inflow
+                inflow, leaving = _mix(of_hubs, 0, from_hubs, first), load(switch, leader, first)
+                if has_links:
+                    inflow = inflow + _from_links(of_links, total, links, first)
+                    inflow = multiply_add(lead, leaving, inflow)
+                share = load(ripened, oldest, first) / at_least(inflow, 1e-300)
                 store(shares, 0, first, share)
-                for source in range(regimes):
-                    weight, so_far = series_sources[row - 1, source], load(pairs, source, first)
-                    store(pairs, source, first, multiply_add(weight, share, so_far))
-            for first in range(0, regimes, WIDTH):
-                outflow = load(series_sources, row - 1, first) * _mix(shares, 0, transposed, first)
-                store(ripe, 0, first, load(ripe, 0, first) + outflow)
+                all_shares, of_leader = all_shares + share, multiply_add(share, leaving, of_leader)
+                for at in range(len(hubs)):
+                    so_far = load(pairs, at, first)
+                    store(pairs, at, first, multiply_add(of_hubs[0, at], share, so_far))
+            for first in range(0, len(hubs), WIDTH):
+                outflow = load(of_hubs, 0, first) * _mix(shares, 0, transposed, first)
+                store(outflows, 0, first, outflow)
+            for at in range(len(hubs)):
+                ripe[0, hubs[at]] += outflows[0, at]
+            if not has_links:
+                continue
 
-        for source in range(regimes):
-            moves[series, source, source] += scale * stays[0, source]
-            for target in range(regimes):
-                count = pairs[source, target] * switch[source, target]
-                moves[series, source, target] += scale * count
+            summed = lane_sum(all_shares)
+            for first in range(0, regimes, WIDTH):
+                own = load(of_links, 0, first)
+                stepping = own * load(shares, 0, first + 1)
+                outflow = own * (_FLOOR * at_least(summed - load(shares, 0, first), 0.0))
+                outflow = multiply_add(stepping, load(links, 1, first), outflow)
+                store(ripe, 0, first, load(ripe, 0, first) + outflow)
+                store(steps, 0, first, load(steps, 0, first) + stepping)
+            ripe[0, leader] += lead * lane_sum(of_leader)
+            steps[0, leader] += lead * shares[0, leader + 1]
+
+        for state in range(regimes):
+            moves[series, state, state] += scale * stays[0, state]
+            if state:
+                count = steps[0, state - 1] * switch[state - 1, state]
+                moves[series, state - 1, state] += scale * count
+            for at in range(len(hubs)):
+                moves[series, hubs[at], state] += scale * pairs[at, state] * from_hubs[at, state]

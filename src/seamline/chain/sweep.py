@@ -73,7 +73,8 @@ class Sweep:
         np.fill_diagonal(switch, 0)
         odds, sources = np.empty_like(log_lik), np.empty_like(log_lik)
         ends, totals = np.empty((len(odds), len(switch))), np.empty(len(odds))
-        arguments = log_lik, first, stay, switch, lengths, min_lengths, odds, sources, ends, totals
+        chain = first, stay, switch, *recurring.structure(switch)
+        arguments = log_lik, *chain, lengths, min_lengths, odds, sources, ends, totals
         _run(recurring.forward, arguments, odds.size * _RECURRING_COST, threads)
         return cls(odds, ends, totals, lengths, min_lengths, sources, switch)
 
@@ -104,7 +105,9 @@ class Sweep:
         moves = np.zeros((batch, *self.switch.shape))
         shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
         if len(self.switch):
-            arguments = self.odds, self.sources, self.switch, self.switch.T.copy(), *shared, moves
+            hubs, from_hubs, links = recurring.structure(self.switch)
+            chain = self.switch, hubs, from_hubs, links, from_hubs.T.copy()
+            arguments = self.odds, self.sources, *chain, *shared, moves
             _run(recurring.backward, arguments, probs.size * _RECURRING_COST, threads)
         else:
             _run(ordered.backward, (self.odds, *shared), probs.size, threads)

@@ -1,7 +1,7 @@
 """Learned priors over paths of regimes, by their names in a checkpoint."""
 
 from seamline.chain.priors.base import PathPrior
-from seamline.chain.priors.named import PhasedPrior, SequencePrior
+from seamline.chain.priors.named import CyclePrior, PhasedPrior, SequencePrior, TimedPrior
 from seamline.chain.priors.ordered import OrderedPrior
 from seamline.chain.priors.recurring import FreePrior
 
@@ -10,4 +10,6 @@ PRIORS: dict[str, type[PathPrior]] = {
     "recurring": FreePrior,
     "sequence": SequencePrior,
     "phased": PhasedPrior,
+    "timed": TimedPrior,
+    "cycle": CyclePrior,
 }

@@ -1,4 +1,4 @@
-"""The priors of a model with named regimes, whose chain has more states than there are regimes.
+"""The priors whose chain has more states than there are regimes.
 
 Regime k has the codes k * phases to (k + 1) * phases - 1, one for each of its phases.
 """
@@ -16,13 +16,15 @@ from seamline.chain.posterior import MergedPosterior, Posterior, summed_by
 from seamline.chain.priors.base import PathPrior
 from seamline.chain.priors.ordered import OrderedPrior
 from seamline.chain.priors.recurring import FreePrior
+from seamline.chain.recurring import LEAST_LOG_SWITCH
+from seamline.chain.sweep import Sweep
 
 #: What a few labels usually call for. It holds where none can be held out.
 USUAL_SHARPNESS = 0.55
 
 
 class NamedPrior(PathPrior):
-    """What both share: results show regimes, with probabilities that labels have calibrated."""
+    """What they share: results show regimes, with probabilities that labels have calibrated."""
 
     #: The power of the regimes' probabilities. Below 1, it allows for the model being wrong.
     sharpness: Float[Tensor, ""]
@@ -33,6 +35,13 @@ class NamedPrior(PathPrior):
 
     def shown(self, posterior: Posterior) -> Posterior:
         return MergedPosterior(posterior, self.codes // self.phases, float(self.sharpness))
+
+    def _prepare(
+        self, log_lik: Tensor, lengths: Lengths, stride: int = 1
+    ) -> tuple[Float[Tensor, "batch time state"], Int[np.ndarray, " batch"], int]:
+        if not np.array_equal(self.codes, np.arange(self.regimes)):
+            log_lik = log_lik.index_select(2, torch.from_numpy(self.codes).to(log_lik.device))
+        return super()._prepare(log_lik, lengths, stride)
 
 
 class PhasedPrior(NamedPrior, FreePrior):
@@ -57,6 +66,64 @@ class PhasedPrior(NamedPrior, FreePrior):
         return (regime[:, None] == regime).tril()
 
 
+class TimedPrior(PhasedPrior):
+    """Regimes in any order. A segment begins in any phase, and goes through all the later ones.
+
+    Its length is then a sum of geometric ones: from a single row, to a bell about the mean.
+    """
+
+    def _barred(self) -> Bool[Tensor, "state state"]:
+        state = torch.arange(self.regimes, device=self.next_logits.device)
+        is_last = (state % self.phases == self.phases - 1)[:, None]
+        return ~torch.where(is_last, self._may_follow(state), state[:, None] + 1 == state)
+
+    def _may_follow(self, state: Int[Tensor, " state"]) -> Bool[Tensor, "state state"]:
+        """Where a segment may begin, after each state's segment has ended."""
+        return state[:, None] // self.phases != state // self.phases
+
+
+class CyclePrior(TimedPrior):
+    """The entries of `order` in a ring, which a run may join and leave anywhere."""
+
+    order = "in a cycle"
+
+    def __init__(self, order: Sequence[int], min_length: int = 1, phases: int = 1) -> None:
+        super().__init__(len(order) * phases, min_length, phases)
+        self.codes = _codes(order, phases)
+
+    @classmethod
+    def build(cls, regimes: int, min_length: int, **settings: Any) -> Self:
+        phases = settings.get("phases", 1)
+        return cls(settings.get("order") or range(regimes // phases), min_length, phases)
+
+    def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
+        """Where a code has several states, they all start alike."""
+        counted = FreePrior(int(self.codes.max()) + 1, self.min_length)
+        counted.start_from(paths)
+        with torch.no_grad():
+            self.first_logits.copy_(counted.first_logits[self.codes])
+            self.leave_logits.copy_(counted.leave_logits[self.codes])
+            self.next_logits.copy_(counted.next_logits[self.codes][:, self.codes])
+
+    def decode(self, posterior: Posterior, partial: bool) -> Int[np.ndarray, " time"]:
+        """The likeliest path or, if the data force that off the ring, the nearest one on it."""
+        path, barred = posterior.best_path, self._barred().numpy(force=True)
+        if (barred[path[:-1], path[1:]] & (np.diff(path) != 0)).any():
+            # So little for each row that agrees, that a whole lap costs less than one jump.
+            gain = 1 / (self.regimes * self.min_length)
+            agrees = np.eye(self.regimes)[path][None] * gain
+            log_switch = np.where(barred, LEAST_LOG_SWITCH, -gain / 10)
+            np.fill_diagonal(log_switch, 0)
+            sizes = np.array([len(path)]), np.array([min(self.min_length, len(path))])
+            ring = Sweep.recurring(agrees, np.zeros(self.regimes), log_switch, *sizes, threads=1)
+            path = ring.best_path()[1]
+        return self.codes[path] // self.phases
+
+    def _may_follow(self, state: Int[Tensor, " state"]) -> Bool[Tensor, "state state"]:
+        following = (state[:, None] // self.phases + 1) % (self.regimes // self.phases)
+        return (following == state // self.phases) & super()._may_follow(state)
+
+
 class SequencePrior(NamedPrior, OrderedPrior):
     """The regimes of `order`, which may repeat. Each entry is a segment, with all its phases."""
 
@@ -64,7 +131,7 @@ class SequencePrior(NamedPrior, OrderedPrior):
         self, order: Sequence[int], min_length: int = 1, learn_w: bool = True, phases: int = 1
     ) -> None:
         super().__init__(len(order) * phases, min_length, learn_w)
-        self._name_states((np.array(order)[:, None] * phases + np.arange(phases)).ravel(), phases)
+        self._name_states(_codes(order, phases), phases)
 
     @classmethod
     def build(cls, regimes: int, min_length: int, **settings: Any) -> Self:
@@ -73,8 +140,6 @@ class SequencePrior(NamedPrior, OrderedPrior):
     def decode(self, posterior: Posterior, partial: bool) -> Int[np.ndarray, " time"]:
         return self.codes[super().decode(posterior, partial)] // self.phases
 
-    def _prepare(
-        self, log_lik: Tensor, lengths: Lengths, stride: int = 1
-    ) -> tuple[Float[Tensor, "batch time state"], Int[np.ndarray, " batch"], int]:
-        states = log_lik.index_select(2, torch.from_numpy(self.codes).to(log_lik.device))
-        return super()._prepare(states, lengths, stride)
+
+def _codes(order: Sequence[int], phases: int) -> Int[np.ndarray, " state"]:
+    return (np.array(order)[:, None] * phases + np.arange(phases)).ravel()
