@@ -1,4 +1,4 @@
-# `shapes`; or, with known regimes or an order, `dynamics`.
+# Follows from the task and the data: see docs/model.md. These are the settings of `shapes`.
 defaults:
   - /seamline_shapes@_here_
   - _self_

@@ -17,6 +17,7 @@ def fit(
     regimes: int | Literal["auto"] | None = None,
     known: Any = None,
     order: Sequence[str] | None = None,
+    cycle: bool | None = None,
     model: str | None = None,
     min_length: int | None = None,
     sensitivity: float | None = None,
@@ -35,7 +36,9 @@ def fit(
             `known`, any beyond the number of names are left for training to find.
         known: A file or a frame of known regimes, with the columns series, regime, start and end.
         order: The names of the regimes that every run goes through. A name may come back.
-        model: "shapes" or "dynamics". The default is "dynamics" with labels or an order.
+        cycle: Whether the regimes follow each other in a ring, which a run may join anywhere:
+            0, 1, 2, 0, ... or else the names of `order`.
+        model: "shapes" or "dynamics". By default it follows from the task and the data.
         min_length: The fewest rows in a segment. By default it follows from the data.
         sensitivity: Where the number is chosen, above 1 asks for more and below 1 for fewer.
         partial: Whether runs may start late or stop early.
@@ -43,7 +46,7 @@ def fit(
         seed: The same seed, data and machine give the same model. The default is 0.
         overrides: Any keys of the config, as on the command line: ["trainer.max_steps=500"].
     """
-    from seamline.cli.compose import compose
+    from seamline.cli.compose import compose, composed, under_each_model
     from seamline.config import typed
     from seamline.init.lesson import is_taught
     from seamline.training.train import train
@@ -51,6 +54,7 @@ def fit(
     if isinstance(overrides, str):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
     given = {"min_length": min_length, "sensitivity": sensitivity, "partial": partial, "seed": seed}
+    given["cycle"] = cycle
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if segments is not None or regimes is not None:
         changes.update(segments=segments, regimes=regimes)  # an experiment may have set the other
@@ -59,13 +63,17 @@ def fit(
     if order is not None:
         changes.update(order=order, segments=segments, regimes=regimes)
     chosen = ["logger=none", *([f"model={model}"] if model else []), *overrides]
-    config = typed(compose("train", chosen), **changes)
+    given_config, choices = composed("train", chosen)
+    config = typed(given_config, **changes)
     runs = read_lazily(data, **config.data.reading())
     if (table := config.known if known is None else known) is not None:
         runs = with_known(runs, table)
-    if is_taught(runs, config):
-        config = typed(compose("train", chosen, taught=True), **changes)
-    trained = train(config, runs)
+    each = under_each_model(chosen, choices, is_taught(runs, config), config.prior != "ordered")
+    configs = {
+        name: config if own == chosen else typed(compose("train", own), **changes)
+        for name, own in each.items()
+    }
+    trained = train(configs, runs)
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained

@@ -4,7 +4,7 @@ The reader, `exact` and `sample` declare and check their own, as the arguments o
 """
 
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, field, make_dataclass
+from dataclasses import dataclass, field, make_dataclass, replace
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, get_args, get_type_hints
@@ -65,10 +65,17 @@ class TaskConfig:
     outliers: float | None = 6.1  # spikes of more noise deviations count as missing; None: kept
     seed: int = 0
     order: list[str] | None = None  # the names of the regimes that every run goes through
+    cycle: bool = False  # regimes follow each other in a ring, which a run joins anywhere
 
     def __post_init__(self) -> None:
+        if self.cycle and (self.segments is not None or self.regimes == 1):
+            raise SeamlineError("a cycle has regimes that recur. Give regimes=2 or more, or order.")
         if self.order is not None:
-            self.order = _checked_order(self.order, self.segments)
+            self.order = _checked_order(self.order, self.segments, self.cycle)
+        if self.names and self.regimes not in (None, "auto", len(self.names)):
+            raise SeamlineError(
+                f"regimes={self.regimes}, but order has {len(self.names)} names. Set regimes=null."
+            )
         if self.segments is not None and self.regimes is not None:
             raise SeamlineError(
                 "give segments (each regime once, in order) or regimes (any order), not both."
@@ -83,12 +90,28 @@ class TaskConfig:
 
     @property
     def prior(self) -> str:
-        return "ordered" if self.regimes is None else "recurring"
+        return "cycle" if self.cycle else "ordered" if self.regimes is None else "recurring"
+
+    @property
+    def has_sequence(self) -> bool:
+        """Whether each run goes once through `order`, which then teaches as labels do."""
+        return bool(self.order) and not self.cycle
+
+    @property
+    def names(self) -> list[str] | None:
+        """Those of a cycle's regimes, if `order` gives them."""
+        return list(dict.fromkeys(self.order)) if self.cycle and self.order else None
+
+    def ring(self, regimes: int) -> tuple[int, ...]:
+        """The regime of each entry of the cycle, if there is one."""
+        if self.names and self.order:
+            return tuple(map(self.names.index, self.order))
+        return tuple(range(regimes)) if self.cycle else ()
 
     @property
     def count(self) -> int | None:
         """The number of regimes, unless it is to be chosen."""
-        count = self.segments or self.regimes
+        count = len(self.names or ()) or self.segments or self.regimes
         return count if isinstance(count, int) else None
 
 
@@ -103,9 +126,12 @@ class ModelConfig:
     state: int = 16  # dimensions; for `shapes`, the most in each view
     hidden: int = 16
     history: int = 0  # earlier states that the transition sees
-    phases: int | None = None  # in order inside each named regime; None: follows from the labels
+    phases: int | None = (
+        None  # in order inside each regime, with labels or self-teaching; None: chosen
+    )
     learn_w: bool = True  # False: a change is equally likely anywhere in a run
     start: str = "closed_form"  # the initialiser
+    self_teaching: bool = False  # learn from its own posterior, and keep the start unless outdone
     learning_rate: float = 0.02
     batch_size: int = 32  # the most runs in a batch
     batch_steps: int = 512  # the observations in a batch; longer runs are thinned to fit
@@ -158,13 +184,44 @@ MODELS = {
         most_steps=1400,
     ),
 }
+# What `dynamics` is for many brief segments without labels.
+MODELS["self_taught"] = replace(
+    MODELS["taught"], start="clusters", self_teaching=True, hold_steps=100, most_steps=800
+)
+# An override of one of these describes a model, and rules out those that differ.
+_DEFINING = (
+    "step",
+    "encoder",
+    "transition",
+    "emission",
+    "state",
+    "history",
+    "start",
+    "self_teaching",
+)
 
 
-def model_for(asked: str | None, taught: bool) -> str:
-    """The name in `MODELS` to take the defaults from, given the one that the user asked for."""
-    if taught and asked in (None, "dynamics"):
-        return "taught"
-    return asked or "shapes"
+def models_for(asked: str | None, taught: bool, recurs: bool) -> list[str]:
+    """The names in `MODELS` that the data may choose among, given the one that the user asked for.
+
+    The first stands unless the data speaks against it.
+    """
+    if taught:
+        return ["shapes" if asked == "shapes" else "taught"]
+    if recurs and asked in (None, "dynamics"):
+        return ["shapes", "dynamics", "self_taught"][asked is not None :]
+    return [asked or "shapes"]
+
+
+def still_open(models: Mapping[str, ModelConfig]) -> dict[str, ModelConfig]:
+    """The first, and those of the others that the user's overrides have left as they are."""
+    (first, usual), *others = models.items()
+    return {first: usual} | {
+        name: model
+        for name, model in others
+        if usual.start == MODELS[first].start
+        and all(getattr(model, key) == getattr(MODELS[name], key) for key in _DEFINING)
+    }
 
 
 @dataclass
@@ -192,11 +249,11 @@ class TrainConfig(TaskConfig, CommandConfig):
     resume: str | bool | None = None  # a checkpoint to go on from; True: this run's own
 
 
-def _checked_order(order: list[str], segments: int | str | None) -> list[str]:
+def _checked_order(order: list[str], segments: int | str | None, cycle: bool) -> list[str]:
     names = [name.strip() for name in order]
     if len(names) < 2 or not all(names):
         raise refusal("order", "a list of two or more names, such as [rest,lift,rest]", order)
-    for name, following in pairwise(names):
+    for name, following in pairwise(names + names[:cycle]):
         if name == following:
             raise SeamlineError(
                 f"order has {quote(name)} twice in a row, which is one segment. Remove one."

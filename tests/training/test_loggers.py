@@ -94,7 +94,7 @@ def test_names_and_the_held_out_table_reach_wandb_as_text(tmp_path, monkeypatch,
     values = np.random.default_rng(0).normal(size=(60, len(model.columns)))
     config = TrainConfig()
     config.logger.kind = "wandb"
-    logger = loggers.FailsafeLogger(config, tmp_path)
+    logger = loggers.FailsafeLogger({"taught": config}, tmp_path)
     logger.log_model(model, None, seamline.Series(values, "run", model.columns), step=1)
     logger.close(succeeded=True)
     wandb.teardown()  # W&B's service may write the file after the run has finished

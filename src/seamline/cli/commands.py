@@ -1,6 +1,6 @@
 """What each command does with its config: read, call an engine, report."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,12 @@ from seamline.words import listed, printable
 _BATCH_CELLS, _BATCH_RUNS = 2_000_000, 1000
 
 
-def run(command: str, config: Any, swept: str = "") -> None:
-    """Run one job. `swept` says which values it has of those that a multirun varies."""
+def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
+    """Run one job. `swept` says which values it has of those that a multirun varies.
+
+    For `train`, `configs` has the settings under each model that the data may choose.
+    """
+    config = next(iter(configs.values()))
     if config.data.path is None and config.data.simulate is None:
         raise SeamlineError("no data given. Set data.path to a file, a folder or a glob.")
     settings = {key: value for key, value in vars(config).items() if key not in ("data", "output")}
@@ -35,8 +39,9 @@ def run(command: str, config: Any, swept: str = "") -> None:
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
         config.checkpoint = str(checkpoint)
-        if (model := train(config, runs, always_show_bar=True)) is None:
+        if (model := train(configs, runs, always_show_bar=True)) is None:
             return
+        lines["Model"] = model.description
         lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
         if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
             names = listed([printable(runs[index].name) for index in held_out])

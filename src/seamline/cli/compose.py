@@ -27,7 +27,7 @@ from seamline.config import (
     SegmentConfig,
     TrainConfig,
     mistyped,
-    model_for,
+    models_for,
     schema_of,
 )
 from seamline.errors import SeamlineError
@@ -65,18 +65,23 @@ def engine_settings(command: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in ("shared", "log_prior")}
 
 
-def compose(command: str, overrides: Sequence[str] = (), taught: bool = False) -> DictConfig:
+def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config of `command` under `overrides`, which are written as on the command line."""
+    return composed(command, overrides)[0]
+
+
+def composed(command: str, overrides: Sequence[str]) -> tuple[DictConfig, Mapping[str, str]]:
+    """The same, and what was chosen from each of Hydra's groups."""
     if isinstance(overrides, str) or not all(isinstance(item, str) for item in overrides):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
     with _composing:
         protected = [protect(override) for override in overrides]
         try:
-            config = _load(command, protected, taught)
+            config, choices = _load(command, protected)
             OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
         except (*CONFIG_ERRORS, ValueError) as error:
             raise explain(error, command, protected) from None
-    return config
+    return config, choices
 
 
 def explain(error: BaseException, command: str, overrides: Sequence[str]) -> SeamlineError:
@@ -112,15 +117,24 @@ class _Loader(ConfigLoaderImpl):
         return super()._load_single_config(default, repo)
 
 
-def with_labels(overrides: Sequence[str], choices: Mapping[str, str]) -> list[str]:
-    """The overrides with the model that learns from labels, unless `choices` has ruled that out."""
-    asked = None if (group := choices.get("model")) == "default" else group
-    if model_for(asked, taught=True) == group:
-        return list(overrides)
-    return [*(item for item in overrides if not item.startswith("model=")), "model=taught"]
+def under_each_model(
+    overrides: Sequence[str], choices: Mapping[str, str], taught: bool, recurs: bool
+) -> dict[str, list[str]]:
+    """The overrides under each model that the data may choose. `choices` are Hydra's groups."""
+    group = choices.get("model")
+    if group not in (*MODELS, "default"):  # a user's own
+        return {"taught" if taught else "shapes": list(overrides)}
+    asked, rest = (
+        None if group == "default" else group,
+        [item for item in overrides if not item.startswith("model=")],
+    )
+    return {
+        name: list(overrides) if name == (asked or "shapes") else [*rest, f"model={name}"]
+        for name in models_for(asked, taught, recurs)
+    }
 
 
-def _load(command: str, overrides: Sequence[str], taught: bool = False) -> DictConfig:
+def _load(command: str, overrides: Sequence[str]) -> tuple[DictConfig, Mapping[str, str]]:
     store_schemas(command)
     Plugins.instance()  # registers the readers of file:// and pkg://
     search_path = ConfigSearchPathImpl()
@@ -135,11 +149,10 @@ def _load(command: str, overrides: Sequence[str], taught: bool = False) -> DictC
         # Loading settles Hydra's compatibility level if the caller has not chosen one yet.
         if base.version_base is version.__compat_version__:
             base.version_base = before
-    if taught:
-        return _load(command, with_labels(overrides, config.hydra.runtime.choices))
+    choices = dict(config.hydra.runtime.choices)
     with open_dict(config):
         del config["hydra"]
-    return config
+    return config, choices
 
 
 def _hint(key: str, command: str, overrides: Sequence[str]) -> str:
@@ -147,9 +160,9 @@ def _hint(key: str, command: str, overrides: Sequence[str]) -> str:
     # The choice of model, trainer and so on decides which keys there are.
     choices = [item for item in overrides if item.lstrip("+").partition("=")[0] in groups]
     try:
-        config = _load(command, choices)
+        config, _ = _load(command, choices)
     except CONFIG_ERRORS:
-        config = _load(command, [])
+        config, _ = _load(command, [])
     keys = list(_keys(OmegaConf.to_container(config)))
     same_ending = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
     nearest = same_ending or difflib.get_close_matches(key, keys, n=1)

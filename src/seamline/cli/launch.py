@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn, cast
+from typing import Any, NoReturn
 
 from hydra import compose as hydra_compose
 from hydra import version
@@ -20,7 +20,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from seamline.atomic import fresh_folder
 from seamline.cli.commands import run
-from seamline.cli.compose import CONFIG_ERRORS, config_folder, explain, store_schemas, with_labels
+from seamline.cli.compose import (
+    CONFIG_ERRORS,
+    config_folder,
+    explain,
+    store_schemas,
+    under_each_model,
+)
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
 from seamline.config import typed
@@ -102,9 +108,14 @@ class _Job:
         hydra = HydraConfig.get()
         own = OmegaConf.to_container(hydra.overrides.task)
         assert isinstance(own, list)
-        if self.command == "train" and _has_labels(config):
-            taught = with_labels(own, hydra.runtime.choices)
-            config = config if taught == own else hydra_compose(hydra.job.config_name, taught)
+        configs = {self.command: config}
+        if self.command == "train":
+            each = under_each_model(own, hydra.runtime.choices, *_kind_of_task(config))
+            configs = {
+                name: config if given == own else hydra_compose(hydra.job.config_name, given)
+                for name, given in each.items()
+            }
+        config = next(iter(configs.values()))
         OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
         hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
@@ -122,19 +133,28 @@ class _Job:
             places["checkpoint"] = path
             _check_writable(path.parent)
         _check_writable(folder)
+        own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
+        with _leaving_no_empty_folder(folder), _ranks_running(own):
+            run(
+                self.command, {name: self._typed(it, places) for name, it in configs.items()}, swept
+            )
+
+    def _typed(self, config: DictConfig, places: dict[str, Path]) -> Any:
         for key, path in places.items():
             config[key] = escape(str(path))
-        own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
         if OmegaConf.get_type(config) is dict:  # a user's --config-name need not name the schema
-            config = cast(DictConfig, OmegaConf.merge(store_schemas(self.command), config))
-        with _leaving_no_empty_folder(folder), _ranks_running(own):
-            run(self.command, typed(config), swept)
+            return typed(OmegaConf.merge(store_schemas(self.command), config))
+        return typed(config)
 
 
-def _has_labels(config: DictConfig) -> bool:
-    return any(
-        OmegaConf.select(config, key) is not None for key in ("known", "order", "data.known")
-    )
+def _kind_of_task(config: DictConfig) -> tuple[bool, bool]:
+    """Whether labels or an order teach the model, and whether regimes recur."""
+
+    def given(key: str) -> bool:
+        return OmegaConf.select(config, key) not in (None, False)
+
+    taught = given("known") or given("data.known") or (given("order") and not given("cycle"))
+    return taught, given("regimes") or given("cycle")
 
 
 def _path(text: object) -> Path:

@@ -3,7 +3,7 @@
 from seamline.data.channels import drop_constant
 from seamline.data.checks import check_binary, check_counts, check_segments
 from seamline.data.examples import coal
-from seamline.data.known import check_order, regime_names, with_known
+from seamline.data.known import check_cycle, check_order, regime_names, with_known
 from seamline.data.reader import match_columns, read, read_lazily
 from seamline.data.series import Series, Stretch
 from seamline.data.sources import is_single
@@ -13,6 +13,7 @@ __all__ = [
     "Stretch",
     "check_binary",
     "check_counts",
+    "check_cycle",
     "check_order",
     "check_segments",
     "coal",

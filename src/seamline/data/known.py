@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any
 
 from seamline.data.cache import CachedRuns
@@ -88,6 +89,21 @@ def check_order(runs: Sequence[Series], order: Sequence[str], partial: bool) -> 
                 f"{run.name} has {len(run):,} rows, too few for the {len(order):,} entries of "
                 "order. Leave it out, or set partial=true."
             )
+
+
+def check_cycle(runs: Sequence[Series], order: Sequence[str]) -> None:
+    """Refuse known stretches that touch, and do not follow each other in the ring `order`."""
+    steps = {*pairwise([*order, order[0]]), *zip(order, order, strict=True)}
+    for run in runs:
+        for before, stretch in pairwise([None, *run.known]):
+            assert stretch is not None
+            if stretch.name not in order:
+                raise _not_in_order(stretch, list(dict.fromkeys(order)))
+            if before and before.end == stretch.start and (before.name, stretch.name) not in steps:
+                raise SeamlineError(
+                    f"{stretch.place}: {quote(stretch.name)} follows {quote(before.name)} "
+                    f"({before.place}), which it never does in the cycle. Correct it, or order."
+                )
 
 
 def _not_in_order(stretch: Stretch, names: list[str]) -> SeamlineError:

@@ -11,10 +11,11 @@ from scipy.cluster.vq import kmeans2
 from seamline.chain.posterior import Posterior, summed_by
 from seamline.chain.priors import FreePrior, PathPrior, SequencePrior
 from seamline.init import constants as c
-from seamline.init.gaussians import Gaussians, features
+from seamline.init.gaussians import Gaussians
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem, segment_lengths
 from seamline.init.known_rows import UNKNOWN, KnownRows
 from seamline.init.lesson import Lesson
+from seamline.model.dynamics.local import features
 
 _ANY_GAP = 2**62
 Weights = Float[np.ndarray, "time regime"]

@@ -6,11 +6,12 @@ from scipy.optimize import linear_sum_assignment
 
 from seamline.init import constants as c
 from seamline.init.alignment import window_for
-from seamline.init.gaussians import Gaussians, features
+from seamline.init.gaussians import Gaussians
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem
 from seamline.init.known_rows import UNKNOWN
 from seamline.init.lesson import Lesson
 from seamline.init.variation import spans
+from seamline.model.dynamics.local import features
 
 
 def vouched_for(found: InitialSegmentation, lesson: Lesson, everywhere: bool = False) -> Paths:

@@ -35,6 +35,9 @@ PATIENCE, EXACT_PATIENCE = 2, 8
 REFINING_ROUNDS, MOST_HALVED = 12, 12
 # Recurring regimes: the pieces of a stretch, those kept for merging, and the most to choose.
 MOST_PIECES, MOST_MERGED, MOST_REGIMES = 80, 120, 40
+# The halves of a regime that drifts look unlike, and in a single run no other run shows that they
+# belong together. A further regime must then add this share of what the others do on average.
+DRIFT = 0.25
 # The transient after a change lasts the lags and this many blocks: one may straddle each end.
 TRANSIENT_BLOCKS = 2
 
@@ -110,8 +113,6 @@ MOST_KNOWN_RUNS, MOST_TAUGHT_CELLS = 200, 10_000_000
 WINDOW_SHARE, LEAST_WINDOW, WINDOWS_TRIED, POINTS_A_WINDOW = 0.25, 3, 5, 4
 # Less for an even split, since most segments are shorter than their mean.
 EVEN_WINDOW_SHARE = 1 / 6
-# In scaled units: the wildest value that counts as it is, and the energy of a quiet channel.
-FARTHEST, LEAST_ENERGY = 30.0, 0.01
 # A regime's variance moves this far towards the common one, and gains this share of the total.
 SHRINKAGE, LEAST_VARIANCE = 0.5, 0.01
 # EM: its rounds, the nats for one point's mean log-likelihood, and for a regime that is ruled out.
@@ -130,9 +131,42 @@ LITTLE_VARIATION, MOST_MISSED, BRIEF_WINDOWS = 0.15, 1, 1.5
 # labelled runs; or, with only one of those, gain this many nats a feature on the others.
 SCALING_ERRORS, SCALING_FOLDS, SCALING_NATS = 0.02, 4, 0.1
 
+# The judge. Bands lie between means over so many rows, and have at least this share of noise.
+BAND_WIDTHS, LEAST_BAND = (3, 9, 27, 81), 0.01
+# Its fit of each run's offset and scale has settled by then.
+TWO_WAY_ROUNDS = 6
+
 # The encoder `dilated`. Strides in a usual and in a brief segment; a longer stride would make a
 # batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
 STRIDES_A_SEGMENT, STRIDES_A_BRIEF_SEGMENT, LONGEST_STRIDE, LAYERS = 18, 3, 64, (5, 7)
-# Phases of a recurring regime need a few rows each, and the chain costs the square of all codes.
+# Phases of a named regime need a few rows each, and its chain costs the square of all codes.
 # In an order they gained nothing.
 MOST_PHASES, ROWS_A_PHASE, MOST_CODES = 6, 4, 32
+
+# The initialiser `clusters`. It is chosen over long segments if a row's run says more than this
+# about its regime, or if less than this share of their changes follow the ring that was asked for.
+MOST_RUN_SHARE, RING_SHARE = 0.5, 0.75
+# The rows that it searches on, those that its network is fitted to, and the longest part of a run.
+CLUSTERED_ROWS, FITTED_ROWS, LONGEST_EXCERPT = 40_000, 200_000, 8192
+# Its time scales. The best few are tried so many times more.
+WINDOWS, RETRIED, RETRIES = (1, 3, 5, 11, 23, 47, 95, 191, 383), 3, 2
+# Scaling runs one by one must raise the judge's score by this share.
+EACH_RUN_MARGIN = 0.03
+# k-means, which EM starts from, and the rounds of EM. The winner gets so many such fits more.
+CLUSTERED_POINTS, CLUSTER_TRIES, MIXTURE_ROUNDS, SETTLINGS = 3000, 3, 12, 2
+# More features than this are reduced to their main components. Whitening adds this share of the
+# mean variance to every axis, lest a channel that others determine be blown up.
+MOST_FEATURES, RIDGE = 64, 0.03
+# Neighbouring points are far from independent, so one counts as this many features at most.
+FEATURES_A_POINT = 4
+# A regime with less than this share of an even split has collapsed.
+EMPTY_SHARE = 0.01
+# If no number is given: the one at which the scale is chosen, those tried, and how many past the
+# best. More regimes always explain a little more, so each costs so many nats a row, and its share
+# of the Bayesian information criterion.
+USUAL_REGIMES, COUNTS, COUNT_PATIENCE = 6, (2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 31, 40), 3
+REGIME_NATS = 0.025
+# Random starts of the search for the best ring.
+RING_TRIES = 20
+# Enough for a length to have a usual value, and few enough for each phase to be learned unaided.
+SELF_TAUGHT_PHASES = 3

@@ -5,9 +5,10 @@ from jaxtyping import Float
 
 from seamline.init import constants as c
 from seamline.init.alignment import window_for
-from seamline.init.gaussians import Features, Gaussians, features
+from seamline.init.gaussians import Gaussians
 from seamline.init.initialiser import Paths, Problem
 from seamline.init.known_rows import UNKNOWN
+from seamline.model.dynamics.local import Features, features
 from seamline.model.scaling import EachRun
 
 
@@ -26,7 +27,7 @@ def choose_each_run(problem: Problem, paths: Paths) -> EachRun | None:
     labelled = [at for at, path in enumerate(paths) if (path != UNKNOWN).any()]
 
     def points(way: EachRun | None) -> list[Features]:
-        scaled = (_rescaled(run.values.numpy(), way) for run in problem.runs)
+        scaled = (rescaled(run.values.numpy(), way) for run in problem.runs)
         return [features(values, window, own) for values, own in zip(scaled, rows, strict=True)]
 
     def gaussians(own: list[Features], runs: list[int]) -> Gaussians:
@@ -52,7 +53,7 @@ def choose_each_run(problem: Problem, paths: Paths) -> EachRun | None:
     return min(ways, key=lambda way: error(way) + c.SCALING_ERRORS * ways.index(way))
 
 
-def _rescaled(values: Float[np.ndarray, "time channel"], way: EachRun | None) -> np.ndarray:
+def rescaled(values: Float[np.ndarray, "time channel"], way: EachRun | None) -> np.ndarray:
     if way is None:
         return values
     return (values - values.mean(0)) / (values.std(0).clip(1e-3) if way == "standardised" else 1)

@@ -1,33 +1,12 @@
 """A Gaussian for each regime, on the local level and energies of each channel."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import uniform_filter1d
 
 from seamline.init import constants as c
-from seamline.model.network import Rows
-
-Features = Float[np.ndarray, "time feature"]
-
-
-def features(values: Float[np.ndarray, "time channel"], window: int, rows: Rows) -> Features:
-    """Over `window` rows around each of `rows`: the level, and the log energy in two bands.
-
-    One band would not tell two rhythms of the same strength apart.
-    """
-
-    def mean(given: np.ndarray, width: int = window) -> np.ndarray:
-        return uniform_filter1d(given, width | 1, axis=0)
-
-    values = values.clip(-c.FARTHEST, c.FARTHEST)
-    widths = sorted({round(window**0.5) | 1, window | 1})
-    smoothed = [values, *(mean(values, width) for width in widths)]
-    energies = (mean((fine - coarse) ** 2)[rows].clip(0) for fine, coarse in pairwise(smoothed))
-    logs = (np.log(energy + c.LEAST_ENERGY) for energy in energies)
-    return np.hstack([smoothed[-1][rows], *logs]).astype(np.float64)
+from seamline.model.dynamics.local import Features
 
 
 @dataclass(frozen=True)
@@ -52,3 +31,28 @@ class Gaussians:
         squares = points**2 @ precision.T - 2 * points @ (self.mean * precision).T
         squares += (self.mean**2 * precision + np.log(self.variance)).sum(1)
         return -squares / (2 * points.shape[1])
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Gaussians along the axes of the regimes' common covariance, so nothing counts twice."""
+
+    projection: Float[np.ndarray, "feature axis"]
+    gaussians: Gaussians
+
+    @staticmethod
+    def of(points: Features, weights: Float[np.ndarray, "time regime"]) -> "Whitened":
+        sums, counts = weights.T @ points, weights.sum(0)[:, None] + 1e-9
+        within = (points.T @ points - sums.T @ (sums / counts)) / len(points)
+        variances, axes = np.linalg.eigh(within)
+        projection = axes / np.sqrt(variances.clip(0) + c.RIDGE * variances.mean() + 1e-6)
+        return Whitened(projection, Gaussians.of(points @ projection, weights))
+
+    @property
+    def weight(self) -> float:
+        """For the summed log-likelihood of a point, which counts as a few features at most."""
+        return min(1, c.FEATURES_A_POINT / self.projection.shape[1])
+
+    def log_lik(self, points: Features) -> Float[np.ndarray, "time regime"]:
+        mean = self.gaussians.log_lik(points @ self.projection)
+        return mean * (self.weight * self.projection.shape[1])

@@ -14,7 +14,7 @@ from seamline.init.grid import Grid
 from seamline.init.lesson import Lesson
 from seamline.init.regression import Regression
 from seamline.init.vocabulary import Vocabulary
-from seamline.model.scaling import Run
+from seamline.model.scaling import EachRun, Run
 from seamline.registry import Registry
 from seamline.result import InitialiserChoice
 
@@ -67,6 +67,11 @@ class InitialSegmentation:
     count_scores: dict[int, float] = field(default_factory=dict)
     #: Whether the prior starts from the paths, and training may be held to them.
     trusted: bool = True
+    #: Whether the evidence is for any change at all.
+    supported: bool = True
+    #: The rows in a window of the features that found it, and how each run was scaled for them.
+    window: int | None = None
+    each_run: EachRun | None = None
     #: With labels: rows this near to a known one are in the regime before or after them.
     gap: int = 0
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.config import TaskConfig
-from seamline.data import Series, check_order, regime_names
+from seamline.data import Series, check_cycle, check_order, regime_names
 from seamline.errors import SeamlineError
 from seamline.init.known_rows import KnownRows
 from seamline.words import counted, listing, quote
@@ -47,17 +47,19 @@ class Lesson:
     def as_task(self, task: TaskConfig) -> TaskConfig:
         """The task of an initialiser, whose paths count the entries of `order` if there is one."""
         counts = (len(self.order), None) if self.order else (None, len(self.names))
-        return replace(task, segments=counts[0], regimes=counts[1], order=None)
+        return replace(task, segments=counts[0], regimes=counts[1], order=None, cycle=False)
 
 
 def is_taught(runs: Sequence[Series], task: TaskConfig) -> bool:
-    return bool(task.order) or any(run.known for run in runs)
+    return task.has_sequence or any(run.known for run in runs)
 
 
 def lesson_of(runs: Sequence[Series], task: TaskConfig, names: list[str] | None = None) -> Lesson:
     """Refuses what contradicts itself. `names` are those of a model that is already trained."""
     order = task.order or _order_shown(runs, task)
-    if order:
+    if order and task.cycle:
+        check_cycle(runs, order)
+    elif order:
         check_order(runs, order, task.partial)
     given = regime_names(runs, order)
     names = names or _with_unnamed(given, task, bool(order))
@@ -74,7 +76,8 @@ def lesson_of(runs: Sequence[Series], task: TaskConfig, names: list[str] | None 
         for index, run in enumerate(runs)
         if run.known
     }
-    return Lesson(names, len(given), tuple(number[name] for name in order or ()), known)
+    entries = () if task.cycle else tuple(number[name] for name in order or ())
+    return Lesson(names, len(given), entries, known)
 
 
 def _order_shown(runs: Sequence[Series], task: TaskConfig) -> list[str] | None:

@@ -1,4 +1,4 @@
-"""From the data to a network that already segments it roughly."""
+"""The steps from an initial segmentation to a network, which all ways of learning share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +19,8 @@ from seamline.init.initialiser import (
     INITIALISERS,
     InitialSegmentation,
     Problem,
-    segment_lengths,
-    usual_min_length,
 )
+from seamline.init.known_rows import UNKNOWN
 from seamline.init.window_fit import fit_windows
 from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
@@ -44,6 +43,15 @@ class Initialised:
     names: list[str] | None = None
     gap: int = 0
     variation: tuple[float, float] = (0.0, 0.0)
+    #: An earlier or simpler network, and whether the user gets it in place of `network`.
+    fallback: Network | None = None
+    falls_back: bool = False
+    #: As in `InitialSegmentation`.
+    supported: bool = True
+
+    @property
+    def shown(self) -> Network:
+        return self.fallback if self.fallback and self.falls_back else self.network
 
 
 def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> None:
@@ -56,35 +64,15 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> N
             raise SeamlineError(
                 f"the {kind} {name!r} belongs to model={part.only_for}. Choose that model too."
             )
+    if model.self_teaching and (model.family != "dynamics" or not PRIORS[task.prior].recurs):
+        raise SeamlineError(
+            "only dynamics can teach itself, and only regimes that recur. Set regimes, or leave "
+            "model unset."
+        )
     PRIORS[task.prior].check_runs(runs, task.count or 1, task.min_length or 1, task.partial)
     for run in runs:
         for part in parts:
             part.check_series(run)
-
-
-def initialise(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> Initialised:
-    chosen = spread_over(runs, c.MOST_RUNS, c.MOST_CELLS)
-    values = [runs[index].values for index in chosen]
-    scaling = learned_scaling(values, task, model)
-    note_spikes_of(runs, scaling)
-
-    problem = Problem([scaling(each) for each in values], task, model)
-    found = initial_segmentation(problem)
-    network = built_network(
-        problem,
-        found,
-        scaling,
-        regimes=found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths),
-        prior=task.prior,
-        min_length=task.min_length or found.min_length or usual_min_length(found.paths),
-        # Without labels a batch holds patches of rows, in which a stride would mean nothing.
-        **dilated_sizes(segment_lengths(found.paths), model, strided=False),
-    )
-    paths = {}
-    if found.trusted:
-        network.prior.start_from(found.paths)
-        paths = dict(zip(chosen, map(InitialPath.of, found.paths), strict=True))
-    return Initialised(network, paths, found.count_scores, found.choice(model.start))
 
 
 def learned_scaling(
@@ -142,6 +130,24 @@ def dilated_sizes(
     stride = min(max(stride, 1), c.LONGEST_STRIDE) if strided and not model.history else 1
     layers = np.clip(np.ceil(np.log2(long / stride)), *c.LAYERS)
     return {"stride": stride, "layers": int(layers)}
+
+
+def phase_count(problem: Problem, usual: int) -> int:
+    """As many as were asked for, or else the `usual` number; but one with a `min_length`."""
+    asked = problem.model.phases
+    if (problem.task.min_length or 1) > 1:
+        if (asked or 1) > 1:
+            raise SeamlineError("min_length does not go with model.phases above 1. Leave one out.")
+        return 1
+    return asked or usual
+
+
+def phased(path: Int[np.ndarray, " time"], phases: int) -> Int[np.ndarray, " time"]:
+    """Each row's code, with every segment cut into equal phases."""
+    firsts = np.flatnonzero(np.diff(path, prepend=UNKNOWN - 1))
+    lengths = np.diff(firsts, append=len(path))
+    along = (np.arange(len(path)) - np.repeat(firsts, lengths) + 0.5) / np.repeat(lengths, lengths)
+    return np.where(path == UNKNOWN, UNKNOWN, path * phases + (along * phases).astype(np.int64))
 
 
 def note_spikes_of(runs: Sequence[Series], scaling: Scaling) -> None:

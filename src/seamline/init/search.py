@@ -83,14 +83,15 @@ class Search(ABC):
             self.proposals[count] = whole if count == 1 else self._propose(count)
         return self.proposals[count]
 
-    def best_count(self, sensitivity: float = 1.0) -> int:
+    def best_count(self, sensitivity: float = 1.0, drift: float = 0.0) -> int:
         """The number that scores best, once the price of a change is divided by `sensitivity`."""
         # A regime's parameters are paid for inside its evidence, and are part of that price.
         penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
 
         def score(count: int) -> float:
             proposal = self.propose(count)
-            return proposal.score + (proposal.cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
+            refund = (proposal.cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
+            return _discounted(proposal.score + refund, count, drift / sensitivity)
 
         return best_of(score, self.most, c.EXACT_PATIENCE if self.is_exact else c.PATIENCE)
 
@@ -101,21 +102,31 @@ class Search(ABC):
     def conclusion(self) -> InitialSegmentation:
         """The best labelling into the number that was asked for, or else into the best number."""
         given = self.problem.count
-        count = given or self.best_count(self.problem.task.sensitivity)
+        count = given or self.best_count(self.problem.task.sensitivity, self._drift)
         if not given and count == self.most > 10:
             log.warning(
                 "%d is the most that can be chosen for this data; give the number if it is more.",
                 count,
             )
         paths = self.grid.paths(self.propose(count).labels)
-        scores = {k: float(each.score) for k, each in sorted(self.proposals.items()) if not given}
+        scores = {
+            k: _discounted(float(each.score), k, self._drift)
+            for k, each in sorted(self.proposals.items())
+            if not given
+        }
         return InitialSegmentation(
             paths,
             regimes=count,
             min_length=self._min_length(usual_min_length(paths)),
             row_model=RowModel(self.grid, self.regression, leads=self.votes is None),
+            supported=bool(max(each.score for each in self.proposals.values()) > 0),
             count_scores={k: score for k, score in scores.items() if math.isfinite(score)},
         )
+
+    @property
+    def _drift(self) -> float:
+        """A further regime must add this share of what the others do on average."""
+        return 0.0
 
     def _min_length(self, usual: int) -> int:
         return usual
@@ -196,6 +207,10 @@ class Search(ABC):
         return Proposal(
             labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
         )
+
+
+def _discounted(score: float, count: int, drift: float) -> float:
+    return score / max(count - 1, 1) ** drift if score > 0 else score
 
 
 def best_of(score: Callable[[int], float], most: int, patience: int) -> int:

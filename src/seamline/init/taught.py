@@ -24,7 +24,10 @@ from seamline.init.network import (
     initial_segmentation,
     learned_scaling,
     note_spikes_of,
+    phase_count,
+    phased,
 )
+from seamline.init.ring import ring_numbers
 from seamline.init.variation import variation
 from seamline.model.parts import EMISSIONS
 from seamline.model.scaling import EachRun, Scaling
@@ -66,16 +69,16 @@ def initialise_taught(
 
     lengths = segment_lengths(pieces(paths))
     phases = _phases(problem, lengths, min(map(len, runs)) // max(1, len(lesson.order)))
-    codes = [_phased(path, phases) for path in paths]
+    codes = [phased(path, phases) for path in paths]
     network = built_network(
         problem,
         replace(found, paths=codes),
         scaling,
         regimes=len(lesson.names) * phases,
-        prior="sequence" if lesson.order else "phased",
+        prior="sequence" if lesson.order else "cycle" if task.cycle else "phased",
         min_length=task.min_length or 1,
         phases=phases,
-        order=lesson.order,
+        order=_ring(task, lesson, paths) if task.cycle else lesson.order,
         **dilated_sizes(_telling(lengths, runs, lesson, found.gap), model),
     )
     network.temper.fill_(TEMPER / network.encoder.stride)
@@ -118,6 +121,13 @@ def aligned(
     return attempt(each_run) if each_run else first
 
 
+def _ring(task: TaskConfig, lesson: Lesson, paths: Paths) -> tuple[int, ...]:
+    """The given order, or else the one in which the labelled regimes mostly follow each other."""
+    if task.order:
+        return tuple(map(lesson.names.index, task.order))
+    return tuple(np.argsort(ring_numbers(pieces(paths), range(len(lesson.names)))).tolist())
+
+
 def _chosen(runs: Sequence[Series], lesson: Lesson) -> list[int]:
     """Runs with labels, and a sample of the others."""
     others = [index for index in range(len(runs)) if index not in lesson.known]
@@ -142,24 +152,9 @@ def _telling(
 
 def _phases(problem: Problem, lengths: Int[np.ndarray, " segment"], room: int) -> int:
     """`room` is the rows that the shortest run has for each entry of an order."""
-    asked = problem.model.phases
     assert problem.lesson is not None
-    if (problem.task.min_length or 1) > 1:
-        if (asked or 1) > 1:
-            raise SeamlineError("min_length does not go with model.phases above 1. Leave one out.")
-        return 1
-    if asked or problem.lesson.order:
-        return min(asked or 1, room)
-    by_rows, by_cost = (
-        int(np.median(lengths)) // c.ROWS_A_PHASE,
-        c.MOST_CODES // len(problem.lesson.names),
-    )
-    return max(1, min(c.MOST_PHASES, by_rows, by_cost))
-
-
-def _phased(path: Int[np.ndarray, " time"], phases: int) -> Int[np.ndarray, " time"]:
-    """Each row's code, with every segment cut into equal phases."""
-    firsts = np.flatnonzero(np.diff(path, prepend=UNKNOWN - 1))
-    lengths = np.diff(firsts, append=len(path))
-    along = (np.arange(len(path)) - np.repeat(firsts, lengths) + 0.5) / np.repeat(lengths, lengths)
-    return np.where(path == UNKNOWN, UNKNOWN, path * phases + (along * phases).astype(np.int64))
+    if problem.model.phases or problem.lesson.order:
+        return min(phase_count(problem, 1), room)
+    by_rows = int(np.median(lengths)) // c.ROWS_A_PHASE
+    by_cost = c.MOST_CODES // len(problem.lesson.names)
+    return phase_count(problem, max(1, min(c.MOST_PHASES, by_rows, by_cost)))

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Int
 
-from seamline.init import constants as c
 from seamline.init.initialiser import Paths
 from seamline.init.known_rows import UNKNOWN
+from seamline.model.dynamics.local import FARTHEST, LEAST_ENERGY
 from seamline.model.scaling import Run
 from seamline.scores import label_changepoints
 
@@ -22,12 +22,12 @@ def variation(runs: Sequence[Run], paths: Paths) -> tuple[float, float]:
     """
     found, regimes = [], []
     for run, path in zip(runs, paths, strict=True):
-        values = run.values.numpy().clip(-c.FARTHEST, c.FARTHEST)
+        values = run.values.numpy().clip(-FARTHEST, FARTHEST)
         for first, end in spans(path, _FEWEST_ROWS):
             edge = (end - first) // 6  # the ends may belong to a neighbour
             inner = values[first + edge : end - edge]
             halves = inner[::2], inner[1::2]
-            found.append([(h.mean(0), np.log(h.var(0) + c.LEAST_ENERGY) / 2) for h in halves])
+            found.append([(h.mean(0), np.log(h.var(0) + LEAST_ENERGY) / 2) for h in halves])
             regimes.append(path[first])
     if not found:
         return 0.0, 0.0

@@ -31,6 +31,8 @@ class Architecture:
     # The encoder `dilated` alone.
     stride: int = 1
     layers: int = 0
+    # The encoder `local` alone.
+    window: int = 1
     # `shapes` alone, where `state` is for each view.
     widths: tuple[int, ...] = ()
     lags: int = 0
@@ -42,6 +44,7 @@ class Architecture:
             check_whole(f"model.{name}", getattr(self, name), least, _LARGEST)
         check_whole("model.phases", self.phases, 1, self.regimes)
         check_whole("stride", self.stride, 1, _LARGEST)
+        check_whole("window", self.window, 1, _LARGEST)
         check_whole("layers", self.layers, 0, _MOST_LAYERS)
 
     @property

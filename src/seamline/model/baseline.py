@@ -1,6 +1,7 @@
 """How well each regime fitted its training data, as a yardstick for new runs."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor, nn
 from seamline.result import UNLIKE
 
 _BLOCK = 32
+# Among hundreds of real segments some always fit badly. So the spread is widened, until only a
+# segment this many times as far off as the worst in a poor training run counts as unlike.
+_LEEWAY, _POOR_RUNS = 2.0, 0.1
 
 
 class ScoreBaseline(nn.Module):
@@ -43,6 +47,13 @@ class ScoreBaseline(nn.Module):
             self.mean[regime] = float(own.mean())
             self.spread[regime] = float(max(blocks.std(), floor, 0.05))
             self.least[regime] = float(blocks.min())
+        if len(scores):
+            worst = [self._worst(*pair) for pair in pairs]
+            self.spread *= max(1, _LEEWAY * np.quantile(worst, _POOR_RUNS) / UNLIKE)
+
+    def _worst(self, scores: Float[np.ndarray, " time"], path: Int[np.ndarray, " time"]) -> float:
+        edges = np.flatnonzero(np.diff(path, prepend=-1, append=-1))
+        return min(self.judge(scores[a:b], path[a])[0] for a, b in pairwise(edges))
 
     def judge(self, scores: Float[np.ndarray, " row"], regime: int) -> tuple[float, slice | None]:
         """A segment's distance from training, in standard deviations, and any unlike rows."""

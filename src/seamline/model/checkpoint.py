@@ -1,7 +1,9 @@
 """The checkpoint: one Lightning file of tensors and plain data, with a format version.
 
 Beside Lightning's own keys it holds "seamline": the version, the architecture, the column names
-and what training found. To change any of that, or any tensor's name or meaning, raise `FORMAT`,
+and what training found. The architecture and the weights are those of the model that users get; a
+second network, which only resuming needs, is under "training".
+To change any of that, or any tensor's name or meaning, raise `FORMAT`,
 convert the earlier version in `migrated`, and keep its files under tests/model/checkpoints.
 """
 
@@ -10,6 +12,7 @@ import os
 import warnings
 import zipfile
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +24,7 @@ from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 3
+FORMAT = 4
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
@@ -77,6 +80,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
             _from_format_1(checkpoint)
         if version <= 2:
             _from_format_2(checkpoint["seamline"])
+        if version <= 3:
+            _from_format_3(checkpoint["seamline"])
     return checkpoint
 
 
@@ -97,6 +102,17 @@ def _from_format_1(checkpoint: Checkpoint) -> None:
 def _from_format_2(own: dict[str, Any]) -> None:
     own.update(format_version=3, names=None, held_out=None)
     own["training"].update(stages={}, gap=0, variation=(0.0, 0.0), labels=None)
+
+
+def _from_format_3(own: dict[str, Any]) -> None:
+    own.update(format_version=4, ranges=None, doubt=None)
+    own["training"].update(self_teaching=False, falls_back=False, spare=None, supported=True)
+
+
+def stored(network: Network, columns: list[str]) -> dict[str, Any]:
+    """A second network, as the part of a checkpoint that `restore` can read too."""
+    own = {"architecture": asdict(network.architecture), "columns": list(map(str, columns))}
+    return {"seamline": own, "state_dict": network.state_dict()}
 
 
 def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network:

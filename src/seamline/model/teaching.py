@@ -26,7 +26,7 @@ _ANCHOR_WEIGHT = 0.8
 
 @dataclass
 class Crops:
-    """Stretches of a few runs. The last two fields are for every stride-th row."""
+    """Stretches of a few runs. The last three fields are for every stride-th row."""
 
     clean: Observations
     jittered: Observations
@@ -36,6 +36,8 @@ class Crops:
     allowed: Bool[Tensor, "batch step regime"]
     #: The code that the initial segmentation gave, where a label vouches for it; otherwise -1.
     anchors: Int[Tensor, "batch step"]
+    #: For a model that teaches itself: the clean rows, as `init.bands` splits them.
+    bands: Float[Tensor, "batch step band"] | None = None
 
 
 @dataclass
@@ -61,14 +63,10 @@ def objective(network: Network, crops: Crops) -> Objective:
     `elbo` sums over the paths that the labels allow. `known` is log P(labels | data): the same
     sum, less that over all paths. `rows` has each row name its regime without the chain's help.
     """
-    stride, lengths = network.encoder.stride, crops.clean.lengths
     allowed = crops.allowed.repeat_interleave(network.prior.phases, dim=2)
     ruled_out = -_RULED_OUT * ~allowed
-    # Counts cannot be jittered and stay counts.
-    emitted = (crops.clean if network.emission.raw else crops.jittered).every(stride)
-    batch = Batch(emitted, torch.full_like(lengths, stride).float(), stride, crops.partial)
-    mean, log_std = network.encoder.strided(crops.jittered.values, crops.jittered.seen)
-    terms = terms_at(network, emitted, mean, log_std, torch.randn(mean.shape).to(mean))
+    batch, terms = jittered_terms(network, crops)
+    emitted, stride = batch.observations, batch.stride
     log_lik = TEMPER * (total := terms.total)
     # One sweep gives both sums. They differ only for crops in which something is known.
     labelled = ~crops.allowed.flatten(1).all(1)
@@ -96,6 +94,24 @@ def objective(network: Network, crops: Crops) -> Objective:
     )
 
 
+def jittered_terms(network: Network, crops: Crops) -> tuple[Batch, Terms]:
+    """The observations at every stride-th row, and the ELBO's terms for one draw of the states."""
+    stride, lengths = network.encoder.stride, crops.clean.lengths
+    # Counts cannot be jittered and stay counts.
+    emitted = (crops.clean if network.emission.raw else crops.jittered).every(stride)
+    batch = Batch(emitted, torch.full_like(lengths, stride).float(), stride, crops.partial)
+    mean, log_std = network.encoder.strided(crops.jittered.values, crops.jittered.seen)
+    return batch, terms_at(network, emitted, mean, log_std, torch.randn(mean.shape).to(mean))
+
+
+@torch.no_grad()
+def clean_log_lik(network: Network, clean: Observations) -> LogLik:
+    """At every stride-th row and the states' means, without dropout."""
+    with evaluating(network):
+        mean, log_std = network.encoder.strided(clean.values, clean.seen)
+        return terms_at(network, clean.every(network.encoder.stride), mean, log_std, None).total
+
+
 @torch.no_grad()
 def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) -> LogLik:
     """The anchors; and once they no longer hold, the posterior given the clean rows."""
@@ -108,10 +124,7 @@ def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) ->
         return anchors
     clean = Observations(*(each[unsettled] for each in vars(crops.clean).values()))
     batch = replace(batch, observations=clean.every(batch.stride))
-    with evaluating(network):
-        mean, log_std = network.encoder.strided(clean.values, clean.seen)
-        terms = terms_at(network, batch.observations, mean, log_std, None)
-    posterior = regime_probs(network, batch, terms.total + ruled_out[unsettled])
+    posterior = regime_probs(network, batch, clean_log_lik(network, clean) + ruled_out[unsettled])
     weight = _ANCHOR_WEIGHT * anchors[unsettled].sum(2, keepdim=True)
     anchors[unsettled] = torch.lerp(posterior, anchors[unsettled], weight)
     return anchors

@@ -14,8 +14,10 @@ from seamline.data import (
     match_columns,
 )
 from seamline.errors import log
+from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
 from seamline.model.inference import Inference, infer
+from seamline.model.ranges import ChannelRanges
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
@@ -31,6 +33,7 @@ class Model:
         columns: The channels that it reads, by name.
         regimes: How many regimes it has.
         names: Each regime's name, by its number.
+        description: Which model it is, in a few words.
         held_out: How it named labels that were held out of training, if any were.
         count_scores: The score of each number that training considered, if it had to choose.
         initialiser: The `name` of the one that training started from and the `reason`, if known.
@@ -41,6 +44,13 @@ class Model:
         self._network = restore(checkpoint, where)
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
         self.regimes: int = self._network.architecture.shown_regimes
+        ranges = checkpoint["seamline"].get("ranges")
+        self._ranges = ChannelRanges(**ranges) if ranges else None
+        doubt = checkpoint["seamline"].get("doubt")
+        self._doubts = [f"This model explains no more than one regime would: {doubt}."] * bool(
+            doubt
+        )
+        self.description = _described(self._network.architecture, checkpoint["seamline"])
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")
         self.initialiser = InitialiserChoice(**chosen) if chosen else None
@@ -70,9 +80,11 @@ class Model:
         for run, part in product(runs, self._network.parts):
             part.check_series(run)
         results = self._results(runs, partial)
-        doubtful = [result for result in results if result.warnings]
+        for doubt in self._doubts:
+            log.warning("%s", doubt)
+        doubtful = [result for result in results if result.warnings != self._doubts]
         for result in doubtful[:3]:
-            for warning in result.warnings:
+            for warning in result.warnings[len(self._doubts) :]:
                 log.warning("%s: %s", result.series.name, warning)
         if len(doubtful) > 3:
             log.warning("%d more series have warnings; see each result's.", len(doubtful) - 3)
@@ -87,7 +99,8 @@ class Model:
         ]
 
     def __repr__(self) -> str:
-        return f"Model({self.regimes} regimes {self._network.prior.order}, columns={self.columns})"
+        regimes = f"{self.regimes} regimes {self._network.prior.order}"
+        return f"Model({regimes}, {self._network.architecture.family}, columns={self.columns})"
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
         prior = self._network.prior
@@ -101,7 +114,7 @@ class Model:
         baseline, path = self._network.baseline, found.path
         changepoints = label_changepoints(path)
         spans = list(pairwise([0, *changepoints, len(run)]))
-        warnings, distances = [], None
+        warnings, distances = list(self._doubts), None
         if baseline.known:
             verdicts = [
                 baseline.judge(found.scores[first:last], path[first]) for first, last in spans
@@ -123,6 +136,8 @@ class Model:
                 f"Regime {listed(brief, 4)} got {squeezed} rows or fewer, and may not occur. "
                 "Try fewer segments or, for a run that is not complete, partial=true."
             )
+        if self._ranges:
+            warnings += self._ranges.warnings(run.values, self.columns)
         unscored = np.isnan(found.scores)
         found.scores[unscored] = baseline.mean.cpu().numpy()[path[unscored]]
         return Segmentation(
@@ -144,6 +159,14 @@ class Model:
             _sampler=found.posterior.sample,
             _ordered=ordered and not self._network.architecture.order,
         )
+
+
+def _described(architecture: Architecture, own: dict[str, Any]) -> str:
+    if not own.get("training", {}).get("self_teaching"):
+        return architecture.family
+    if architecture.encoder == "local":
+        return "dynamics, self-taught; its start is kept"
+    return "dynamics, self-taught; training improved on its start"
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -1,6 +1,7 @@
 """What `train` adds to the module: a progress bar, the stop, and scores against labels."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -38,7 +39,7 @@ class Bar(Callback):
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if self._bar is not None:
             self._bar.set_description("Training", refresh=False)
-            self._bar.reset()
+            self._bar.reset(max(0, trainer.max_steps))
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if self._bar is not None:
@@ -51,6 +52,17 @@ class Bar(Callback):
 
     def on_exception(self, *_: Any) -> None:
         self.on_fit_end()
+
+
+class StepsOfModel(Callback):
+    """Each model has its own default of `trainer.max_steps`, and the start may choose the model."""
+
+    def __init__(self, steps: Mapping[str, int]) -> None:
+        self._steps = steps
+
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        loop = trainer.fit_loop.epoch_loop
+        loop.max_steps = self._steps.get(module.model_name, loop.max_steps)
 
 
 class StopAtLastPlateau(Callback):
@@ -81,7 +93,9 @@ class LabelScores(Callback):
         own = self._runs[trainer.global_rank :: trainer.world_size]
         device = module.device
         covering, f1, rand = Covering().to(device), F1().to(device), AdjustedRand().to(device)
-        for run, found in zip(own, infer(module.network, own, module.task.partial), strict=True):
+        for run, found in zip(
+            own, infer(module.start.shown, own, module.task.partial), strict=True
+        ):
             assert run.labels is not None
             predicted, truth = label_changepoints(found.path), label_changepoints(run.labels)
             covering.update(predicted, truth, len(run))

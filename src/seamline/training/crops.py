@@ -1,4 +1,4 @@
-"""Batches for learning from labels: crops of runs, each also in a jittered copy."""
+"""Batches for labels and for self-teaching: crops of runs, each also in a jittered copy."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from torch.nn.utils.rnn import pad_sequence
 
 from seamline.config import ModelConfig
 from seamline.data.series import Series, spread_over
-from seamline.init.known_rows import UNKNOWN
+from seamline.init.known_rows import UNKNOWN, KnownRows
 from seamline.init.lesson import Lesson
 from seamline.init.network import Initialised
 from seamline.model.network import Rows
@@ -32,8 +33,14 @@ class Cropper:
     """Regimes that recur are learned from crops, and those in an order from whole runs."""
 
     def __init__(
-        self, runs: Sequence[Series], start: Initialised, config: ModelConfig, partial: bool
+        self,
+        runs: Sequence[Series],
+        start: Initialised,
+        config: ModelConfig,
+        partial: bool,
+        bands: Sequence[Float[np.ndarray, "time band"]] = (),
     ) -> None:
+        self._bands = bands
         self._runs, self._start, self._network = runs, start, start.network
         self._kept: dict[int, Run] = {}
         self._room, self._stride = _KEPT_CELLS, self._network.encoder.stride
@@ -55,9 +62,11 @@ class Cropper:
             if code != UNKNOWN
         ]
         self._anchored = _Places.of(anchored, self._span) if anchored else self._anywhere
+        self._known: dict[int, KnownRows] = {}
+        self._labelled = self._anywhere
 
     def learn_from(self, lesson: Lesson) -> None:
-        """Called before the first batch, and again when the held-out labels join."""
+        """With labels: called before the first batch, and again when the held-out labels join."""
         self._known = lesson.known
         stretches = [
             (first, last, index)
@@ -88,7 +97,11 @@ class Cropper:
         anchors[~np.take_along_axis(allowed, regimes, 2)[..., 0]] = UNKNOWN
         partial = self._partial or self._recurs
         targets = torch.from_numpy(allowed), torch.from_numpy(anchors)
-        return Crops(clean, self._jitter(clean, rng), partial, holding, *targets)
+        found = Crops(clean, self._jitter(clean, rng), partial, holding, *targets)
+        if self._bands:
+            own = [torch.from_numpy(self._bands[index][rows]) for index, rows in strided]
+            found.bands = pad_sequence(own, batch_first=True)
+        return found
 
     def _centres(self, holding: bool, rng: np.random.Generator) -> list[tuple[int, int]]:
         """Half of the crops lie around labels and half anywhere, or all around anchors."""

@@ -117,9 +117,10 @@ class _Epochs:
     def __iter__(self) -> Iterator[Batch | Crops]:
         # Lightning takes an epoch's worth. The step is read at the first batch, when it is settled.
         trainer, module = self._trainer, self._module
+        self_taught = module.config.self_teaching
         for index in count(trainer.global_step * trainer.accumulate_grad_batches):
             rng = np.random.default_rng([module.task.seed, trainer.global_rank, index])
-            holding = index < module.hold_steps and len(self._started) > 0
+            holding = index < module.hold_steps and (len(self._started) > 0 or self_taught)
             if module.teaching:
                 yield module.teaching.cropper.batch(holding, rng)
                 continue

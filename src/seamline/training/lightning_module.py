@@ -1,6 +1,8 @@
 """The Lightning module: it finds a start, and maximises the ELBO from there."""
 
 import math
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict
 from typing import Any
 
@@ -10,23 +12,25 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from seamline.checks import check_choice
-from seamline.config import MODELS, ModelConfig, TaskConfig, model_for, typed
+from seamline.config import MODELS, ModelConfig, TaskConfig, models_for, still_open, typed
 from seamline.errors import SeamlineError
+from seamline.init.initialise import initialise
 from seamline.init.lesson import is_taught
-from seamline.init.network import Initialised, check_fit, initialise
+from seamline.init.network import Initialised, check_fit
 from seamline.init.taught import initialise_taught, lesson_for
-from seamline.model.checkpoint import FORMAT, Checkpoint, migrated, restore
+from seamline.model.checkpoint import FORMAT, Checkpoint, migrated, restore, stored
 from seamline.model.elbo import Batch, Terms, elbo, regime_probs
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 from seamline.model.start import InitialPath
-from seamline.model.teaching import Crops, objective
+from seamline.model.teaching import Crops
 from seamline.result import InitialiserChoice
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.held_labels import hold_out
 from seamline.training.plateaus import Progress
 from seamline.training.review import review
-from seamline.training.teaching import CHAIN_RATE, LARGEST_TAUGHT_GRADIENT, Stages, Teaching
+from seamline.training.self_teaching import SelfTeaching
+from seamline.training.teaching import CHAIN_RATE, LARGEST_TAUGHT_GRADIENT, Stages, Teaching, groups
 
 _LARGEST_GRADIENT = 10.0
 _MOST_SKIPPED = 20
@@ -51,16 +55,25 @@ class SeamlineModule(LightningModule):
         own = {key: settings.pop(key) for key in vars(ModelConfig()) if key in settings}
         self._asked = model, own
         self.task: TaskConfig = typed(TaskConfig, segments=segments, **settings)
-        self._configure(taught=bool(self.task.order))
+        self._consider(taught=self.task.has_sequence)
         self.progress, self.stages = Progress(), Stages()
-        self.teaching: Teaching | None = None
+        self.teaching: Teaching | SelfTeaching | None = None
         self._label_terms: dict[str, Tensor] = {}
         self._reviewed_at: int | None = None
+        self._findings: dict[str, Any] = {"ranges": None, "doubt": None}
 
-    def _configure(self, taught: bool) -> None:
+    def _consider(self, taught: bool) -> None:
         """Whether there are labels, and so which defaults hold, is known only with the data."""
-        name = model_for(self._asked[0], taught)
-        self.config: ModelConfig = typed(MODELS[name], **self._asked[1])
+        names = models_for(self._asked[0], taught, self.task.prior != "ordered")
+        self.choose_among({name: typed(MODELS[name], **self._asked[1]) for name in names})
+
+    def choose_among(self, models: Mapping[str, ModelConfig]) -> None:
+        """The first stands until the start, or a checkpoint, says otherwise."""
+        self._models = still_open(models)
+        self._become(next(iter(models)))
+
+    def _become(self, name: str) -> None:
+        self.model_name, self.config = name, self._models[name]
         self.save_hyperparameters(vars(self.task) | {"model": name} | vars(self.config))
 
     @property
@@ -90,7 +103,7 @@ class SeamlineModule(LightningModule):
         data, is_new = self.data, not hasattr(self, "network")
         taught = is_taught(data.runs, self.task)
         if is_new and taught:
-            self._configure(taught)
+            self._consider(taught)
         family = self.config.family
         if (precision := self.trainer.precision) not in FAMILIES[family].precisions:
             raise SeamlineError(
@@ -103,20 +116,22 @@ class SeamlineModule(LightningModule):
             data.lesson = lesson_for(
                 data.runs, self.task, self.config, None if is_new else self.start
             )
-        if stage == "fit" and not is_new and self.start.names and not taught:
+        if stage == "fit" and not is_new and self.start.names and not (taught or self.task.names):
             raise SeamlineError(
                 "this model learned from known regimes, and would forget them if it trained on "
                 "without any. Give some, as SeamlineDataModule(runs, known=...)."
             )
         check_fit(data.runs, self.task, self.config)
         if is_new:
-            self._take(self._initialised(), data.runs[0].columns, data)
+            name, start = self._initialised()
+            self._become(name)
+            self._take(start, data.runs[0].columns, data)
         elif data is not self._started_on:
             self.start.paths = {}  # they are those of other runs
         if stage == "fit" and self.trainer.global_step == 0:
             self.progress, self.stages, self._reviewed_at = Progress(), Stages(), None
 
-    def _initialised(self) -> Initialised:
+    def _initialised(self) -> tuple[str, Initialised]:
         """Rank 0 alone does the work, and sends on any refusal, lest the others wait for ever."""
         made: Any = None
         if self.trainer.is_global_zero:
@@ -126,9 +141,10 @@ class SeamlineModule(LightningModule):
                     runs, lesson = self.data.training_runs, self.data.lesson
                     if lesson:
                         lesson = hold_out(lesson, runs, self.data.holdout).rest
-                        made = initialise_taught(runs, self.task, self.config, lesson)
+                        start = initialise_taught(runs, self.task, self.config, lesson)
+                        made = self.model_name, start
                     else:
-                        made = initialise(runs, self.task, self.config)
+                        made = initialise(runs, self.task, self._models)
             except SeamlineError as error:
                 made = error
         if isinstance(made := self.trainer.strategy.broadcast(made), SeamlineError):
@@ -157,7 +173,12 @@ class SeamlineModule(LightningModule):
                 self.task.partial,
                 self.stages,
             )
-            adam = torch.optim.AdamW(self.teaching.groups(rate), rate, (0.9, 0.99), fused=fused)
+        elif self.config.self_teaching:
+            runs = self.data.training_runs
+            self.teaching = SelfTeaching(runs, self.start, self.config, self.stages)
+        if self.teaching:
+            weights = groups(self.network, rate)
+            adam = torch.optim.AdamW(weights, rate, (0.9, 0.99), fused=fused)
         else:
             adam = torch.optim.Adam(self._learned, rate, (0.9, 0.99), fused=fused)
         schedule = torch.optim.lr_scheduler.LambdaLR(
@@ -166,7 +187,7 @@ class SeamlineModule(LightningModule):
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _slowdown(self, step: int) -> float:
-        if self.data.lesson:
+        if self.data.lesson or self.config.self_teaching:
             return self.stages.slowdown(step, self._horizon)
         return self.progress.slowdown
 
@@ -186,6 +207,11 @@ class SeamlineModule(LightningModule):
         largest = usual if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, largest, gradient_clip_algorithm)
 
+    def on_train_batch_start(self, *_: Any) -> None:
+        """Keep the weights from before the regimes are let go, in case one of them collapses."""
+        if self.global_step == self.hold_steps and self.start.paths and not self.teaching:
+            self.start.fallback = deepcopy(self.network).cpu().eval()
+
     def training_step(self, batch: Batch | Crops) -> Tensor:
         if isinstance(batch, Crops):
             return self._taught_step(batch)
@@ -196,12 +222,12 @@ class SeamlineModule(LightningModule):
     def _taught_step(self, crops: Crops) -> Tensor:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self._seed(self.global_rank, self.global_step))
-            found = objective(self.network, crops)
+            assert self.teaching is not None
+            found = self.teaching.objective(crops)
         self._note(found.elbo * self.network.temper, found.batch, found.terms, found.log_lik)
-        self._label_terms = {
-            "known/log_prob": found.known.detach(),
-            "known/rows": found.rows.detach(),
-        }
+        known, rows = found.known.detach(), found.rows.detach()
+        with_labels = {"known/log_prob": known, "known/rows": rows}
+        self._label_terms = with_labels if self.data.lesson else {"posterior/rows": rows}
         return -found.total - self.network.log_prior() / self._training_rows
 
     def _note(self, a_row: Tensor, batch: Batch, terms: Terms, log_lik: Tensor) -> None:
@@ -278,16 +304,21 @@ class SeamlineModule(LightningModule):
         trainer, start = self.trainer, self.start
         finished = trainer.state.finished or trainer.fit_loop.done
         if finished and trainer.is_global_zero and self._reviewed_at != self.global_step:
-            review(start, self.data.training_runs, self.task.partial)
-            checkpoint["state_dict"], self._reviewed_at = self.state_dict(), self.global_step
+            self._findings = review(start, self.data.training_runs, self.task.partial)
+            self._reviewed_at = self.global_step
+        shown, spare = start.shown, self.network if start.falls_back else start.fallback
+        if finished and not start.falls_back:
+            spare = None  # nothing collapsed, so the file need not hold the earlier weights
+        checkpoint["state_dict"] = shown.state_dict(prefix="network.")
         checkpoint["seamline"] = {
             "format_version": FORMAT,
-            "architecture": asdict(self.network.architecture),
+            "architecture": asdict(shown.architecture),
             "columns": [str(column) for column in self.columns],
             "count_scores": start.count_scores,
             "initialiser": start.initialiser and start.initialiser._asdict(),
             "names": start.names,
             "held_out": self.stages.held_out,
+            **self._findings,
             "training": {
                 "finished": finished,
                 "rows": sum(len(run) for run in self.data.runs),
@@ -295,6 +326,10 @@ class SeamlineModule(LightningModule):
                 "initial_paths": {index: asdict(path) for index, path in start.paths.items()},
                 "progress": asdict(self.progress),
                 "stages": asdict(self.stages),
+                "self_teaching": self.config.self_teaching,
+                "falls_back": start.falls_back,
+                "spare": spare and stored(spare, self.columns),
+                "supported": start.supported,
                 "gap": start.gap,
                 "variation": start.variation,
                 "labels": self.data.lesson and self.data.lesson.checksum,
@@ -304,11 +339,12 @@ class SeamlineModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self.take_up(migrated(checkpoint), "the checkpoint", self.data if resuming else None)
+        checkpoint["state_dict"] = self.state_dict()  # that of the network in training
         # The learning rate follows from today's setting and the plateaus, not from the file.
         checkpoint["lr_schedulers"] = []
         for state in checkpoint.get("optimizer_states", []) if resuming else []:
-            groups, slowdown = state["param_groups"], self._slowdown(checkpoint["global_step"])
-            for group, share in zip(groups, (1, CHAIN_RATE), strict=False):
+            slowdown = self._slowdown(checkpoint["global_step"])
+            for group, share in zip(state["param_groups"], (1, CHAIN_RATE), strict=False):
                 group["lr"] = self.hparams["learning_rate"] * share * slowdown
 
     def take_up(
@@ -329,8 +365,15 @@ class SeamlineModule(LightningModule):
             )
         if data and "optimizer_states" not in checkpoint:
             raise SeamlineError(f"{where} holds only weights, so it cannot be resumed.")
-        if (family := network.architecture.family) != self.config.family:
-            raise SeamlineError(f"{where} was trained with model={family}. Choose that model.")
+        kind = network.architecture.family, training["self_teaching"]
+        alike = (name for name, it in self._models.items() if (it.family, it.self_teaching) == kind)
+        if not (name := next(alike, None)):
+            name = "self_taught" if kind[1] else kind[0]
+            raise SeamlineError(f"{where} was trained with model={name}. Choose that model.")
+        self._become(name)
+        spare = training["spare"] and restore(training["spare"], where)
+        if training["falls_back"]:
+            network, spare = spare, network
         paths = {index: InitialPath(**path) for index, path in training["initial_paths"].items()}
         chosen = own["initialiser"] and InitialiserChoice(**own["initialiser"])
         start = Initialised(
@@ -341,6 +384,10 @@ class SeamlineModule(LightningModule):
             own["names"],
             training["gap"],
             training["variation"],
+            spare,
+            training["falls_back"],
+            training["supported"],
         )
+        self._findings = {key: own[key] for key in self._findings}
         self._take(start, columns, data)
         self.progress, self.stages = Progress(**training["progress"]), Stages(**training["stages"])

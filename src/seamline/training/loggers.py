@@ -3,7 +3,7 @@
 import json
 import netrc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -30,8 +30,9 @@ class FailsafeLogger(Logger):
 
     name = version = ""
 
-    def __init__(self, config: TrainConfig, folder: Path) -> None:
-        self._config, self._folder, self._failed = config, folder, False
+    def __init__(self, configs: Mapping[str, TrainConfig], folder: Path) -> None:
+        self._configs, self._config = configs, next(iter(configs.values()))
+        self._folder, self._failed = folder, False
 
     @cached_property
     def _logger(self) -> Any:
@@ -50,9 +51,10 @@ class FailsafeLogger(Logger):
                 log.warning("the logger failed (%s); going on without it.", first_line(error))
             self._failed = True
 
-    def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The whole config, of which the module's hyperparameters are a part."""
-        settings = json.loads(json.dumps(self._config, default=vars))
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        """The whole config of the chosen model, of which the module's `params` are a part."""
+        config = self._configs.get(params["model"], self._config)
+        settings = json.loads(json.dumps(config, default=vars))
         self._attempt(lambda: self._logger.log_hyperparams(settings))
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:

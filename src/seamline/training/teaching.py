@@ -5,11 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from seamline.chain.priors.named import NamedPrior
 from seamline.config import ModelConfig
 from seamline.data import Series
 from seamline.init.lesson import Lesson
 from seamline.init.network import Initialised
+from seamline.model.network import Network
+from seamline.model.teaching import Crops, Objective, objective
 from seamline.result import HeldOut
 from seamline.training.calibration import calibration
 from seamline.training.crops import Cropper
@@ -36,6 +40,9 @@ class Stages:
     #: Set if the first stage ended early.
     last_step: int | None = None
     held_out: dict[str, Any] | None = None
+    #: For a model that teaches itself: the judge's score that it must beat, and its `Moments`.
+    to_beat: float = math.inf
+    moments: Tensor | None = None
 
     def end(self, horizon: float) -> float:
         return min(horizon, self.last_step or math.inf)
@@ -43,6 +50,20 @@ class Stages:
     def slowdown(self, step: int, horizon: float) -> float:
         left = 1 - step / max(self.end(horizon), 1)
         return min((step + 1) / _WARMING_STEPS, 1, max(left / _SLOWING, _LEAST_RATE))
+
+
+def groups(network: Network, rate: float) -> list[dict[str, Any]]:
+    """For the optimiser. The chain starts from counts, and should stay near."""
+    parts = [each for part in network.parts for each in part.parameters()]
+    own = (parts, rate, _WEIGHT_DECAY), (network.prior.parameters(), rate * CHAIN_RATE, 0)
+    return [
+        {
+            "params": [each for each in weights if each.requires_grad],
+            "lr": lr,
+            "weight_decay": decay,
+        }
+        for weights, lr, decay in own
+    ]
 
 
 class Teaching:
@@ -67,21 +88,8 @@ class Teaching:
         self.cropper = Cropper(runs, start, config, partial)
         self.cropper.learn_from(lesson if stages.held_out else self._labels.rest)
 
-    def groups(self, rate: float) -> list[dict[str, Any]]:
-        """For the optimiser. The chain starts from the labels' counts, and should stay near."""
-        parts = [each for part in self._network.parts for each in part.parameters()]
-        groups = (
-            (parts, rate, _WEIGHT_DECAY),
-            (self._network.prior.parameters(), rate * CHAIN_RATE, 0),
-        )
-        return [
-            {
-                "params": [each for each in own if each.requires_grad],
-                "lr": lr,
-                "weight_decay": decay,
-            }
-            for own, lr, decay in groups
-        ]
+    def objective(self, crops: Crops) -> Objective:
+        return objective(self._network, crops)
 
     def after_step(self, step: int, horizon: float, agreed: Callable[[Any], Any]) -> None:
         """`agreed` gives every rank the first one's value, so that all end a stage together."""

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -18,7 +18,7 @@ from seamline.init.network import check_fit
 from seamline.init.taught import lesson_for
 from seamline.model import Model
 from seamline.model.checkpoint import read_checkpoint
-from seamline.training.callbacks import LabelScores, StopAtLastPlateau
+from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.lightning_module import SeamlineModule
 from seamline.training.loggers import FailsafeLogger
@@ -27,11 +27,16 @@ from seamline.training.trainer import build_trainer, explaining_lightning
 
 
 def train(
-    config: TrainConfig, runs: Sequence[Series], always_show_bar: bool = False
+    configs: Mapping[str, TrainConfig], runs: Sequence[Series], always_show_bar: bool = False
 ) -> Model | None:
-    """The trained model on rank 0, and None on the others. The runs carry what is known."""
+    """The trained model on rank 0, and None on the others. The runs carry what is known.
+
+    `configs` has the settings under each model that the data may choose, by its name.
+    """
+    config = next(iter(configs.values()))
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
     module = SeamlineModule(model=config.model.family, **task, **asdict(config.model))
+    module.choose_among({name: each.model for name, each in configs.items()})
     data = SeamlineDataModule(runs, config.holdout)
     # Refused before any other process starts.
     if is_taught(data.runs, config):
@@ -46,11 +51,12 @@ def train(
         module.take_up(read_checkpoint(resume), resume, data)
 
     folder = Path(config.output or fresh_folder("train")).expanduser()
-    logger = None if config.logger.kind == "none" else FailsafeLogger(config, folder)
+    logger = None if config.logger.kind == "none" else FailsafeLogger(configs, folder)
     progress = checkpoint and _progress_file(checkpoint)
     io, keeper, model = SafeCheckpointIO(), KeepProgress(progress), None
     scores = LabelScores()
-    callbacks = [StopAtLastPlateau(), keeper, scores]
+    steps = {name: each.trainer.get("max_steps", -1) for name, each in list(configs.items())[1:]}
+    callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
     try:
         with _contained(config.seed):
             with explaining_lightning(), keeper.guarding():
@@ -63,6 +69,8 @@ def train(
             if not trainer.is_global_zero:
                 return None
             model = Model(io.latest)
+            if module.config.self_teaching and module.start.shown.architecture.encoder == "local":
+                log.warning("training did not improve on its start, so the start is kept.")
             if progress:
                 progress.unlink(missing_ok=True)
             if logger:

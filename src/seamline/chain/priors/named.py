@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
+from scipy.special import comb
 from torch import Tensor
 
 from seamline.chain.marginal import Lengths
@@ -21,6 +22,7 @@ from seamline.chain.sweep import Sweep
 
 #: What a few labels usually call for. It holds where none can be held out.
 USUAL_SHARPNESS = 0.55
+_PHASE_ROUNDS = 40
 
 
 class NamedPrior(PathPrior):
@@ -72,6 +74,35 @@ class TimedPrior(PhasedPrior):
     Its length is then a sum of geometric ones: from a single row, to a bell about the mean.
     """
 
+    @torch.no_grad()
+    def start_from_regimes(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
+        """From paths that do not show the phases, which are fitted to the segments' lengths."""
+        regime, phase = np.divmod(self.codes, self.phases)
+        self._take_counts(paths, regime)
+        if self.phases == 1:
+            return
+        firsts = [np.flatnonzero(np.diff(path, prepend=-1)) for path in paths]
+        pairs = list(zip(paths, firsts, strict=True))
+        visited = np.concatenate([path[own] for path, own in pairs])
+        lengths = np.concatenate([np.diff(own, append=len(path)) for path, own in pairs])
+        fits = [_phase_fit(lengths[visited == each], self.phases) for each in np.unique(regime)]
+        entries, leaves = (np.array(each) for each in zip(*fits, strict=True))
+        log_entry = torch.from_numpy(np.log(entries[regime, phase]))
+        self.first_logits.add_(log_entry)
+        self.next_logits.add_(log_entry)
+        self.leave_logits.copy_(torch.from_numpy(leaves[regime]).logit())
+
+    @torch.no_grad()
+    def _take_counts(
+        self, paths: Sequence[Int[np.ndarray, " time"]], shown: Int[np.ndarray, " state"]
+    ) -> None:
+        """Each state starts with the frequencies of what it is `shown` as in the paths."""
+        counted = FreePrior(int(shown.max()) + 1, self.min_length)
+        counted.start_from(paths)
+        self.first_logits.copy_(counted.first_logits[shown])
+        self.leave_logits.copy_(counted.leave_logits[shown])
+        self.next_logits.copy_(counted.next_logits[shown][:, shown])
+
     def _barred(self) -> Bool[Tensor, "state state"]:
         state = torch.arange(self.regimes, device=self.next_logits.device)
         is_last = (state % self.phases == self.phases - 1)[:, None]
@@ -97,13 +128,7 @@ class CyclePrior(TimedPrior):
         return cls(settings.get("order") or range(regimes // phases), min_length, phases)
 
     def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
-        """Where a code has several states, they all start alike."""
-        counted = FreePrior(int(self.codes.max()) + 1, self.min_length)
-        counted.start_from(paths)
-        with torch.no_grad():
-            self.first_logits.copy_(counted.first_logits[self.codes])
-            self.leave_logits.copy_(counted.leave_logits[self.codes])
-            self.next_logits.copy_(counted.next_logits[self.codes][:, self.codes])
+        self._take_counts(paths, self.codes)
 
     def decode(self, posterior: Posterior, partial: bool) -> Int[np.ndarray, " time"]:
         """The likeliest path or, if the data force that off the ring, the nearest one on it."""
@@ -139,6 +164,24 @@ class SequencePrior(NamedPrior, OrderedPrior):
 
     def decode(self, posterior: Posterior, partial: bool) -> Int[np.ndarray, " time"]:
         return self.codes[super().decode(posterior, partial)] // self.phases
+
+
+def _phase_fit(
+    lengths: Int[np.ndarray, " segment"], phases: int
+) -> tuple[Float[np.ndarray, " phase"], float]:
+    """P(a segment begins in each phase) and P(a phase ends at a row), by EM.
+
+    A segment with r phases to go has a negative binomial length. One segment of each is imagined.
+    """
+    left = np.arange(phases, 0, -1)
+    ways = comb(lengths[:, None] - 1, left - 1)
+    shares = np.full((len(lengths), phases), 1 / phases)
+    for _ in range(_PHASE_ROUNDS):
+        entry = (shares.sum(0) + 1) / (len(lengths) + phases)
+        leave = min(((shares @ left).sum() + 1) / (lengths.sum() + 2), 0.99)
+        weights = entry * ways * (leave / (1 - leave)) ** left
+        shares = weights / weights.sum(1, keepdims=True)
+    return entry, leave
 
 
 def _codes(order: Sequence[int], phases: int) -> Int[np.ndarray, " state"]:

@@ -1,0 +1,62 @@
+"""Which model suits the data, where the user has left that open, and its start."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from seamline.config import ModelConfig
+from seamline.init import constants as c
+from seamline.init.autoregression import search_rows
+from seamline.init.excerpts import excerpts
+from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
+from seamline.init.judge import Judge, run_share
+from seamline.init.network import initial_segmentation
+from seamline.init.ring import on_ring, ring_switches, switch_counts
+
+
+def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, InitialSegmentation]:
+    """The first of `models`, which is the problem's, unless its start shows a fault.
+
+    The judge alone cannot decide: it prefers slices of a rhythm to long segments of rhythms.
+    """
+    name, found = next(iter(models)), initial_segmentation(problem)
+    if len(models) == 1 or problem.count == 1:
+        return name, found
+    taken = excerpts([len(run) for run in problem.runs], c.CLUSTERED_ROWS)
+    judge = Judge([problem.runs[index].values[rows].numpy() for index, rows in taken])
+
+    def score(start: InitialSegmentation) -> float:
+        return judge([start.paths[index][rows] for index, rows in taken])
+
+    def under(other: str) -> Problem:
+        return Problem(problem.runs, problem.task, models[other])
+
+    # A long memory can predict across the changes, and its regimes then explain nothing.
+    if "dynamics" in list(models)[1:] and found.name == "autoregression" and score(found) < 0:
+        search, doubt = search_rows(under("dynamics"))
+        brief = search.conclusion()
+        if not doubt and score(brief) > 0 and not _fault(brief, problem):
+            reason = "a short memory finds regimes that a longer one hides"
+            return "dynamics", replace(brief, name="autoregression", reason=reason)
+    if "self_taught" in models and (fault := _fault(found, problem)):
+        rows = initial_segmentation(under("self_taught"))
+        if score(rows) > max(score(found), 0):
+            return "self_taught", replace(rows, reason=f"{fault}; {rows.reason}")
+    return name, found
+
+
+def _fault(found: InitialSegmentation, problem: Problem) -> str | None:
+    """Why a search for a few long segments does not suit this data."""
+    if not (found.row_model and found.regimes):
+        return None
+    changes = len(segment_lengths(found.paths)) - len(found.paths)
+    if changes > c.CROWDED * len(found.row_model.grid.sizes):
+        return "there are many brief segments"
+    if run_share(found.paths) > c.MOST_RUN_SHARE:
+        return "long segments would only tell the runs apart"
+    if ring := problem.task.ring(max(found.regimes, 2)):
+        counts = switch_counts(on_ring(found.paths, ring), max(ring) + 1)
+        if counts[ring_switches(ring)].sum() < c.RING_SHARE * max(changes, len(ring)):
+            return "long segments form no cycle"
+    if problem.count and not found.supported:
+        return "there are no long segments"
+    return None

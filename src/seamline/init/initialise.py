@@ -1,0 +1,63 @@
+"""From data without labels to a model that already segments it roughly."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from seamline.config import ModelConfig, TaskConfig
+from seamline.data.series import Series, spread_over
+from seamline.init import constants as c
+from seamline.init.choice import choose
+from seamline.init.initialiser import Problem, segment_lengths, usual_min_length
+from seamline.init.network import (
+    Initialised,
+    built_network,
+    dilated_sizes,
+    learned_scaling,
+    note_spikes_of,
+)
+from seamline.init.ring import on_ring
+from seamline.init.self_taught import student_and_start
+from seamline.model.start import InitialPath
+
+
+def initialise(
+    runs: Sequence[Series], task: TaskConfig, models: Mapping[str, ModelConfig]
+) -> tuple[str, Initialised]:
+    """The name of the one of `models` that suits the data, and its start."""
+    chosen = spread_over(runs, c.MOST_RUNS, c.MOST_CELLS)
+    values, model = [runs[index].values for index in chosen], next(iter(models.values()))
+    scaling = learned_scaling(values, task, model)
+    note_spikes_of(runs, scaling)
+    problem = Problem([scaling(each) for each in values], task, model)
+    name, found = choose(problem, models)
+    if (model := models[name]) is not problem.model or found.each_run:
+        scaling = learned_scaling(values, task, model, found.each_run)
+        problem = Problem([scaling(each) for each in values], task, model)
+
+    regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)
+    if ring := task.ring(regimes):
+        found = replace(found, paths=on_ring(found.paths, ring))
+    if model.self_teaching:
+        network, fallback = student_and_start(problem, found, scaling, regimes)
+    else:
+        fallback = None
+        network = built_network(
+            problem,
+            found,
+            scaling,
+            regimes=regimes,
+            prior=task.prior,
+            order=ring,
+            min_length=task.min_length or found.min_length or usual_min_length(found.paths),
+            # Without labels a batch holds patches of rows, in which a stride would mean nothing.
+            **dilated_sizes(segment_lengths(found.paths), model, strided=False),
+        )
+    paths = {}
+    if found.trusted and not fallback:
+        network.prior.start_from(found.paths)
+        paths = dict(zip(chosen, map(InitialPath.of, found.paths), strict=True))
+    choice = found.choice(model.start)
+    start = Initialised(network, paths, found.count_scores, choice, task.names)
+    return name, replace(
+        start, fallback=fallback, falls_back=model.self_teaching, supported=found.supported
+    )

@@ -1,0 +1,90 @@
+"""How good a segmentation of some runs is, without labels, and whichever model made it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Real
+from scipy.special import xlogy
+
+from seamline.init import constants as c
+from seamline.init.bands import BANDS, bands
+from seamline.init.initialiser import Paths
+from seamline.init.ring import switch_counts
+
+
+class Judge:
+    """Scores paths in nats a row: what their regimes say about the rows, less what they cost.
+
+    A model's own likelihood cannot do this, since each model describes different features.
+    """
+
+    def __init__(self, runs: Sequence[Float[np.ndarray, "time channel"]]) -> None:
+        self._bands = [bands(run) for run in runs]
+
+    def __call__(self, paths: Paths) -> float:
+        return self.gain(paths) * (1 - run_share(paths)) - path_cost(paths)
+
+    def gain(self, paths: Paths) -> float:
+        """Of a Gaussian for each regime and band over a single one, for a mean channel.
+
+        Each run has its own offset and scale, so only what recurs in the runs alike counts.
+        """
+        one_hot = np.eye(1 + max(int(path.max()) for path in paths), dtype=np.float32)
+        members = [one_hot[path].T for path in paths]
+        pairs = list(zip(members, self._bands, strict=True))
+        rows = np.stack([own.sum(1) for own in members]).astype(np.float64)[:, :, None]
+        sums = np.stack([own @ values for own, values in pairs])
+        squares = np.stack([own @ values**2 for own, values in pairs]) + c.LEAST_BAND * rows
+        whole = (each.sum(1, keepdims=True) for each in (rows, sums, squares))
+        gains = _two_way(rows, sums, squares) - _two_way(*whole)
+        return BANDS * float(gains.mean() / rows.sum())
+
+
+def _two_way(
+    rows: Float[np.ndarray, "run regime 1"],
+    sums: Float[np.ndarray, "run regime band"],
+    squares: Float[np.ndarray, "run regime band"],
+) -> Float[np.ndarray, " band"]:
+    """The log-likelihood if (value - offset[run]) * gain[run] is Gaussian in each regime."""
+    offset, gain = np.zeros_like(sums[:, :1]), np.ones_like(sums[:, :1])
+    of_regime, of_run = rows.sum(0) + 1e-9, rows.sum(1, keepdims=True)
+    for turn in range(c.TWO_WAY_ROUNDS):
+        first, second = sums - rows * offset, squares - (2 * sums - rows * offset) * offset
+        mean = (gain * first).sum(0) / of_regime
+        variance = ((gain**2 * second).sum(0) / of_regime - mean**2).clip(1e-9)
+        if turn + 1 == c.TWO_WAY_ROUNDS:
+            break
+        # The gain that fits best solves a quadratic.
+        a, b = ((each / variance).sum(1, keepdims=True) for each in (second, first * mean))
+        gain = (b + np.sqrt(b**2 + 4 * a * of_run)) / (2 * a)
+        left = ((sums - rows * mean / gain) / variance).sum(1, keepdims=True)
+        offset = left / (rows / variance).sum(1, keepdims=True)
+    return (of_run * np.log(gain)).sum((0, 1)) - (of_regime * np.log(variance)).sum(0) / 2
+
+
+def run_share(paths: Paths) -> float:
+    """How much of the doubt about a row's regime is gone once its run is known, from 0 to 1."""
+    regimes = 1 + max(int(path.max()) for path in paths)
+    counts = np.stack([np.bincount(path, minlength=regimes) for path in paths])
+    whole = _entropy(counts.sum(0, keepdims=True))
+    return 1 - _entropy(counts) / whole if whole > 0 else 0.0
+
+
+def path_cost(paths: Paths) -> float:
+    """Nats a row to write down each segment's regime given the last, and its log-normal length."""
+    firsts = [np.flatnonzero(np.diff(path, prepend=-1)) for path in paths]
+    visited = [path[own] for path, own in zip(paths, firsts, strict=True)]
+    lengths = [np.diff(own, append=len(path)) for path, own in zip(paths, firsts, strict=True)]
+    regimes, logs = np.concatenate(visited), np.log(np.concatenate(lengths))
+    cost = _entropy(switch_counts(visited, regimes.max() + 1))
+    for regime in np.unique(regimes):
+        own = logs[regimes == regime]
+        # A whole number of rows is itself a spread, which keeps the cost of exact lengths finite.
+        spread = np.sqrt(2 * np.pi * np.e * own.var() * np.exp(2 * own) + 1)
+        cost += np.log(spread).sum()
+    return float(cost / sum(map(len, paths)))
+
+
+def _entropy(counts: Real[np.ndarray, "given outcome"]) -> float:
+    """Of the outcomes given the rows, in nats for all that were counted."""
+    return float(-xlogy(counts, counts / np.maximum(counts.sum(1, keepdims=True), 1)).sum())

@@ -1,0 +1,95 @@
+"""For a model that teaches itself: its start as a network, and an untrained one to outdo it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from seamline.chain.priors import TimedPrior
+from seamline.init import constants as c
+from seamline.init.alignment import window_for
+from seamline.init.excerpts import excerpts
+from seamline.init.gaussians import Whitened
+from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
+from seamline.init.mixture import Points
+from seamline.init.network import built_network, dilated_sizes, phase_count, phased
+from seamline.model.dynamics.linear import LinearEmission, LinearTransition
+from seamline.model.dynamics.local import LocalEncoder
+from seamline.model.network import Network
+from seamline.model.scaling import Scaling
+from seamline.model.teaching import TEMPER
+
+
+def student_and_start(
+    problem: Problem, found: InitialSegmentation, scaling: Scaling, regimes: int
+) -> tuple[Network, Network]:
+    task, lengths = problem.task, segment_lengths(found.paths)
+    phases = phase_count(problem, c.SELF_TAUGHT_PHASES)
+    codes = replace(found, paths=[phased(path, phases) for path in found.paths])
+    chain = {
+        "regimes": regimes * phases,
+        "phases": phases,
+        "prior": "cycle" if task.cycle else "timed",
+        "order": task.ring(regimes),
+        "min_length": task.min_length or 1,
+    }
+    student = built_network(
+        problem,
+        codes,
+        scaling,
+        **chain,
+        **dilated_sizes(lengths, problem.model),
+    )
+    student.temper.fill_(TEMPER / student.encoder.stride)
+    start = _closed_form(problem, found, scaling, regimes, chain)
+    student.prior.start_from(codes.paths)
+    assert isinstance(start.prior, TimedPrior)
+    start.prior.start_from_regimes(found.paths)
+    return student, start
+
+
+@torch.no_grad()
+def _closed_form(
+    problem: Problem,
+    found: InitialSegmentation,
+    scaling: Scaling,
+    regimes: int,
+    chain: dict[str, Any],
+) -> Network:
+    """The state is the whitened features. A regime's phases share its Gaussian."""
+    taken = excerpts([len(run) for run in problem.runs], c.FITTED_ROWS)
+    values = [problem.runs[index].values[rows].numpy() for index, rows in taken]
+    points = Points(values, found.window or window_for(found.paths))
+    labels = points.labels([found.paths[index][rows] for index, rows in taken])
+    fit = Whitened.of(points.values, np.eye(regimes)[labels])
+    states = points.values @ fit.projection
+    parts: dict[str, Any] = {
+        "encoder": "local",
+        "transition": "linear",
+        "emission": "linear",
+        "history": 0,
+    }
+    model = replace(problem.model, **parts, state=states.shape[1])
+    network = built_network(
+        Problem(problem.runs, problem.task, model), found, scaling, window=points.window, **chain
+    )
+    encoder, transition, emission = network.parts
+    assert isinstance(encoder, LocalEncoder) and isinstance(transition, LinearTransition)
+    assert isinstance(emission, LinearEmission)
+
+    # The emission is the same for all regimes, and serves only to give the rows back.
+    rows = np.concatenate([own[:: points.stride] for own in values])
+    design = np.c_[states, np.ones(len(states))]
+    weights = np.linalg.lstsq(design, rows, rcond=1e-6)[0]
+    for tensor, array in (
+        (encoder.projection, points.basis @ fit.projection),
+        (transition.centre, fit.gaussians.mean.repeat(chain["phases"], 0)),
+        (transition.log_std, np.log(fit.gaussians.variance).repeat(chain["phases"], 0) / 2),
+        (emission.weights, weights[:-1]),
+        (emission.level, weights[-1]),
+        (emission.log_std, np.log((rows - design @ weights).std(0) + 1e-6)),
+    ):
+        tensor.copy_(torch.from_numpy(array))
+    network.temper.fill_(fit.weight / points.stride)
+    return network.eval()
