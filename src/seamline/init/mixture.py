@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.cluster.vq import kmeans2, vq
 
+from seamline.chain.posterior import summed_by
 from seamline.chain.recurring import LEAST_LOG_SWITCH
 from seamline.chain.sweep import Sweep
 from seamline.init import constants as c
@@ -31,7 +32,7 @@ class Points:
         own = [description(run, window, self.stride) for run in runs]
         self.lengths, joined = np.array(list(map(len, own))), np.concatenate(own)
         self.basis = _basis(joined) if basis is None else basis
-        self.values = joined @ self.basis
+        self.values = (joined @ self.basis).astype(np.float32)
 
     def labels(self, paths: Paths) -> Labels:
         return np.concatenate([path[:: self.stride] for path in paths])
@@ -73,7 +74,7 @@ class Mixture:
         codes = np.array(ring or range(count))
         states = np.eye(len(codes))
         allowed = states + np.roll(states, 1, 1) > 0 if ring else states >= 0
-        weights = np.eye(count)[labels]
+        weights = np.eye(count, dtype=np.float32)[labels]
         moves = (weights[:-1].T @ weights[1:])[codes][:, codes]
         for _ in range(c.MIXTURE_ROUNDS):
             moves = (moves + 1 / len(codes)) * allowed
@@ -96,7 +97,7 @@ class Mixture:
         chain, ones = (np.zeros(len(self.codes)), self.log_switch), np.ones_like(points.lengths)
         sweep = Sweep.recurring(log_lik, *chain, points.lengths, ones, threads=1)
         probs, _, moves = sweep.expectations(ones.astype(np.float64), with_changes=False)
-        return probs[inside] @ np.eye(self.codes.max() + 1)[self.codes], moves.sum(0)
+        return summed_by(probs[inside], self.codes), moves.sum(0)
 
 
 def _revived(points: Features, weights: Weights) -> Weights:

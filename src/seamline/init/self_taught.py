@@ -24,40 +24,35 @@ from seamline.model.teaching import TEMPER
 def student_and_start(
     problem: Problem, found: InitialSegmentation, scaling: Scaling, regimes: int
 ) -> tuple[Network, Network]:
-    task, lengths = problem.task, segment_lengths(found.paths)
-    phases = phase_count(problem, c.SELF_TAUGHT_PHASES)
-    codes = replace(found, paths=[phased(path, phases) for path in found.paths])
-    chain = {
+    # Gaussians may see fewer regimes than a network can. So if their number was chosen and is
+    # small, the student starts with each of them cut into several, one after the other.
+    parts = 1 if problem.count else max(1, round(c.USUAL_REGIMES / regimes))
+    chain = _chain(problem, regimes * parts)
+    codes = [phased(path, parts * chain["phases"]) for path in found.paths]
+    sizes = dilated_sizes(segment_lengths(found.paths), problem.model)
+    student = built_network(problem, replace(found, paths=codes), scaling, **chain, **sizes)
+    student.temper.fill_(TEMPER / student.encoder.stride)
+    student.prior.start_from(codes)
+    return student, _closed_form(problem, found, scaling, regimes)
+
+
+def _chain(problem: Problem, regimes: int) -> dict[str, Any]:
+    task, phases = problem.task, phase_count(problem, c.SELF_TAUGHT_PHASES)
+    return {
         "regimes": regimes * phases,
         "phases": phases,
         "prior": "cycle" if task.cycle else "timed",
         "order": task.ring(regimes),
         "min_length": task.min_length or 1,
     }
-    student = built_network(
-        problem,
-        codes,
-        scaling,
-        **chain,
-        **dilated_sizes(lengths, problem.model),
-    )
-    student.temper.fill_(TEMPER / student.encoder.stride)
-    start = _closed_form(problem, found, scaling, regimes, chain)
-    student.prior.start_from(codes.paths)
-    assert isinstance(start.prior, TimedPrior)
-    start.prior.start_from_regimes(found.paths)
-    return student, start
 
 
 @torch.no_grad()
 def _closed_form(
-    problem: Problem,
-    found: InitialSegmentation,
-    scaling: Scaling,
-    regimes: int,
-    chain: dict[str, Any],
+    problem: Problem, found: InitialSegmentation, scaling: Scaling, regimes: int
 ) -> Network:
     """The state is the whitened features. A regime's phases share its Gaussian."""
+    chain = _chain(problem, regimes)
     taken = excerpts([len(run) for run in problem.runs], c.FITTED_ROWS)
     values = [problem.runs[index].values[rows].numpy() for index, rows in taken]
     points = Points(values, found.window or window_for(found.paths))
@@ -92,4 +87,6 @@ def _closed_form(
     ):
         tensor.copy_(torch.from_numpy(array))
     network.temper.fill_(fit.weight / points.stride)
+    assert isinstance(network.prior, TimedPrior)
+    network.prior.start_from_regimes(found.paths)
     return network.eval()

@@ -13,7 +13,7 @@ from seamline.result import UNLIKE
 _BLOCK = 32
 # Among hundreds of real segments some always fit badly. So the spread is widened, until only a
 # segment this many times as far off as the worst in a poor training run counts as unlike.
-_LEEWAY, _POOR_RUNS = 2.0, 0.1
+_LEEWAY, _POOR_RUNS = 2.0, 0.05
 
 
 class ScoreBaseline(nn.Module):

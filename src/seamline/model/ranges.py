@@ -16,7 +16,8 @@ Values = Float[np.ndarray, "time channel"]
 # A short run holds fewer regimes, so it is compared with pieces of about its own length. Lengths
 # grow by a factor, as long as training gives enough pieces.
 _SHORTEST, _GROWTH, _FEWEST_PIECES, _MOST_PIECES = 32, 2, 5, 200
-# Beyond the pieces' extremes by so many of their standard deviations, and at least by this factor.
+# Beyond the pieces' extremes by so many robust standard deviations; and a level by at least the
+# usual spread, a spread by at least this factor.
 _DEVIATIONS, _LEAST_FACTOR = 2.5, 2.0
 # A channel is stuck if it holds one value so many times as long as it ever did in training.
 _STUCK_FACTOR = 4
@@ -85,9 +86,11 @@ def _bounds(found: Float[np.ndarray, "piece 2 channel"]) -> Float[np.ndarray, "2
     """A channel that was ever still or missing for a whole piece has no least spread."""
     finite = np.ma.masked_invalid(found)
     with np.errstate(over="ignore", invalid="ignore"):
-        widest = np.exp(finite[:, 1].max(0).filled(np.inf))
-        least = np.stack([widest, np.full_like(widest, np.log(_LEAST_FACTOR))])
-        margin = np.maximum(_DEVIATIONS * finite.std(0).filled(np.inf), least)
+        middle = np.ma.median(finite, axis=0)
+        deviation = 1.48 * np.ma.median(abs(finite - middle), axis=0).filled(np.inf)
+        spread = np.exp(middle[1].filled(np.inf))
+        least = np.stack([spread, np.full_like(spread, np.log(_LEAST_FACTOR))])
+        margin = np.maximum(_DEVIATIONS * deviation, least)
     low, high = finite.min(0).filled(0) - margin, finite.max(0).filled(0) + margin
     low[1, ~np.isfinite(found[:, 1]).all(0)] = -np.inf
     return np.stack([low, high])

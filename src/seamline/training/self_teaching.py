@@ -26,6 +26,7 @@ from seamline.training.teaching import Stages
 
 # Each cell is kept with its bands, so it learns from a sample. The judge sees a part of that.
 _MOST_RUNS, _MOST_CELLS, _MOST_ROWS, _JUDGED_ROWS = 400, 4_000_000, 400_000, 50_000
+_EPOCHS_BETWEEN = 2
 # The judge also rewards the splitting of a plain regime, which the network can do by the context.
 # That has earned it about half of so many nats a row and this share of the start's score.
 _MARGIN, _MARGIN_SHARE = 0.15, 0.05
@@ -43,7 +44,8 @@ class SelfTeaching:
         self._runs = _sample(runs)
         scaled = [network.scaling(run.values) for run in self._runs]
         paths = [each.path for each in infer(start.fallback, self._runs, partial=False)]
-        codes = [phased(path, network.prior.phases) for path in paths]
+        parts = network.architecture.regimes // start.fallback.architecture.shown_regimes
+        codes = [phased(path, parts) for path in paths]
         anchors = dict(enumerate(map(InitialPath.of, codes)))
         split = [bands(run.values.numpy()) for run in scaled]
         self.cropper = Cropper(
@@ -70,7 +72,7 @@ class SelfTeaching:
 
     def after_step(self, step: int, horizon: float, agreed: Callable[[Any], Any]) -> None:
         """`agreed` gives every rank the first one's value."""
-        if step % self._config.patience and step < horizon:
+        if step % (_EPOCHS_BETWEEN * self._config.patience) and step < horizon:
             return
         paths = self._paths(self._network)
         score, used = agreed((self._judge(paths), len(np.unique(np.concatenate(paths)))))
