@@ -126,9 +126,7 @@ class ModelConfig:
     state: int = 16  # dimensions; for `shapes`, the most in each view
     hidden: int = 16
     history: int = 0  # earlier states that the transition sees
-    phases: int | None = (
-        None  # in order inside each regime, with labels or self-teaching; None: chosen
-    )
+    phases: int | None = None  # in order inside each regime of a taught model; None: chosen
     learn_w: bool = True  # False: a change is equally likely anywhere in a run
     start: str = "closed_form"  # the initialiser
     self_teaching: bool = False  # learn from its own posterior, and keep the start unless outdone

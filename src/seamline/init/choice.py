@@ -6,6 +6,7 @@ from dataclasses import replace
 from seamline.config import ModelConfig
 from seamline.init import constants as c
 from seamline.init.autoregression import search_rows
+from seamline.init.clusters import score_of_steps
 from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
 from seamline.init.judge import Judge, run_share
@@ -37,9 +38,15 @@ def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, In
         if not doubt and score(brief) > 0 and not _fault(brief, problem):
             reason = "a short memory finds regimes that a longer one hides"
             return "dynamics", replace(brief, name="autoregression", reason=reason)
-    if "self_taught" in models and (fault := _fault(found, problem)):
+    if "self_taught" not in models:
+        return name, found
+    fault = _fault(found, problem)
+    # Steps that are briefer than a block leave a few faint changes, and no other sign.
+    if not fault and score_of_steps(problem) > c.PLAIN * max(score(found), 0):
+        fault = "the rows step between levels"
+    if fault:
         rows = initial_segmentation(under("self_taught"))
-        if score(rows) > max(score(found), 0):
+        if rows.supported and score(rows) > score(found):
             return "self_taught", replace(rows, reason=f"{fault}; {rows.reason}")
     return name, found
 

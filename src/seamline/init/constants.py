@@ -135,6 +135,8 @@ SCALING_ERRORS, SCALING_FOLDS, SCALING_NATS = 0.02, 4, 0.1
 BAND_WIDTHS, LEAST_BAND = (3, 9, 27, 81), 0.01
 # Its fit of each run's offset and scale has settled by then.
 TWO_WAY_ROUNDS = 6
+# It scores a mean channel, and once more for every so many uncorrelated ones, measured on few rows.
+CHANNELS_A_WITNESS, CORRELATED_ROWS = 16, 1000
 
 # The encoder `dilated`. Strides in a usual and in a brief segment; a longer stride would make a
 # batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
@@ -166,6 +168,15 @@ EMPTY_SHARE = 0.01
 # of the Bayesian information criterion.
 USUAL_REGIMES, COUNTS, COUNT_PATIENCE = 6, (2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 31, 40), 3
 REGIME_NATS = 0.025
+# Its regimes are supported if the judge gives them this factor times what it gives data without
+# any, and so many nats a row more. Such data are drawn a few times, unless the lead is plain.
+CHANCE_FACTOR, CHANCE_NATS, CHANCE_DRAWS = 1.1, 0.02, 4
+# A score is plainly better than another if it is this many times as high.
+PLAIN = 2
+# Noise is white if predicting it gains less than so many nats a cell: a correlation of about 0.25.
+WHITE_NATS = 0.03
+# That prediction has so many lags, or fewer, lest it gain a third as much by chance.
+RHYTHM_LAGS, ROWS_A_RHYTHM_LAG = 256, 50
 # Random starts of the search for the best ring.
 RING_TRIES = 20
 # Enough for a length to have a usual value, and few enough for each phase to be learned unaided.

@@ -48,11 +48,6 @@ class Whitened:
         projection = axes / np.sqrt(variances.clip(0) + c.RIDGE * variances.mean() + 1e-6)
         return Whitened(projection, Gaussians.of(points @ projection, weights))
 
-    @property
-    def weight(self) -> float:
-        """For the summed log-likelihood of a point, which counts as a few features at most."""
-        return min(1, c.FEATURES_A_POINT / self.projection.shape[1])
-
     def log_lik(self, points: Features) -> Float[np.ndarray, "time regime"]:
-        mean = self.gaussians.log_lik(points @ self.projection)
-        return mean * (self.weight * self.projection.shape[1])
+        """The sum over the axes."""
+        return self.gaussians.log_lik(points @ self.projection) * self.projection.shape[1]

@@ -69,8 +69,9 @@ class InitialSegmentation:
     trusted: bool = True
     #: Whether the evidence is for any change at all.
     supported: bool = True
-    #: The rows in a window of the features that found it, and how each run was scaled for them.
+    #: The scale of the features that found it, as in `clusters.Scale`.
     window: int | None = None
+    independent: bool = False
     each_run: EachRun | None = None
     #: With labels: rows this near to a known one are in the regime before or after them.
     gap: int = 0

@@ -20,9 +20,10 @@ class Judge:
 
     def __init__(self, runs: Sequence[Float[np.ndarray, "time channel"]]) -> None:
         self._bands = [bands(run) for run in runs]
+        self._witnesses = max(1, _uncorrelated_channels(runs) / c.CHANNELS_A_WITNESS)
 
     def __call__(self, paths: Paths) -> float:
-        return self.gain(paths) * (1 - run_share(paths)) - path_cost(paths)
+        return self._witnesses * self.gain(paths) * (1 - run_share(paths)) - path_cost(paths)
 
     def gain(self, paths: Paths) -> float:
         """Of a Gaussian for each regime and band over a single one, for a mean channel.
@@ -38,6 +39,15 @@ class Judge:
         whole = (each.sum(1, keepdims=True) for each in (rows, sums, squares))
         gains = _two_way(rows, sums, squares) - _two_way(*whole)
         return BANDS * float(gains.mean() / rows.sum())
+
+
+def _uncorrelated_channels(runs: Sequence[Float[np.ndarray, "time channel"]]) -> float:
+    """How many the channels are worth: the participation ratio of their moves' correlations."""
+    every = 1 + sum(map(len, runs)) // c.CORRELATED_ROWS
+    moves = np.concatenate([run[1::every] - run[:-1:every] for run in runs]).astype(np.float64)
+    moves /= np.sqrt((moves**2).sum(0)) + 1e-9
+    products = moves @ moves.T
+    return float(np.trace(products) ** 2 / ((products**2).sum() + 1e-9))
 
 
 def _two_way(

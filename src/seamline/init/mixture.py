@@ -22,17 +22,26 @@ Weights = Float[np.ndarray, "point regime"]
 
 
 class Points:
-    """The `description` of some runs over `window` rows, at every so many rows, times a `basis`."""
+    """The `description` of some runs over `window` rows, at every so many rows, times a `basis`.
+
+    Unless the points are `independent`, each has the `weight` of a few features at most.
+    """
 
     def __init__(
-        self, runs: Sequence[Values], window: int, basis: np.ndarray | None = None
+        self,
+        runs: Sequence[Values],
+        window: int,
+        independent: bool,
+        basis: np.ndarray | None = None,
     ) -> None:
         self.window, self.stride = window, max(1, window // c.POINTS_A_WINDOW)
         self._rows = list(map(len, runs))
         own = [description(run, window, self.stride) for run in runs]
         self.lengths, joined = np.array(list(map(len, own))), np.concatenate(own)
+        self.inside = np.arange(self.lengths.max()) < self.lengths[:, None]
         self.basis = _basis(joined) if basis is None else basis
         self.values = (joined @ self.basis).astype(np.float32)
+        self.weight = 1.0 if independent else min(1, c.FEATURES_A_POINT / self.basis.shape[1])
 
     def labels(self, paths: Paths) -> Labels:
         return np.concatenate([path[:: self.stride] for path in paths])
@@ -90,14 +99,25 @@ class Mixture:
     def paths(self, points: Points) -> Paths:
         return points.paths(self._expectations(points)[0].argmax(1))
 
+    def evidence(self, points: Points) -> float:
+        """The log-likelihood of the points, less the Bayesian information criterion's penalty."""
+        (count, size), states = points.values.shape, len(self.codes)
+        whitening = np.linalg.slogdet(self.gaussians.projection)[1]
+        log_lik = self._sweep(points).totals.sum() + points.weight * count * whitening
+        return float(log_lik - states * (2 * size * points.weight + states) / 2 * np.log(count))
+
     def _expectations(self, points: Points) -> tuple[Weights, Float[np.ndarray, "state state"]]:
-        inside = np.arange(points.lengths.max()) < points.lengths[:, None]
-        log_lik = np.zeros((*inside.shape, len(self.codes)), dtype=np.float32)
-        log_lik[inside] = self.gaussians.log_lik(points.values)[:, self.codes]
+        ones = np.ones(len(points.lengths))
+        probs, _, moves = self._sweep(points).expectations(ones, with_changes=False)
+        return summed_by(probs[points.inside], self.codes), moves.sum(0)
+
+    def _sweep(self, points: Points) -> Sweep:
+        log_lik = np.zeros((*points.inside.shape, len(self.codes)), dtype=np.float32)
+        log_lik[points.inside] = (
+            points.weight * self.gaussians.log_lik(points.values)[:, self.codes]
+        )
         chain, ones = (np.zeros(len(self.codes)), self.log_switch), np.ones_like(points.lengths)
-        sweep = Sweep.recurring(log_lik, *chain, points.lengths, ones, threads=1)
-        probs, _, moves = sweep.expectations(ones.astype(np.float64), with_changes=False)
-        return summed_by(probs[inside], self.codes), moves.sum(0)
+        return Sweep.recurring(log_lik, *chain, points.lengths, ones, threads=1)
 
 
 def _revived(points: Features, weights: Weights) -> Weights:

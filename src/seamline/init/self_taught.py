@@ -55,7 +55,7 @@ def _closed_form(
     chain = _chain(problem, regimes)
     taken = excerpts([len(run) for run in problem.runs], c.FITTED_ROWS)
     values = [problem.runs[index].values[rows].numpy() for index, rows in taken]
-    points = Points(values, found.window or window_for(found.paths))
+    points = Points(values, found.window or window_for(found.paths), found.independent)
     labels = points.labels([found.paths[index][rows] for index, rows in taken])
     fit = Whitened.of(points.values, np.eye(regimes)[labels])
     states = points.values @ fit.projection
@@ -86,7 +86,7 @@ def _closed_form(
         (emission.log_std, np.log((rows - design @ weights).std(0) + 1e-6)),
     ):
         tensor.copy_(torch.from_numpy(array))
-    network.temper.fill_(fit.weight / points.stride)
+    network.temper.fill_(points.weight / points.stride)
     assert isinstance(network.prior, TimedPrior)
     network.prior.start_from_regimes(found.paths)
     return network.eval()

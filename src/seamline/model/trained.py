@@ -24,6 +24,7 @@ from seamline.segmentation import Segmentation
 from seamline.words import listed, printable
 
 _FEW_ROWS = 5
+_DOUBT = "This model explains no more than one regime would: {}."
 
 
 class Model:
@@ -47,9 +48,7 @@ class Model:
         ranges = checkpoint["seamline"].get("ranges")
         self._ranges = ChannelRanges(**ranges) if ranges else None
         doubt = checkpoint["seamline"].get("doubt")
-        self._doubts = [f"This model explains no more than one regime would: {doubt}."] * bool(
-            doubt
-        )
+        self._doubts = [_DOUBT.format(doubt)] if doubt else []
         self.description = _described(self._network.architecture, checkpoint["seamline"])
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")
