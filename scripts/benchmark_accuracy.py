@@ -98,6 +98,10 @@ class Benchmark:
         )
         _show("mocap6, all six", self._map(_recurring, [self._load("mocap6")]))
 
+    def bees(self) -> None:
+        for seed, found in enumerate(self._map(_dances, range(3), cases=self._load("bees"))):
+            _show(f"all three dances, seed {seed}", [found])
+
     def halves(self) -> None:
         cases = [case for case in self._load("tssb") if len(case.annotations[0]) >= 2]
         _show(f"{len(cases)} series", self._map(_halves, cases))
@@ -194,6 +198,13 @@ def _recurring(cases: list[Case]) -> dict[str, Any]:
         results = seamline.fit(runs, regimes=regimes).segment(runs)
         found[label] = adjusted_rand(np.concatenate([each.regimes for each in results]), labels)
     return found
+
+
+def _dances(seed: int, cases: list[Case]) -> dict[str, Any]:
+    runs = [case.values for case in cases]
+    results = seamline.fit(runs, regimes=3, seed=seed).segment(runs)
+    pairs = zip(results, cases, strict=True)
+    return {"covering": [_covering(each.changepoints, case) for each, case in pairs]}
 
 
 def _halves(case: Case) -> dict[str, Any]:

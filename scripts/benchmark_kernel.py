@@ -1,6 +1,6 @@
 """Time `seamline.log_marginal`, value and gradient, beside other ways to compute the same thing.
 
-    python scripts/benchmark_kernel.py [peers] [priors] [scaling] [vectors] [--figure FILE]
+    python scripts/benchmark_kernel.py [peers] [priors] [phases] [scaling] [vectors] [--figure FILE]
 
 `peers` includes dynamax if it is installed. The inputs are random: no data folder is needed.
 """
@@ -20,6 +20,7 @@ import torch
 
 import seamline
 from seamline.chain import FreePrior, OrderedPrior, ordered
+from seamline.chain.priors import CyclePrior, TimedPrior
 
 SHAPES = [(32, 1000, 8), (64, 2000, 16), (1, 100_000, 16), (1, 1000, 13)]
 
@@ -140,6 +141,26 @@ def priors(_):
     print_table(["ns a cell", *calls], table)
 
 
+def phases(_):
+    """Chains with phases have few possible switches, which the kernel alone visits."""
+    chains = {
+        "12 regimes": FreePrior(12),
+        "48 regimes": FreePrior(48),
+        "12 regimes of 4 phases": TimedPrior(48, phases=4),
+        "12 regimes of 8 phases": TimedPrior(96, phases=8),
+        "a cycle of 12, with 4 phases": CyclePrior(range(12), phases=4),
+    }
+    calls = {
+        name: with_gradient(prior.log_marginal, random_input(16, 2000, prior.regimes))
+        for name, prior in chains.items()
+    }
+    table = [
+        [name, f"{seconds * 1e9 / (16 * 2000 * chains[name].regimes):.1f}"]
+        for name, seconds in median_seconds(calls).items()
+    ]
+    print_table(["chain", "ns a state and row"], table)
+
+
 def scaling(arguments):
     """The sizes of Figure 2 in Lim, Che, Lee and Yang (2020)."""
     panels = {
@@ -196,7 +217,7 @@ def vectors(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, priors, scaling, vectors)}
+    parts = {part.__name__: part for part in (peers, priors, phases, scaling, vectors)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--figure", help="a file for the picture of `scaling`")

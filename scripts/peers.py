@@ -35,5 +35,18 @@ def kernel(values: np.ndarray, segments: int | None) -> list[int] | None:
     ]
 
 
+def hmm(
+    train: list[np.ndarray], test: list[np.ndarray], regimes: int, seed: int
+) -> list[np.ndarray]:
+    """The paths of `test` under hmmlearn's full-covariance HMM, with EM given time to settle."""
+    from hmmlearn.hmm import GaussianHMM
+
+    rows = np.concatenate(train).astype(np.float64)
+    mean, std = rows.mean(0), rows.std(0)
+    model = GaussianHMM(regimes, "full", n_iter=50, random_state=seed)
+    model.fit((rows - mean) / std, list(map(len, train)))
+    return [model.predict((run - mean) / std) for run in test]
+
+
 def _standardised(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0))
