@@ -13,6 +13,12 @@ from seamline.init.judge import Judge, run_share
 from seamline.init.network import initial_segmentation
 from seamline.init.ring import on_ring, ring_switches, switch_counts
 
+# A start with one of these faults is no answer at all.
+_ONLY_RUNS, _NO_CYCLE = (
+    "long segments would only tell the runs apart",
+    "long segments form no cycle",
+)
+
 
 def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, InitialSegmentation]:
     """The first of `models`, which is the problem's, unless its start shows a fault.
@@ -46,7 +52,8 @@ def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, In
         fault = "the rows step between levels"
     if fault:
         rows = initial_segmentation(under("self_taught"))
-        if rows.supported and score(rows) > score(found):
+        least = c.LEAST_LEAD if fault in (_ONLY_RUNS, _NO_CYCLE) else c.PLAIN
+        if rows.lead > least and score(rows) > score(found):
             return "self_taught", replace(rows, reason=f"{fault}; {rows.reason}")
     return name, found
 
@@ -59,11 +66,12 @@ def _fault(found: InitialSegmentation, problem: Problem) -> str | None:
     if changes > c.CROWDED * len(found.row_model.grid.sizes):
         return "there are many brief segments"
     if run_share(found.paths) > c.MOST_RUN_SHARE:
-        return "long segments would only tell the runs apart"
+        return _ONLY_RUNS
     if ring := problem.task.ring(max(found.regimes, 2)):
         counts = switch_counts(on_ring(found.paths, ring), max(ring) + 1)
         if counts[ring_switches(ring)].sum() < c.RING_SHARE * max(changes, len(ring)):
-            return "long segments form no cycle"
-    if problem.count and not found.supported:
+            return _NO_CYCLE
+    # One series without a change may well be one rhythm, unless the user says otherwise.
+    if not found.supported and (problem.count or len(problem.runs) > 1):
         return "there are no long segments"
     return None

@@ -4,33 +4,23 @@ Each time scale and scaling gives a candidate, and the judge chooses among them.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
+from seamline.config import TaskConfig
 from seamline.errors import SeamlineError
 from seamline.init import constants as c
 from seamline.init.bands import BANDS
 from seamline.init.each_run import rescaled
 from seamline.init.excerpts import excerpts
-from seamline.init.initialiser import InitialSegmentation, Paths, Problem, register
+from seamline.init.initialiser import InitialSegmentation, Paths, Problem, Scale, register
 from seamline.init.judge import Judge
 from seamline.init.mixture import Mixture, Points, Values, k_means
 from seamline.init.nulls import are_steps, shuffled, with_random_phases
 from seamline.init.ring import on_ring
-from seamline.model.scaling import EachRun
-
-
-class Scale(NamedTuple):
-    """The rows in a window, whether neighbours count as independent, and how runs are scaled."""
-
-    window: int
-    independent: bool
-    each_run: EachRun | None
 
 
 @dataclass(frozen=True)
@@ -46,35 +36,37 @@ class _Candidate:
 def clusters(problem: Problem) -> InitialSegmentation:
     if not problem.recurs:
         raise SeamlineError("the initialiser 'clusters' finds regimes that recur. Set regimes.")
-    search = _Search([run.values.numpy() for run in problem.runs], problem.rng)
-    task, count = problem.task, problem.count
-    ranked = search.ranked(count or c.USUAL_REGIMES, task.ring(count) if count else ())
-    count_scores = {}
-    if not count:
-        # Not on a ring: any multiple of the right number would fit one, by going round faster.
-        # Among steps, a window would add only regimes that straddle a change.
-        counted = search.counted(search.steps(c.USUAL_REGIMES) or ranked[0], task.sensitivity)
-        count_scores = {each: worth for each, (worth, _) in counted.items()}
-        count = max(count_scores, key=count_scores.__getitem__)
-        ranked[0] = counted[count][1]
-    best = search.polished(ranked, task.ring(count))
-    window, independent, each_run = best.scale
-    basis = search.points(best.scale).basis
-    values = (rescaled(run.values.numpy(), each_run) for run in problem.runs)
-    paths = [best.mixture.paths(Points([own], window, independent, basis))[0] for own in values]
-    rows = "single rows" if window == 1 else f"windows of {window} rows"
-    reason = f"{rows}{', with each run on its own scale,' if each_run else ''} explain the most"
+    runs = [run.values.numpy() for run in problem.runs]
+    search = _Search(runs, problem.rng)
+    best, count_scores = _best(search, problem.task)
+    lead = search.lead(best)
+    scale, basis = best.scale, search.points(best.scale).basis
     return InitialSegmentation(
-        paths,
-        reason,
+        [
+            best.mixture.paths(Points([rescaled(own, scale.each_run)], scale, basis))[0]
+            for own in runs
+        ],
+        f"{scale} explain the most",
         name="clusters",
-        regimes=count,
-        window=window,
-        independent=independent,
-        each_run=each_run,
-        supported=search.beats_chance(best),
+        regimes=best.count,
+        scale=scale,
+        supported=lead > c.LEAST_LEAD,
+        lead=lead,
         count_scores=count_scores,
     )
+
+
+def _best(search: "_Search", task: TaskConfig) -> tuple[_Candidate, dict[int, float]]:
+    """The winner and, if its number of regimes was chosen, the score of each number."""
+    if count := task.count:
+        return search.polished(search.ranked(count, task.ring(count)), task.ring(count)), {}
+    # The number is chosen off the ring, which any multiple of the right one would fit.
+    ranked = search.ranked(c.USUAL_REGIMES, ())
+    # Among steps, a window would add only regimes that straddle a change.
+    counted = search.counted(search.steps(c.USUAL_REGIMES) or ranked[0], task.sensitivity)
+    scores = {count: score for count, (score, _) in counted.items()}
+    count = max(scores, key=scores.__getitem__)
+    return search.polished([counted[count][1], *ranked[1:]], task.ring(count)), scores
 
 
 def score_of_steps(problem: Problem) -> float:
@@ -96,22 +88,19 @@ class _Search:
     def _points(self, scale: Scale) -> Points:
         runs = {index: rescaled(self._runs[index], scale.each_run) for index in dict(self._taken)}
         values = [runs[index][rows] for index, rows in self._taken]
-        return Points(values, scale.window, scale.independent)
+        return Points(values, scale)
 
     def ranked(self, count: int, ring: Sequence[int]) -> list[_Candidate]:
         """One for each scale, the best first."""
-        usual = np.median(list(map(len, self._excerpts)))
-        kinds = [
-            (each, False) for each in c.WINDOWS if each == 1 or each * c.WINDOWS_A_RUN <= usual
-        ]
-        kinds += [(1, True)] * self._is_wide
-        ways: list[EachRun | None] = [None, "standardised"]
-        scales = [Scale(*kind, way) for kind, way in product(kinds, ways[: len(self._runs)])]
+        widest = np.median(list(map(len, self._excerpts))) / c.WINDOWS_A_RUN
+        scales = [Scale(1)] + [Scale(1, independent=True)] * self._is_wide
+        scales += [Scale(window) for window in c.WINDOWS if window <= widest]
+        scales += [replace(each, each_run="standardised") for each in scales if len(self._runs) > 1]
         return sorted((self._tried(scale, count, ring) for scale in scales), key=_merit)[::-1]
 
     def steps(self, count: int) -> _Candidate | None:
         """The candidate on single rows, if they are little else than its levels and white noise."""
-        found = self._tried(Scale(1, self._is_wide, None), count, ())
+        found = self._tried(Scale(1, independent=self._is_wide), count, ())
         return found if are_steps(self._excerpts, found.paths) else None
 
     def counted(self, usual: _Candidate, sensitivity: float) -> dict[int, tuple[float, _Candidate]]:
@@ -140,17 +129,22 @@ class _Search:
             best = self._fitted(best.scale, count, best.paths, ring)
         return best
 
-    def beats_chance(self, found: _Candidate) -> bool:
-        """Whether it scores more than the same search does on data without regimes."""
-        for null in (with_random_phases, shuffled):
-            bars: list[float] = []
-            while len(bars) < c.CHANCE_DRAWS and found.score <= c.PLAIN * max(bars, default=np.inf):
-                search = _Search([null(each, self._rng) for each in self._excerpts], self._rng)
-                chance = max(0, search._tried(found.scale, found.count, ()).score)
-                bars.append(c.CHANCE_FACTOR * chance + c.CHANCE_NATS)
-            if found.score <= np.mean(bars):
-                return False
-        return True
+    def lead(self, found: _Candidate) -> float:
+        """Its score as a multiple of what the same search gets on data without regimes."""
+        # Steps have already beaten a linear prediction, and so any Gaussian noise.
+        nulls = [shuffled] + [with_random_phases] * (not are_steps(self._excerpts, found.paths))
+        return found.score / max(self._chance(found, null) for null in nulls)
+
+    def _chance(
+        self, found: _Candidate, null: Callable[[Values, np.random.Generator], Values]
+    ) -> float:
+        scores = []
+        for _ in range(c.CHANCE_DRAWS):
+            search = _Search([null(each, self._rng) for each in self._excerpts], self._rng)
+            scores.append(max(0, search._tried(found.scale, found.count, ()).score) + c.CHANCE_NATS)
+            if found.score > c.PLAIN**2 * max(scores):
+                break
+        return float(np.mean(scores))
 
     def _tried(self, scale: Scale, count: int, ring: Sequence[int]) -> _Candidate:
         points = self.points(scale)

@@ -150,8 +150,8 @@ MOST_PHASES, ROWS_A_PHASE, MOST_CODES = 6, 4, 32
 MOST_RUN_SHARE, RING_SHARE = 0.5, 0.75
 # The rows that it searches on, those that its network is fitted to, and the longest part of a run.
 CLUSTERED_ROWS, FITTED_ROWS, LONGEST_EXCERPT = 40_000, 200_000, 8192
-# Its time scales. The best few are tried so many times more.
-WINDOWS, RETRIED, RETRIES = (1, 3, 5, 11, 23, 47, 95, 191, 383), 3, 2
+# Its time scales, beside single rows. The best few are tried so many times more.
+WINDOWS, RETRIED, RETRIES = (3, 5, 11, 23, 47, 95, 191, 383), 3, 2
 # Scaling runs one by one must raise the judge's score by this share.
 EACH_RUN_MARGIN = 0.03
 # k-means, which EM starts from, and the rounds of EM. The winner gets so many such fits more.
@@ -168,9 +168,10 @@ EMPTY_SHARE = 0.01
 # of the Bayesian information criterion.
 USUAL_REGIMES, COUNTS, COUNT_PATIENCE = 6, (2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 31, 40), 3
 REGIME_NATS = 0.025
-# Its regimes are supported if the judge gives them this factor times what it gives data without
-# any, and so many nats a row more. Such data are drawn a few times, unless the lead is plain.
-CHANCE_FACTOR, CHANCE_NATS, CHANCE_DRAWS = 1.1, 0.02, 4
+# Chance is what the judge gives data without regimes, as the mean of a few draws, and so many nats
+# a row more. Regimes need a lead over it. Slices of walks and sines reach 1.35, so it takes a plain
+# one to replace a start that has segmented the runs.
+CHANCE_DRAWS, CHANCE_NATS, LEAST_LEAD = 4, 0.02, 1.1
 # A score is plainly better than another if it is this many times as high.
 PLAIN = 2
 # Noise is white if predicting it gains less than so many nats a cell: a correlation of about 0.25.

@@ -30,8 +30,9 @@ def initialise(
     note_spikes_of(runs, scaling)
     problem = Problem([scaling(each) for each in values], task, model)
     name, found = choose(problem, models)
-    if (model := models[name]) is not problem.model or found.each_run:
-        scaling = learned_scaling(values, task, model, found.each_run)
+    each_run = found.scale.each_run if found.scale else None
+    if (model := models[name]) is not problem.model or each_run:
+        scaling = learned_scaling(values, task, model, each_run)
         problem = Problem([scaling(each) for each in values], task, model)
 
     regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)

@@ -52,6 +52,20 @@ class RowModel:
 
 
 @dataclass(frozen=True)
+class Scale:
+    """How rows are described to a mixture."""
+
+    window: int
+    each_run: EachRun | None = None
+    #: Whether a point counts in full, or as a few features at most.
+    independent: bool = False
+
+    def __str__(self) -> str:
+        rows = "single rows" if self.window == 1 else f"windows of {self.window} rows"
+        return f"{rows}, with each run on its own scale," if self.each_run else rows
+
+
+@dataclass(frozen=True)
 class InitialSegmentation:
     """The regime of every row of each run, and in a few words the reason to start from that."""
 
@@ -69,10 +83,10 @@ class InitialSegmentation:
     trusted: bool = True
     #: Whether the evidence is for any change at all.
     supported: bool = True
-    #: The scale of the features that found it, as in `clusters.Scale`.
-    window: int | None = None
-    independent: bool = False
-    each_run: EachRun | None = None
+    #: That of the features that found it.
+    scale: Scale | None = None
+    #: Its score as a multiple of what data without regimes get.
+    lead: float = 0.0
     #: With labels: rows this near to a known one are in the regime before or after them.
     gap: int = 0
 

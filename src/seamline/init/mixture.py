@@ -13,7 +13,7 @@ from seamline.chain.recurring import LEAST_LOG_SWITCH
 from seamline.chain.sweep import Sweep
 from seamline.init import constants as c
 from seamline.init.gaussians import Whitened
-from seamline.init.initialiser import Paths
+from seamline.init.initialiser import Paths, Scale
 from seamline.model.dynamics.local import Features, description
 
 Values = Float[np.ndarray, "time channel"]
@@ -22,26 +22,19 @@ Weights = Float[np.ndarray, "point regime"]
 
 
 class Points:
-    """The `description` of some runs over `window` rows, at every so many rows, times a `basis`.
-
-    Unless the points are `independent`, each has the `weight` of a few features at most.
-    """
+    """The `description` of some scaled runs, at every so many rows, times a `basis`."""
 
     def __init__(
-        self,
-        runs: Sequence[Values],
-        window: int,
-        independent: bool,
-        basis: np.ndarray | None = None,
+        self, runs: Sequence[Values], scale: Scale, basis: np.ndarray | None = None
     ) -> None:
-        self.window, self.stride = window, max(1, window // c.POINTS_A_WINDOW)
+        self.window, self.stride = scale.window, max(1, scale.window // c.POINTS_A_WINDOW)
         self._rows = list(map(len, runs))
-        own = [description(run, window, self.stride) for run in runs]
+        own = [description(run, self.window, self.stride) for run in runs]
         self.lengths, joined = np.array(list(map(len, own))), np.concatenate(own)
         self.inside = np.arange(self.lengths.max()) < self.lengths[:, None]
         self.basis = _basis(joined) if basis is None else basis
         self.values = (joined @ self.basis).astype(np.float32)
-        self.weight = 1.0 if independent else min(1, c.FEATURES_A_POINT / self.basis.shape[1])
+        self.weight = 1.0 if scale.independent else min(1, c.FEATURES_A_POINT / self.basis.shape[1])
 
     def labels(self, paths: Paths) -> Labels:
         return np.concatenate([path[:: self.stride] for path in paths])

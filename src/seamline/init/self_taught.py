@@ -11,7 +11,7 @@ from seamline.init import constants as c
 from seamline.init.alignment import window_for
 from seamline.init.excerpts import excerpts
 from seamline.init.gaussians import Whitened
-from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
+from seamline.init.initialiser import InitialSegmentation, Problem, Scale, segment_lengths
 from seamline.init.mixture import Points
 from seamline.init.network import built_network, dilated_sizes, phase_count, phased
 from seamline.model.dynamics.linear import LinearEmission, LinearTransition
@@ -55,7 +55,7 @@ def _closed_form(
     chain = _chain(problem, regimes)
     taken = excerpts([len(run) for run in problem.runs], c.FITTED_ROWS)
     values = [problem.runs[index].values[rows].numpy() for index, rows in taken]
-    points = Points(values, found.window or window_for(found.paths), found.independent)
+    points = Points(values, found.scale or Scale(window_for(found.paths)))
     labels = points.labels([found.paths[index][rows] for index, rows in taken])
     fit = Whitened.of(points.values, np.eye(regimes)[labels])
     states = points.values @ fit.projection
