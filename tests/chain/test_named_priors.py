@@ -137,3 +137,14 @@ def test_a_result_stays_on_the_ring_when_the_data_leave_it(min_length):
     path = prior.decode(posterior, partial=False)
     assert set(np.diff(path) % 4) == {0, 1}
     assert (path != truth).sum() == min_length
+
+
+@pytest.mark.parametrize(("phases", "leave"), [(1, 0.3), (3, 0.2)])
+def test_phases_are_fitted_to_the_lengths_of_segments(phases, leave):
+    given = phases + np.random.default_rng(0).negative_binomial(phases, leave, 4000)
+    prior = TimedPrior(6, phases=3)
+    prior.start_from_regimes([np.repeat(np.arange(4000) % 2, given)])
+    (unseen,) = prior.posterior(torch.zeros(1, 60_000, 6))
+    lengths = np.diff(prior.shown(unseen).sample(1, np.random.default_rng(0))[0])
+    assert lengths.mean() == pytest.approx(phases / leave, rel=0.05)
+    assert lengths.std() == pytest.approx((phases * (1 - leave)) ** 0.5 / leave, rel=0.1)

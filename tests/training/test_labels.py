@@ -1,47 +1,28 @@
 """Learning from known regimes or an order, as a user does it."""
 
-import subprocess
 import sys
 from dataclasses import replace
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer
+from training.driving import QUIET, SaveAt, command, write
 from training.labelled import NAMES, accuracy, runs_of, table_of
 
 import seamline
 from seamline import SeamlineError
 from seamline.training import SeamlineDataModule, SeamlineModule
 
-CHECKOUT = Path(__file__).parents[2]
 RUNS, UNSEEN = runs_of(6), runs_of(6, seed=1)
 KNOWN = table_of(RUNS[:3])
 QUICK = ["trainer.max_steps=120", "model.batch_steps=1024"]
-QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
 
 
 def fit(runs=RUNS, *overrides, **keywords):
     return seamline.fit(runs, overrides=[*QUICK, *overrides], **keywords)
-
-
-def command(script, folder, *settings):
-    done = subprocess.run(
-        [sys.executable, CHECKOUT / script, *settings], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def write(runs, folder):
-    folder.mkdir()
-    for run in runs:
-        pd.DataFrame(run.values, columns=run.columns).to_csv(
-            folder / f"{run.name}.csv", index=False
-        )
 
 
 @pytest.fixture(scope="module")
@@ -151,15 +132,6 @@ def test_contradictions_get_one_line(keywords, message):
     with pytest.raises(SeamlineError, match=message) as refusal:
         fit(**keywords)
     assert "\n" not in str(refusal.value)
-
-
-class SaveAt(Callback):
-    def __init__(self, steps, folder):
-        self.steps, self.folder = steps, folder
-
-    def on_train_batch_end(self, trainer, *_):
-        if trainer.global_step in self.steps:
-            trainer.save_checkpoint(self.folder / f"{trainer.global_step}.ckpt")
 
 
 def own_trainer(known, resume=None, callbacks=()):
