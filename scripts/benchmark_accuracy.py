@@ -185,7 +185,8 @@ def _skab(cases: list[Case], overrides: list[str] | None = None) -> dict[str, An
 
 def _unseen(seed: int, name: str, overrides: list[str] | None = None) -> dict[str, Any]:
     runs = simulate.runs(name, 128 if name == "ball" else 64, seed)
-    model = seamline.fit(runs, seed=seed, overrides=[f"+experiment={name}", *(overrides or [])])
+    asked = "regimes=2" if name == "ball" else f"+experiment={name}"
+    model = seamline.fit(runs, seed=seed, overrides=[asked, *(overrides or [])])
     results = model.segment(simulate.runs(name, 200, 1000 + seed))
     right = np.mean(np.concatenate([each.regimes == each.series.labels for each in results]))
     return {"steps right": max(right, 1 - right) if name == "ball" else right}  # up may be 0 or 1

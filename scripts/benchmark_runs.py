@@ -7,6 +7,7 @@ The sets are those of benchmark_labels.py. The labels give the number of regimes
 
 import argparse
 import logging
+import os
 import resource
 import time
 from collections.abc import Iterator, Sequence
@@ -17,11 +18,11 @@ from itertools import groupby
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import peers
-import torch
 from benchmark_labels import SETS
 
 import seamline
@@ -55,8 +56,6 @@ def measure(trial: Trial) -> dict[str, float]:
     if trial.part == "hmmlearn":
         values = ([run.values for run in runs] for runs in (train, test))
         return _scores(peers.hmm(*values, regimes, trial.seed), test)
-    if trial.part != "cost":
-        torch.set_num_threads(1)
     settings = {"regimes": regimes, "seed": trial.seed} | PARTS[trial.part]
     began = time.perf_counter()
     model = seamline.fit([replace(run, labels=None) for run in train], **settings)
@@ -117,7 +116,10 @@ def main() -> None:
         todo = [Trial(args.folder / name, part, seed) for name in sets for seed in seeds]
         # The cost is measured alone, on all cores, and in a new process for each fit.
         jobs, reuse = (1, 1) if part == "cost" else (args.jobs, None)
-        with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=reuse) as pool:
+        with (
+            patch.dict(os.environ, {} if part == "cost" else {"OMP_NUM_THREADS": "1"}),
+            ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=reuse) as pool,
+        ):
             found = zip(todo, pool.map(measure, todo), strict=True)
             for name, pairs in groupby(found, lambda pair: pair[0].folder.name):
                 table = pd.DataFrame([each for _, each in pairs])

@@ -14,10 +14,8 @@ from seamline.init.network import initial_segmentation
 from seamline.init.ring import on_ring, ring_switches, switch_counts
 
 # A start with one of these faults is no answer at all.
-_ONLY_RUNS, _NO_CYCLE = (
-    "long segments would only tell the runs apart",
-    "long segments form no cycle",
-)
+_ONLY_RUNS = "long segments would only tell the runs apart"
+_NO_CYCLE = "long segments form no cycle"
 
 
 def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, InitialSegmentation]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from jaxtyping import Int
 
 from seamline.config import TaskConfig
 from seamline.errors import SeamlineError
@@ -16,7 +17,14 @@ from seamline.init import constants as c
 from seamline.init.bands import BANDS
 from seamline.init.each_run import rescaled
 from seamline.init.excerpts import excerpts
-from seamline.init.initialiser import InitialSegmentation, Paths, Problem, Scale, register
+from seamline.init.initialiser import (
+    InitialSegmentation,
+    Paths,
+    Problem,
+    Scale,
+    register,
+    segment_lengths,
+)
 from seamline.init.judge import Judge
 from seamline.init.mixture import Mixture, Points, Values, k_means
 from seamline.init.nulls import are_steps, shuffled, with_random_phases
@@ -160,7 +168,17 @@ class _Search:
         points = self.points(scale)
         mixture = Mixture.fitted(points, points.labels(guess), count, ring)
         paths = mixture.paths(points)
-        return _Candidate(scale, count, mixture, paths, self._judge(paths))
+        # Windows that straddle a change look unlike both sides, which must not earn a regime.
+        score = self._judge([_without_brief(path, scale.window / 2) for path in paths])
+        return _Candidate(scale, count, mixture, paths, score)
+
+
+def _without_brief(path: Int[np.ndarray, " time"], least: float) -> Int[np.ndarray, " time"]:
+    """Rows in segments of fewer than `least` rows take the regime of the nearest longer one."""
+    lengths = segment_lengths([path])
+    if not len(kept := np.flatnonzero(np.repeat(lengths >= least, lengths))):
+        return path
+    return path[kept[np.searchsorted((kept[:-1] + kept[1:]) / 2, np.arange(len(path)))]]
 
 
 def _merit(candidate: _Candidate) -> float:
