@@ -13,6 +13,7 @@ from seamline.model.dynamics.dilated import DilatedEncoder
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.dynamics.linear import LinearEmission, LinearTransition
 from seamline.model.observations import Observations
+from seamline.model.self_teaching import Moments
 from seamline.model.teaching import TEMPER, Crops, objective
 
 SIZES = Architecture(
@@ -95,3 +96,9 @@ def test_the_known_term_is_the_log_probability_of_the_labels():
     assert known < -1
     assert found.known.item() == pytest.approx(known / TEMPER / sum(lengths), rel=1e-4)
     assert found.elbo.item() == pytest.approx(obeying / TEMPER / sum(lengths), rel=1e-4)
+
+
+def test_only_a_regime_that_is_dying_out_is_boosted():
+    shares = torch.tensor([0.6, 0.2, 0.19, 0.0, 0.004, 0.006])
+    boost = Moments(shares[:, None]).boost(phases=2)
+    assert boost.tolist() == pytest.approx([0, 0, 0, 0, *[np.log(0.05 / 0.01)] * 2], abs=0.03)

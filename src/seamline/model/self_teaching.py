@@ -1,5 +1,6 @@
 """What a model maximises when it teaches itself: the ELBO, and agreement with itself."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,8 @@ Bands = Float[Tensor, "batch step band"]
 _BAND_WEIGHT, _LEAST_VARIANCE = 1.25, 0.01
 # The share of the running means that each batch replaces.
 _RENEWAL = 0.05
+# A regime with less than this share of an even split is dying out.
+_STARVED = 0.15
 
 
 @dataclass
@@ -40,6 +43,11 @@ class Moments:
     def log_shares(self) -> Float[Tensor, " code"]:
         shares = self.powers[:, 0] + 1e-4
         return (shares / shares.sum()).log()
+
+    def boost(self, phases: int) -> Float[Tensor, " code"]:
+        """Nats for the codes of a regime that is dying out, which bring it back."""
+        shares = self.log_shares.unflatten(0, (-1, phases)).logsumexp(1)
+        return (math.log(_STARVED / len(shares)) - shares).relu().repeat_interleave(phases)
 
     def log_lik(self, bands: Bands, phases: int) -> LogLik:
         """The mean over the bands. A regime's phases share its Gaussian."""
@@ -66,8 +74,9 @@ def objective(network: Network, crops: Crops, moments: Moments) -> Objective:
         if own is None:
             targets = one_hot(crops.anchors + 1, len(moments.powers) + 1)[..., 1:].float()
         else:
-            tie = moments.log_lik(crops.bands, network.prior.phases)
-            targets = regime_probs(network, batch, TEMPER * own + _BAND_WEIGHT * tie)
+            phases = network.prior.phases
+            tie = _BAND_WEIGHT * moments.log_lik(crops.bands, phases) + moments.boost(phases)
+            targets = regime_probs(network, batch, TEMPER * own + tie)
         moments.renew(targets, crops.bands)
 
     log_lik, count = TEMPER * (total := terms.total), given.lengths.sum()

@@ -5,7 +5,6 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from seamline.config import ModelConfig
@@ -74,10 +73,9 @@ class SelfTeaching:
         """`agreed` gives every rank the first one's value."""
         if step % (_EPOCHS_BETWEEN * self._config.patience) and step < horizon:
             return
-        paths = self._paths(self._network)
-        score, used = agreed((self._judge(paths), len(np.unique(np.concatenate(paths)))))
+        score = agreed(self._judge(self._paths(self._network)))
         self.scores = {"judge/score": score, "judge/to_beat": self._stages.to_beat}
-        if score > self._stages.to_beat and used == self._network.architecture.shown_regimes:
+        if score > self._stages.to_beat:
             self._start.fallback = deepcopy(self._network).cpu().eval()
             self._stages.to_beat = score
 
