@@ -9,6 +9,7 @@ from training.driving import QUIET
 
 import seamline
 from seamline.data import simulate
+from seamline.model.trained import _unlike_training
 from seamline.training import SeamlineDataModule, SeamlineModule
 
 UNTRAINED = ["trainer.max_steps=0"]
@@ -60,6 +61,11 @@ def test_a_model_no_better_than_one_regime_says_so_on_every_result(
     results = seamline.load(tmp_path / "model.ckpt").segment(runs)
     assert all(reason in result.warnings[0] for result in results)
     assert caplog.text.count("explains no more than one regime") == 1
+
+
+def test_a_single_row_is_not_given_as_a_range():
+    assert _unlike_training([range(86, 87)]).startswith("Row 86 is unlike")
+    assert _unlike_training([range(86, 87), range(90, 93)]).startswith("Rows 86, 90 to 92 are")
 
 
 class Collapse(Callback):

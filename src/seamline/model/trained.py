@@ -120,12 +120,12 @@ class Model:
             ]
             distances = np.array([distance for distance, _ in verdicts])
             unlike = [
-                f"{first + rows.start} to {first + rows.stop - 1}"
+                range(first + rows.start, first + rows.stop)
                 for (first, _), (_, rows) in zip(spans, verdicts, strict=True)
                 if rows
             ]
             if unlike:
-                warnings.append(f"Rows {listed(unlike, 4)} are unlike what training saw.")
+                warnings.append(_unlike_training(unlike))
         squeezed = max(_FEW_ROWS, self._network.architecture.min_length)
         brief = [
             printable(self.names[path[first]]) for first, last in spans if last - first <= squeezed
@@ -158,6 +158,12 @@ class Model:
             _sampler=found.posterior.sample,
             _ordered=ordered and not self._network.architecture.order,
         )
+
+
+def _unlike_training(stretches: list[range]) -> str:
+    named = [f"{rows[0]} to {rows[-1]}" if len(rows) > 1 else rows[0] for rows in stretches]
+    these = "Rows {} are" if sum(map(len, stretches)) > 1 else "Row {} is"
+    return f"{these.format(listed(named, 4))} unlike what training saw."
 
 
 def _described(architecture: Architecture, own: dict[str, Any]) -> str:
