@@ -64,6 +64,10 @@ class Result:
     #: The `dynamics` model's smoothed states, and the series as it reconstructs it.
     states: Float[np.ndarray, "time state"] | None = None
     reconstruction: Float[np.ndarray, "time channel"] | None = None
+    #: For each change, the nats by which the model fits worse without it. Sort by it to rank them.
+    strengths: Float[np.ndarray, " change"] | None = None
+    #: The part of each channel that repeats and carries on through the changes, if there is one.
+    season: Float[np.ndarray, "time channel"] | None = None
     #: Reasons to doubt this result, as sentences.
     warnings: list[str] = field(default_factory=list)
     _sampler: Sampler

@@ -31,6 +31,11 @@ class Series:
     labels: Int[np.ndarray, " time"] | None = None
     #: What a model may learn from: sorted by start, and not overlapping.
     known: tuple[Stretch, ...] = field(default=(), kw_only=True)
+    #: Columns that explain the channels and are not segmented themselves, and their names.
+    inputs: Float[np.ndarray, "time input"] | None = field(default=None, kw_only=True)
+    input_columns: list[str] = field(default_factory=list, kw_only=True)
+    #: For each channel of text, by its name, the categories that its values 0, 1, ... stand for.
+    categories: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
     # This limit travels with the data, so that one setting of `read` serves every engine.
     _max_segments: int = field(default=Settings.max_segments, kw_only=True)
 
