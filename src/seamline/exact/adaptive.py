@@ -1,24 +1,31 @@
-"""The default model: level or straight segments, with priors learned from what they leave over."""
+"""The default model, which learns each channel's likelihood, season and noise from the data."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from seamline.errors import SeamlineError
+from seamline.exact.context import Context
+from seamline.exact.discrete import Hurdle
 from seamline.exact.filter import quick_changepoints
-from seamline.exact.independent import Independent
+from seamline.exact.independent import ChannelModel
+from seamline.exact.kinds import Kind, Traits, autocorrelation, observed, summed_evidence
 from seamline.exact.lengths import Lengths
 from seamline.exact.model import FittedModel, SegmentModel, Values
 from seamline.exact.regression import Regression
-from seamline.exact.scale import Channel, Scale, scale_of, varies
+from seamline.exact.residuals import Pieces
+from seamline.exact.scale import Channel, Scale, resolution_of, varies
+from seamline.exact.season import BRIEF, Period, Season, fit_season, given_periods, likely_periods
+from seamline.exact.sparse import Sparse
 
 PerChannel = Float[np.ndarray, " channel"]
 
-_ROUNDS = 8
+_ROUNDS, _SEASON_ROUNDS = 8, 3
 # A longer series is judged by this many evenly spaced stretches of this many rows.
 _STRETCHES, _STRETCH_ROWS = 4, 5000
 # Where lines fit badly, a change must explain more than about this many rows' worth of the whole
@@ -28,33 +35,173 @@ _BLUR_ROWS, _BLUR_JUMPS = 4.0, 2.0
 
 @dataclass(frozen=True)
 class Adaptive(SegmentModel):
-    """Independent `Regression`s of orders 0 and 1, with priors set by empirical Bayes.
+    """A likelihood for each channel, chosen by its evidence, with priors set by empirical Bayes.
 
     A model of independent noise explains every drift, cycle and curve by changes. So the series is
     segmented, the noise is described anew from the residuals, and so on until the two agree.
     """
 
+    periods: Any = None
+
     def follows_data(self) -> bool:
         return True
 
-    def with_priors(self, values: Values, lengths: Lengths) -> FittedModel:
-        sample = _stretches(values)
-        scales = [scale_of(channel) for channel in values.T]
-        beliefs = [_Belief(scale, scale.noise, scale.floor) for scale in scales]
+    def takes_inputs(self) -> bool:
+        return True
+
+    def gaussian_channels(self, values: Values) -> list[int]:
+        """Where most rows hold one value, all others would pass for spikes."""
+        seen = [channel[~np.isnan(channel)] for channel in values.T]
+        return [
+            at
+            for at, own in enumerate(seen)
+            if not (resolution_of(own) and np.mean(own == np.median(own)) > 0.5)
+        ]
+
+    def with_priors(
+        self, values: Values, lengths: Lengths, context: Context | None = None
+    ) -> FittedModel:
+        return self.learned(values, lengths, context).model
+
+    def learned(self, values: Values, lengths: Lengths, context: Context | None) -> Answer:
+        stream, context = context is None, context or Context.of_rows(len(values))
+        rows = _stretches(len(values))
+        sample = _Sample(values[rows], context.at(rows), lengths)
+        traits = [
+            replace(
+                Traits.of(channel, context, context.categories.get(at), stream),
+                channel=channel[rows],
+                context=sample.context,
+            )
+            for at, channel in enumerate(values.T)
+        ]
+        plain = sample.answer(traits)
+        given = None if self.periods is None else given_periods(self.periods, context.clock)
+        if stream and given:
+            raise SeamlineError("a stream cannot learn a season. Leave out periods.")
+        periods = [
+            []
+            if stream or own.names or not varies(own.channel)
+            else sample.beyond_levels(
+                own, likely_periods(channel, context.time, context.clock), plain
+            )
+            if given is None
+            else given
+            for own, channel in zip(traits, values.T, strict=True)
+        ]
+        found, tried = plain, []
+        while len(tried) < _SEASON_ROUNDS and (not tried or found.changepoints not in tried):
+            # The changes found without a season may be its own slopes, and would hide it.
+            tried.append(found.changepoints if tried else [])
+            seasons = [
+                sample.season(own, each, tried[-1])
+                or (None if tried[1:] else sample.season(own, each, plain.changepoints))
+                for own, each in zip(traits, periods, strict=True)
+            ]
+            if not any(seasons):
+                return plain
+            each = zip(traits, seasons, values.T, strict=True)
+            found = sample.answer(
+                [own.with_season(season, whole, context) for own, season, whole in each]
+            )
+        return found if given or found.score > plain.score else plain
+
+
+class Answer(NamedTuple):
+    model: FittedModel
+    #: Those of the sample, and each channel's likeliest true density given them.
+    changepoints: list[int]
+    kinds: list[Kind]
+    #: The log joint density of the sample and these changepoints, under those kinds.
+    score: float
+
+
+@dataclass(frozen=True)
+class _Sample:
+    values: Values
+    context: Context
+    lengths: Lengths
+
+    def answer(self, traits: list[Traits]) -> Answer:
+        """From many changes in white noise, or else from none in whatever noise that leaves.
+
+        Either start can bear itself out: lines cut a random walk into pieces that wander less.
+        """
+        white = self._settled(traits, blurs=True)
+        if not white.changepoints:
+            return white
+        steady = self._settled(traits, blurs=False, most=len(white.changepoints))
+        simpler = len(steady.changepoints) < len(white.changepoints)
+        return steady if simpler and steady.score > white.score else white
+
+    def season(
+        self, traits: Traits, periods: list[Period], changepoints: list[int], slopes: bool = True
+    ) -> Season | None:
+        if not periods:
+            return None
+        pieces = Pieces.of(changepoints, self.context, slopes)
+        return fit_season(traits.channel, pieces, periods, traits.scale.floor)
+
+    def beyond_levels(self, traits: Traits, periods: list[Period], plain: Answer) -> list[Period]:
+        """Without those that are only the regular switching of `plain` between flat levels."""
+        return [
+            each
+            for each in periods
+            if each.source == "calendar"
+            or (each.source == "whole" and each.steps <= BRIEF)
+            or self.season(
+                traits, [each._replace(source="whole")], plain.changepoints, slopes=False
+            )
+        ]
+
+    def _settled(self, traits: list[Traits], blurs: bool, most: float = math.inf) -> Answer:
+        beliefs = [_Belief(own.scale, own.scale.noise, own.scale.floor) for own in traits]
         # A constant channel would count against every change.
-        moving = np.array([varies(channel) for channel in values.T])
-        model = _model(beliefs, moving / _echoes(np.diff(sample, axis=0)), len(sample))
+        moving = np.array([varies(channel) for channel in self.values.T])
+        changepoints: list[int] = []
+        if blurs:
+            first = [
+                own.best_kind([], []).model if own.names else belief.applied(own, None)
+                for own, belief in zip(traits, beliefs, strict=True)
+            ]
+            model = _joined(first, moving / _echoes(np.diff(self.values, axis=0)))
+            changepoints = self._changepoints(model)
         for _ in range(_ROUNDS):
-            pieces = np.split(sample, quick_changepoints(model, sample, lengths))
-            residuals = [[_detrended(piece[:, k]) for piece in pieces] for k in range(len(scales))]
-            earlier, beliefs = beliefs, list(map(_Belief.revised, beliefs, residuals))
+            pieces = Pieces.of(changepoints, self.context)
+            residuals = [own.residuals(pieces) for own in traits]
+            kinds = [
+                own.best_kind(changepoints, left)
+                for own, left in zip(traits, residuals, strict=True)
+            ]
+            models = [kind.model for kind in kinds]
+            beliefs = list(map(_Belief.revised, beliefs, residuals))
+            if blurs:
+                models = list(map(_Belief.applied, beliefs, traits, models))
             moves = np.column_stack([np.diff(np.concatenate(own)) for own in residuals])
             # What a noiseless channel leaves over is rounding error, which echoes nothing.
-            noisy = np.array([belief.noise > belief.scale.floor for belief in beliefs])
-            model = _model(beliefs, moving / _echoes(moves * noisy), len(sample))
-            if all(map(_Belief.is_near, beliefs, earlier)):
+            noisy = [
+                belief.noise > belief.scale.floor or own.resolution > 0
+                for belief, own in zip(beliefs, traits, strict=True)
+            ]
+            model = _joined(models, moving / _echoes(moves * noisy))
+            earlier, changepoints = changepoints, self._changepoints(model)
+            if changepoints == earlier or len(changepoints) >= most:
                 break
-        return model
+        return Answer(model, changepoints, kinds, self._score(kinds, changepoints, moving))
+
+    def _changepoints(self, model: FittedModel) -> list[int]:
+        rows = model.features(self.values, None, self.context)[0]
+        return quick_changepoints(model, rows, self.lengths)
+
+    def _score(self, kinds: list[Kind], changepoints: list[int], moving: PerChannel) -> float:
+        model = _joined([kind.model for kind in kinds], moving)
+        rows = model.features(self.values, None, self.context)[0]
+        sizes = np.diff([0, *changepoints, len(rows)])
+        exactly, at_least = self.lengths.up_to(len(rows))
+        prior = exactly[sizes[:-1]].sum() + at_least[sizes[-1]]
+        return (
+            summed_evidence(model, rows, changepoints) + sum(kind.offset for kind in kinds) + prior
+        )
 
 
 class _Belief(NamedTuple):
@@ -65,80 +212,52 @@ class _Belief(NamedTuple):
     blur: float
     correlation: float = 0.0
 
-    @property
-    def expected(self) -> float:
-        return min(self.noise + self.blur, self.scale.variance)
-
     def revised(self, residuals: list[Channel]) -> _Belief:
         """Blur and positive correlation only grow, which keeps the rounds from going in circles."""
-        pieces = [seen for piece in residuals if len(seen := piece[~np.isnan(piece)]) > 2]
-        if not pieces:
+        if not (pieces := observed(residuals)):
             return self
-        rows = np.array([len(piece) for piece in pieces])
-        squares = np.array([piece @ piece for piece in pieces])
-        lagged = np.array([piece[1:] @ piece[:-1] for piece in pieces])
-        total = rows.sum()
-        # Averaged by rows, so that one noisy segment does not decide for all. Fitting a line hides
-        # about (2 + 4ρ) / rows of a segment's correlation, which is put back.
-        found = np.average(lagged / (squares + rows * self.scale.floor), weights=rows)
-        found += (2 * np.sum(squares > rows * self.scale.floor) + 4 * found * len(pieces)) / total
+        found, total = autocorrelation(pieces, self.scale.floor)
+        squares = sum(piece @ piece for piece in pieces)
         blur, correlation = self.blur, self.correlation
         if found > min(3 / math.sqrt(total), 0.2):
             # Ever shorter lines would follow such residuals ever more closely, so they are no
             # yardstick for a change. The channel's whole spread and its usual jumps are.
             detail = _BLUR_ROWS * self.scale.variance / total + _BLUR_JUMPS * self.scale.jumps
             blur = max(blur, min(2 * found, 1) ** 2 * detail)
-            visible = squares.sum() / (squares.sum() + total * blur)
-            correlation = max(correlation, min(found, 0.999) * visible)
+            correlation = max(correlation, found * squares / (squares + total * blur))
         elif found < -3 / math.sqrt(total) and correlation <= 0:
-            correlation = max(found, -0.99)
-        noise = squares.sum() / (total - 2 * len(pieces)) * (1 - correlation**2)
-        # Heavy tails make a sample's variance swing (kurtosis - 1) / 2 times as widely as the model
-        # expects, which it would take for changes. This much blur undoes that.
-        sizes = np.sqrt(squares / rows + self.scale.floor)
-        fourths = [np.sum((piece / size) ** 4) for piece, size in zip(pieces, sizes, strict=True)]
-        kurtosis = sum(fourths) / total
-        if kurtosis > 3 + 2 * math.sqrt(24 / total):
-            blur = max(blur, noise * (((kurtosis - 1) / 2) ** 0.5 - 1))
+            correlation = found
+        noise = squares / (total - 2 * len(pieces)) * (1 - correlation**2)
         return _Belief(self.scale, float(noise), float(blur), float(correlation))
 
-    def is_near(self, other: _Belief) -> bool:
-        steady = 1 - self.correlation > 0.95 * (1 - other.correlation)
-        return steady and 0.75 < self.expected / other.expected < 1.33
+    def applied(self, traits: Traits, kind: ChannelModel | None) -> ChannelModel:
+        """The kind of model, with this noise if it is a regression."""
+        if kind is not None and not isinstance(kind, Regression):
+            return kind
+        dof = getattr(kind, "dof", None)
+        noise = min(self.noise, kind.gamma) if kind and dof else self.noise
+        expected = min(noise + self.blur, self.scale.variance)
+        return traits.regression(expected, dof, correlation=self.correlation, blur=self.blur)
 
 
-def _model(beliefs: list[_Belief], weights: PerChannel, rows: int) -> FittedModel:
-    models = [
-        Regression(
-            nu=1.0,
-            gamma=belief.expected,
-            delta2=belief.scale.spread / belief.expected,
-            mean=belief.scale.mean,
-            unit=rows / 3,
-            correlation=belief.correlation,
-            blur=belief.blur,
-            weight=float(weight),
-        )
-        for belief, weight in zip(beliefs, weights, strict=True)
-    ]
-    return models[0] if len(models) == 1 else Independent(models)
+def _joined(models: list[ChannelModel], weights: PerChannel) -> FittedModel:
+    weighted = list(map(_weighted, models, weights.astype(float).tolist()))
+    return weighted[0] if len(weighted) == 1 else Sparse(weighted)
 
 
-def _stretches(values: Values) -> Values:
-    if len(values) <= _STRETCHES * _STRETCH_ROWS:
-        return values
-    firsts = np.linspace(0, len(values) - _STRETCH_ROWS, _STRETCHES).astype(np.int64)
-    return np.vstack([values[first : first + _STRETCH_ROWS] for first in firsts])
+def _weighted(model: Any, weight: float) -> ChannelModel:
+    if isinstance(model, Hurdle):
+        return Hurdle(
+            model.resting, *(_weighted(own, weight) for own in (model.gate, model.active))
+        )  # type: ignore[arg-type]
+    return replace(model, weight=weight)
 
 
-def _detrended(channel: Channel) -> Channel:
-    """The residuals from a least-squares line; NaN where missing."""
-    rows = np.flatnonzero(~np.isnan(channel))
-    residuals = np.full(len(channel), np.nan)
-    if len(rows) > 1:
-        time, seen = rows - rows.mean(), channel[rows] - channel[rows].mean()
-        residuals[rows] = seen - time * (time @ seen) / (time @ time)
-    return residuals
+def _stretches(rows: int) -> Int[np.ndarray, " row"]:
+    if rows <= _STRETCHES * _STRETCH_ROWS:
+        return np.arange(rows)
+    firsts = np.linspace(0, rows - _STRETCH_ROWS, _STRETCHES).astype(np.int64)
+    return (firsts[:, None] + np.arange(_STRETCH_ROWS)).ravel()
 
 
 def _echoes(moves: Values) -> PerChannel:

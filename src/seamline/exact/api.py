@@ -7,7 +7,10 @@ import numpy as np
 from seamline.checks import check_choice, check_positive, check_whole
 from seamline.data import Series, drop_constant, is_single, read
 from seamline.data.noise import note_spikes
-from seamline.errors import log
+from seamline.errors import SeamlineError, log
+from seamline.exact.adaptive import Adaptive
+from seamline.exact.context import Context
+from seamline.exact.discrete import Categorical
 from seamline.exact.filter import Filter
 from seamline.exact.independent import Independent
 from seamline.exact.lengths import Lengths, length_prior
@@ -42,7 +45,8 @@ def segment(
         algorithm: "offline" and "online" are exact and take quadratic time. "particles" keeps
             at most `particles` starts in play and takes linear time. "auto" goes by the length.
         outliers: Gaussian models skip spikes of more noise deviations than this. None keeps them.
-        settings: Fields of the segment model, such as `alpha=1.66`.
+        settings: Fields of the segment model, such as `alpha=1.66`. That of "auto" is `periods`:
+            the seasons' lengths in rows, or as "week" or "8h". By default they are found.
     """
     model = segment_model(likelihood, settings)
     check_choice("algorithm", algorithm, ("auto", "offline", "online", "particles"))
@@ -51,7 +55,7 @@ def segment(
         check_positive("outliers", outliers, below=None)
     runs = list(read(series))
     for run in runs:
-        model.check(run)
+        _check(run, model)
     # `Independent` names a model for each channel, so its channels have to stay.
     if not isinstance(model, Independent):
         runs = [drop_constant([run])[0] for run in drop_constant(runs)]
@@ -70,6 +74,22 @@ def segment(
     return results[0] if len(results) == 1 and is_single(series) else results
 
 
+def _check(series: Series, model: SegmentModel) -> None:
+    if series.input_columns and not model.takes_inputs():
+        raise SeamlineError(
+            f"{series.name} has inputs, which {type(model).__name__} cannot use. Choose the "
+            "likelihood auto, polynomial or autoregressive, or leave the inputs out."
+        )
+    each = model.models if isinstance(model, Independent) else [model] * len(series.columns)
+    model.check(series)
+    for own, column in zip(each, series.columns, strict=True):
+        if column in series.categories and not isinstance(own, Adaptive | Categorical):
+            raise SeamlineError(
+                f"{series.name}: the column {column!r} holds categories, which "
+                f"{type(own).__name__} would take for numbers. Choose the likelihood auto."
+            )
+
+
 def _segment(
     series: Series,
     likelihood: SegmentModel,
@@ -79,14 +99,14 @@ def _segment(
     outliers: float | None,
 ) -> ExactSegmentation:
     values = np.array(series.values, dtype=np.float64, order="C")
-    total, channels = values.shape
+    (total, channels), context = values.shape, Context.of(series)
     wild = np.zeros(values.shape, dtype=bool)
     if outliers is not None:
-        for channel in likelihood.gaussian_channels(channels):
+        for channel in set(likelihood.gaussian_channels(values)) - context.categories.keys():
             wild[wild_values(values[:, channel], outliers), channel] = True
         values[wild] = np.nan
-    model = likelihood.with_priors(values, lengths)
-    rows = model.features(values)[0]
+    model = likelihood.with_priors(values, lengths, context)
+    rows = model.features(values, None, context)[0]
     if algorithm == "auto":
         # About a second's work; but under 1,000 rows, particles would save too little.
         algorithm = "offline" if total <= max(1000, 4000 / channels**0.5) else "particles"
@@ -96,7 +116,8 @@ def _segment(
         forward = Filter(model, lengths, particles if algorithm == "particles" else None)
         posterior = smooth(forward.feed(rows), rows)
     result = summarise(series, posterior, algorithm, np.flatnonzero(wild.any(axis=1)))
-    unused = np.isnan(rows).all(axis=1).mean()
+    result.season = model.season(context)
+    unused = model.skipped(rows).mean()
     if unused > 0.5:
         result.warnings.append(
             f"{unused:.0%} of the rows could not be used: the model skips a row if any value that "

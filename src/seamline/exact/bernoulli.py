@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from seamline.data import Series, check_binary
+from seamline.exact.context import Context
 from seamline.exact.model import Estimate, Evidence, Rows
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums
@@ -20,7 +21,7 @@ class Bernoulli(SumModel):
     def check(self, series: Series) -> None:
         check_binary(series)
 
-    def for_channel(self, channel: Channel) -> Bernoulli:
+    def for_channel(self, channel: Channel, context: Context | None = None) -> Bernoulli:
         return self
 
     def log_evidence(self, sums: Sums) -> Evidence:

@@ -9,6 +9,7 @@ import numpy as np
 from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.evidence.gamma import gamma_evidences
+from seamline.exact.context import Context
 from seamline.exact.model import Estimate, Evidence, Prior, Rows, given_or
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums, positive_mean
@@ -29,7 +30,7 @@ class Exponential(SumModel):
                 "choose another likelihood."
             )
 
-    def for_channel(self, channel: Channel) -> Exponential:
+    def for_channel(self, channel: Channel, context: Context | None = None) -> Exponential:
         return Exponential(self.alpha, given_or(self.beta, self.alpha * positive_mean(channel)))
 
     def log_evidence(self, sums: Sums) -> Evidence:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from seamline.exact.counts import Counts, add_segment, count_probs, no_segments, widened
 from seamline.exact.lengths import Lengths, Table
-from seamline.exact.model import Bounds, Evidence, FittedModel, Rows, Values
+from seamline.exact.model import Bounds, Evidence, FittedModel, Rows
 from seamline.exact.recursion import BLOCK_ENTRIES, TIE, sum_and_maximise
 from seamline.jit import kernel
 
@@ -132,9 +132,9 @@ class Filter:
         self._evidence = self._evidence[kept[:-1]]
 
 
-def quick_changepoints(model: FittedModel, values: Values, lengths: Lengths) -> list[int]:
+def quick_changepoints(model: FittedModel, rows: Rows, lengths: Lengths) -> list[int]:
     """The most probable changepoints by a small filter, for models that refine their priors."""
-    return Filter(model, lengths, _SEARCH_PARTICLES).feed(model.features(values)[0]).best_path()
+    return Filter(model, lengths, _SEARCH_PARTICLES).feed(rows).best_path()
 
 
 @kernel

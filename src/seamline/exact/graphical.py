@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from seamline.checks import check_choice, check_whole
 from seamline.errors import SeamlineError
 from seamline.evidence.gaussian import eliminate
+from seamline.exact.context import Context
 from seamline.exact.filter import quick_changepoints
 from seamline.exact.graphs import METHODS, Graph, decomposable, factors, guess_graph
 from seamline.exact.lengths import Lengths
@@ -73,7 +74,7 @@ class Graphical(FullCovariance):
         priors = self.gamma, self.delta2, self.mean, self.unit, self.persistence, self.graphs
         return any(prior is None for prior in priors)
 
-    def with_priors(self, values: Values, lengths: Lengths) -> Self:
+    def with_priors(self, values: Values, lengths: Lengths, context: Context | None = None) -> Self:
         model = super().with_priors(values, lengths)
         if self.graphs is not None:
             return replace(model, graphs=_checked(self.graphs, values.shape[1]))
@@ -82,7 +83,7 @@ class Graphical(FullCovariance):
         tried: list[list[int]] = []
         while (
             len(tried) < _ROUNDS
-            and (found := quick_changepoints(model, values, lengths)) not in tried
+            and (found := quick_changepoints(model, rows, lengths)) not in tried
         ):
             tried.append(found)
             model = model._with_commonest(model._segment_guesses(np.split(rows, found)))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from seamline.data import Series
 from seamline.errors import SeamlineError
+from seamline.exact.context import Context
 from seamline.exact.lengths import Lengths
 from seamline.exact.model import Bounds, Estimate, Evidence, FittedModel, Rows, Stats, Values
 from seamline.exact.scale import Channel
@@ -23,11 +25,13 @@ class ChannelModel(FittedModel):
     width = 1
 
     @abstractmethod
-    def for_channel(self, channel: Channel) -> ChannelModel:
+    def for_channel(self, channel: Channel, context: Context | None = None) -> ChannelModel:
         """This model, with every unset prior taken from the channel."""
 
-    def with_priors(self, values: Values, lengths: Lengths) -> FittedModel:
-        models = [self.for_channel(channel) for channel in values.T]
+    def with_priors(
+        self, values: Values, lengths: Lengths, context: Context | None = None
+    ) -> FittedModel:
+        models = [self.for_channel(channel, context) for channel in values.T]
         return models[0] if len(models) == 1 else Independent(models)
 
 
@@ -54,35 +58,61 @@ class Independent(FittedModel):
         for index, (model, column) in enumerate(zip(self.models, series.columns, strict=True)):
             model.check(replace(series, values=series.values[:, [index]], columns=[column]))
 
-    def gaussian_channels(self, channels: int) -> list[int]:
-        return [index for index, model in enumerate(self.models) if model.gaussian_channels(1)]
+    def takes_inputs(self) -> bool:
+        return any(model.takes_inputs() for model in self.models)
+
+    def gaussian_channels(self, values: Values) -> list[int]:
+        pairs = enumerate(self.models)
+        return [index for index, model in pairs if model.gaussian_channels(values[:, [index]])]
 
     def follows_data(self) -> bool:
         return any(model.follows_data() for model in self.models)
 
-    def with_priors(self, values: Values, lengths: Lengths) -> Independent:
+    def with_priors(
+        self, values: Values, lengths: Lengths, context: Context | None = None
+    ) -> Independent:
         pairs = zip(self.models, values.T, strict=True)
-        return Independent([model.for_channel(channel) for model, channel in pairs])
+        return type(self)([model.for_channel(channel, context) for model, channel in pairs])
 
     @property
     def size(self) -> int:
         return sum(model.size for model in self.models)
 
-    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+    def features(
+        self, values: Values, memory: Any = None, context: Context | None = None
+    ) -> tuple[Rows, Any]:
         parts = [
-            model.features(values[:, [index]], memory and memory[index])
+            model.features(values[:, [index]], memory and memory[index], context)
             for index, model in enumerate(self.models)
         ]
         return np.hstack([rows for rows, _ in parts]), [memory for _, memory in parts]
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
-        total, stat = np.zeros(np.sum(last - first)), 0
+        total = np.zeros(np.sum(last - first))
+        for evidence in self._each_grown(stats, first, last, rows):
+            total += evidence
+        return total
+
+    def _each_grown(
+        self, stats: Stats, first: Bounds, last: Bounds, rows: Rows
+    ) -> Iterator[Evidence]:
+        stat = 0
         for model, own_rows in zip(self.models, self._split(rows), strict=True):
             own_stats = stats[:, stat : stat + model.size].copy()
-            total += model.grow(own_stats, first, last, own_rows)
+            evidence = model.grow(own_stats, first, last, own_rows)
             stats[:, stat : stat + model.size] = own_stats
             stat += model.size
-        return total
+            yield evidence
+
+    def skipped(self, rows: Rows) -> Bool[np.ndarray, " time"]:
+        pairs = zip(self.models, self._split(rows), strict=True)
+        return np.all([model.skipped(own) for model, own in pairs], axis=0)
+
+    def season(self, context: Context) -> Values | None:
+        each = [model.season(context) for model in self.models]
+        if all(own is None for own in each):
+            return None
+        return np.hstack([np.zeros((len(context.time), 1)) if own is None else own for own in each])
 
     def estimate(self, rows: Rows) -> Estimate:
         parts = [m.estimate(own) for m, own in zip(self.models, self._split(rows), strict=True)]
@@ -96,4 +126,4 @@ class Independent(FittedModel):
     def _split(self, rows: Rows) -> list[Rows]:
         """Each channel's features; copies, so that kernels are compiled for one layout only."""
         edges = np.cumsum([model.width for model in self.models])
-        return [own.copy() for own in np.split(rows, edges[:-1], axis=1)]
+        return [own.copy() for own in np.split(rows, edges, axis=1)[:-1]]

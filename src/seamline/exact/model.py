@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from seamline.data import Series
 from seamline.errors import SeamlineError
+from seamline.exact.context import Context
 from seamline.exact.lengths import Lengths
 
 Values = Float[np.ndarray, "time channel"]
@@ -36,19 +37,28 @@ class SegmentModel(ABC):
     """A model of one segment's rows, whose parameters can be integrated out."""
 
     @abstractmethod
-    def with_priors(self, values: Values, lengths: Lengths) -> FittedModel:
-        """This model for these channels, with every unset prior taken from the data."""
+    def with_priors(
+        self, values: Values, lengths: Lengths, context: Context | None = None
+    ) -> FittedModel:
+        """This model for these channels, with every unset prior taken from the data.
+
+        A stream has no `context`: its rows are evenly spaced, and later ones may be of any kind.
+        """
 
     def check(self, series: Series) -> None:  # noqa: B027 (most models take any number)
         """Refuse values that the model cannot have produced."""
 
-    def gaussian_channels(self, channels: int) -> list[int]:
+    def takes_inputs(self) -> bool:
+        return False
+
+    def gaussian_channels(self, values: Values) -> list[int]:
         """The channels in which a lone wild value would pass for a segment."""
-        return list(range(channels))
+        return list(range(values.shape[1]))
 
     def follows_data(self) -> bool:
         """Whether any prior is left to `with_priors`."""
-        return any(getattr(self, field.name) is None for field in fields(self))  # type: ignore[arg-type]
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return any(getattr(self, name) is None for name in names if not name.startswith("_"))
 
 
 class FittedModel(SegmentModel):
@@ -59,7 +69,9 @@ class FittedModel(SegmentModel):
     def size(self) -> int:
         """The number of running statistics; all are 0 for a segment without rows."""
 
-    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+    def features(
+        self, values: Values, memory: Any = None, context: Context | None = None
+    ) -> tuple[Rows, Any]:
         """The rows as `grow` reads them, and what to pass as `memory` with the next values."""
         return values, None
 
@@ -73,6 +85,14 @@ class FittedModel(SegmentModel):
     @abstractmethod
     def estimate(self, rows: Rows) -> Estimate:
         """The posterior summary of a segment made of these rows."""
+
+    def skipped(self, rows: Rows) -> Bool[np.ndarray, " time"]:
+        """The rows that say nothing, because some value that they need is missing."""
+        return np.isnan(rows[:, -1])
+
+    def season(self, context: Context) -> Values | None:
+        """The part of each channel that repeats through all segments, if there is one."""
+        return None
 
     def scan(self, rows: Rows) -> tuple[Evidence, Float[np.ndarray, " stat"]]:
         """The log evidence of rows[:1], rows[:2], ..., and the statistics of them all."""

@@ -10,6 +10,7 @@ from seamline.checks import check_choice, check_whole
 from seamline.errors import SeamlineError
 from seamline.evidence.gaussian import log_evidence
 from seamline.exact.basis import BASES, HIGHEST_ORDER, basis_name, coefficient_name, with_lags
+from seamline.exact.context import Context
 from seamline.exact.lengths import Lengths
 from seamline.exact.model import (
     Bounds,
@@ -55,7 +56,7 @@ class FullCovariance(FittedModel):
         check_numbers(self, "unit", many=self.basis == "autoregressive")
         check_numbers(self, "mean", "persistence", above=-np.inf, many=True)
 
-    def with_priors(self, values: Values, lengths: Lengths) -> Self:
+    def with_priors(self, values: Values, lengths: Lengths, context: Context | None = None) -> Self:
         centre, _, spread, noise, *_ = np.array([scale_of(channel) for channel in values.T]).T
         gamma = self._each("gamma", self.nu * noise)
         mean = self._each("mean", centre)
@@ -105,7 +106,9 @@ class FullCovariance(FittedModel):
     def size(self) -> int:
         return 2 + (len(self._precisions) + len(self.mean)) ** 2
 
-    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+    def features(
+        self, values: Values, memory: Any = None, context: Context | None = None
+    ) -> tuple[Rows, Any]:
         rows, memory = with_lags(values - self.mean, self._lags, memory)
         if self._lags:
             rows[:, -len(self.mean) :] -= self.persistence * rows[:, : len(self.mean)]

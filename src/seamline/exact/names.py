@@ -14,6 +14,11 @@ from seamline.exact.multivariate import FullCovariance
 from seamline.exact.poisson import Poisson
 from seamline.exact.regression import Regression
 
+
+def _settings_of(model: Any) -> list[str]:
+    return [field.name for field in fields(model) if not field.name.startswith("_")]
+
+
 _MODELS: dict[str, SegmentModel] = {
     "auto": Adaptive(),
     "polynomial": Regression(),
@@ -26,7 +31,7 @@ _MODELS: dict[str, SegmentModel] = {
     "bernoulli": Bernoulli(),
 }
 #: The fields of all these models.
-SETTINGS = [field.name for model in _MODELS.values() for field in fields(model)]  # type: ignore[arg-type]
+SETTINGS = [name for model in _MODELS.values() for name in _settings_of(model)]
 
 
 def segment_model(likelihood: SegmentModel | str, settings: dict[str, Any]) -> SegmentModel:
@@ -40,10 +45,12 @@ def segment_model(likelihood: SegmentModel | str, settings: dict[str, Any]) -> S
     settings = {key: value for key, value in settings.items() if value is not None}
     if not settings:
         return model
-    known = [field.name for field in fields(model)]
+    known = _settings_of(model)
     for key in settings:
         if key not in known:
-            remedy = f"it has {', '.join(known)}" if known else "name one, such as 'polynomial'"
+            remedy = f"it has {', '.join(known)}"
+            if isinstance(model, Adaptive):
+                remedy = "name one, such as 'polynomial'"
             raise SeamlineError(f"The likelihood {name!r} has no setting {key!r}; {remedy}.")
     if (
         isinstance(model, FullCovariance)

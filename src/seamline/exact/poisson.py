@@ -9,6 +9,7 @@ import numpy as np
 
 from seamline.data import Series, check_counts
 from seamline.evidence.gamma import gamma_evidences
+from seamline.exact.context import Context
 from seamline.exact.model import Estimate, Evidence, Prior, Rows, Values, given_or
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums, positive_mean
@@ -25,10 +26,12 @@ class Poisson(SumModel):
     def check(self, series: Series) -> None:
         check_counts(series)
 
-    def for_channel(self, channel: Channel) -> Poisson:
+    def for_channel(self, channel: Channel, context: Context | None = None) -> Poisson:
         return Poisson(self.alpha, given_or(self.beta, self.alpha / positive_mean(channel)))
 
-    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
+    def features(
+        self, values: Values, memory: Any = None, context: Context | None = None
+    ) -> tuple[Rows, Any]:
         from scipy.special import gammaln
 
         return np.hstack([values, gammaln(values + 1)]), None

@@ -2,6 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -62,6 +63,18 @@ class Chain:
         np.maximum(probs, 0, out=probs)
         probs /= probs.sum(axis=1, keepdims=True)
         return probs
+
+    def strengths(self, changepoints: list[int]) -> Float[np.ndarray, " change"]:
+        """The log evidence that each change adds to that of one segment across it."""
+        edges = [0, *changepoints, len(self.rows)]
+        scans = [
+            self.model.scan(self.rows[first : edges[min(at + 2, len(edges) - 1)]])[0][
+                [last - first - 1, -1]
+            ]
+            for at, (first, last) in enumerate(pairwise(edges))
+        ]
+        alone, joined = np.array(scans).T
+        return alone[:-1] + alone[1:] - joined[:-1]
 
     def sample(self, count: int, rng: np.random.Generator) -> list[list[int]]:
         """Simulate forwards. Draws that stand at the same row move on together."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.checks import check_choice, check_whole
+from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.exact.basis import BASES, HIGHEST_ORDER, basis_name, coefficient_name, with_lags
+from seamline.exact.context import Context, Input
 from seamline.exact.independent import ChannelModel
 from seamline.exact.model import (
     Bounds,
@@ -27,12 +29,18 @@ from seamline.exact.model import (
     given_or,
 )
 from seamline.exact.scale import Channel, scale_of
+from seamline.exact.season import Season
 from seamline.jit import kernel
 
-# A segment's statistics begin with: its observed rows; its elapsed rows; for correlated noise, the
-# time and value of its last observed row, and the log Jacobian of whitening.
-_COUNT, _AGE, _LAST_AGE, _LAST_VALUE, _WHITENING = range(5)
-_HEAD = 5
+# A segment's statistics begin with: its observed rows; its elapsed rows; the time of its first row;
+# and for correlated noise, the time of its last observed row and the log Jacobian of whitening.
+# They end with that row's basis and value.
+COUNT, _AGE, _ORIGIN, _LAST_TIME, WHITENING = range(5)
+HEAD = 5
+# A segment may stretch the season by about this share, as when everything falls by a quarter.
+_SEASON_STRETCH = 0.25
+# With more, a product of pivots can leave floating point's range.
+_MOST_INPUTS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +48,7 @@ class Regression(ChannelModel):
     """y - mean = basis · β + noise of variance σ², with each of `orders` equally likely.
 
     σ² ~ inverse Gamma(nu / 2, gamma / 2), and each coefficient ~ N(0, σ² delta2). The basis is 1,
-    then powers of (rows since the segment began) / unit, or lags of (y - mean) / unit.
+    then powers of (the time since the segment began) / unit, or lags of (y - mean) / unit.
 
     The last three fields leave the textbook model. With a polynomial basis, `correlation` makes
     the noise a stationary AR(1) process, of which σ² is the innovations' variance. `blur` is added
@@ -57,6 +65,9 @@ class Regression(ChannelModel):
     correlation: float = 0.0
     blur: float = 0.0
     weight: float = 1.0
+    # Further columns of the basis, which every order has. The season is also subtracted from y.
+    _inputs: tuple[Input, ...] = field(default=(), repr=False)
+    _season: Season | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, BASES)
@@ -74,38 +85,87 @@ class Regression(ChannelModel):
             )
         check_numbers(self, *(name for name in ("blur", "weight") if getattr(self, name) != 0))
 
-    def for_channel(self, channel: Channel) -> Regression:
-        scale = scale_of(channel)
+    def takes_inputs(self) -> bool:
+        return True
+
+    def check(self, series: Series) -> None:
+        names = [each.name for each in self._inputs]
+        if names and names != series.input_columns:
+            raise SeamlineError(
+                f"This likelihood needs the inputs {', '.join(names)}, which {series.name} lacks. "
+                "Read it with those inputs."
+            )
+
+    def for_channel(self, channel: Channel, context: Context | None = None) -> Regression:
+        context, scale = context or Context.of_rows(len(channel)), scale_of(channel)
+        if len(context.input_columns) > _MOST_INPUTS:
+            raise SeamlineError(f"exact takes at most {_MOST_INPUTS} inputs. Leave some out.")
         gamma = given_or(self.gamma, self.nu * scale.noise)
         mean = given_or(self.mean, scale.mean)
         # A level, a trend over a third of the series or a lag may each explain the whole spread.
         spread = scale.spread + (mean - scale.mean) ** 2
-        unit = len(channel) / 3 if self.basis == "polynomial" else math.sqrt(spread)
-        delta2 = given_or(self.delta2, max(spread * self.nu / gamma, 1.0))
-        return replace(self, gamma=gamma, mean=mean, delta2=delta2, unit=given_or(self.unit, unit))
+        unit = (np.ptp(context.time) + 1) / 3 if self._lags is None else math.sqrt(spread)
+        return replace(
+            self,
+            gamma=gamma,
+            mean=mean,
+            delta2=given_or(self.delta2, max(spread * self.nu / gamma, 1.0)),
+            unit=given_or(self.unit, float(unit)),
+            _inputs=self._inputs or context.described_inputs(),
+        )
+
+    @property
+    def _lags(self) -> int | None:
+        return self.orders[-1] if self.basis == "autoregressive" else None
+
+    @property
+    def _shared(self) -> int:
+        """The columns between the intercept and those that the orders add."""
+        return len(self._inputs) + (self._season is not None)
+
+    @property
+    def _season_unit(self) -> float:
+        return math.sqrt(self.gamma * self.delta2) / _SEASON_STRETCH
 
     @property
     def width(self) -> int:  # type: ignore[override]
-        return 1 + (self.orders[-1] if self.basis == "autoregressive" else 0)
+        return self._shared + (self._lags or 0) + 2
 
     @property
     def size(self) -> int:
-        columns = self.orders[-1] + 1
-        return _HEAD + columns * (columns + 2)
+        columns = len(self._wanted)
+        return HEAD + columns * (columns + 2) + columns + 1
 
-    def features(self, values: Values, memory: Any = None) -> tuple[Rows, Any]:
-        rows, memory = with_lags(values - self.mean, self.width - 1, memory)
-        rows[:, :-1] /= self.unit
-        rows[:, -1] /= math.sqrt(self.gamma)
-        return rows, memory
+    def features(
+        self, values: Values, memory: Any = None, context: Context | None = None
+    ) -> tuple[Rows, Any]:
+        """The inputs, the season and the lags, each in its unit; then the time, and y."""
+        before, earlier = memory or (0, None)
+        context = context or Context.of_rows(len(values), before)
+        shared = [
+            (context.inputs[:, [at]] - each.mean) / each.unit
+            for at, each in enumerate(self._inputs)
+        ]
+        if (season := self.season(context)) is not None:
+            values = values - season
+            shared.append(season / self._season_unit)
+        own, earlier = with_lags(values - self.mean, self._lags or 0, earlier)
+        target = own[:, -1:] / math.sqrt(self.gamma)
+        rows = np.hstack([*shared, own[:, :-1] / self.unit, context.time[:, None], target])
+        rows[np.isnan(rows[:, : len(self._inputs)]).any(axis=1), -1] = np.nan
+        return rows, (before + len(values), earlier)
+
+    def season(self, context: Context) -> Values | None:
+        return self._season and self._season(context.time)[:, None]
 
     @cached_property
     def _wanted(self) -> tuple[bool, ...]:
         """A tuple's length is known when a kernel is compiled, so its loops can be unrolled."""
-        return tuple(order in self.orders for order in range(self.orders[-1] + 1))
+        orders = range(-self._shared, self.orders[-1] + 1)
+        return tuple(order in self.orders for order in orders)
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
-        most_rows = int(stats[:, _COUNT].max()) + len(rows)
+        most_rows = int(stats[:, COUNT].max()) + len(rows)
         evidence = np.empty(np.sum(last - first))
         _grow(
             stats, first, last, rows, self._wanted, float(self.nu), 1 / self.delta2, 1 / self.unit,
@@ -117,18 +177,9 @@ class Regression(ChannelModel):
         return evidence
 
     def estimate(self, rows: Rows) -> Estimate:
-        stats = self.scan(rows)[1]
-        count, factor = stats[_COUNT], stats[_HEAD:].reshape(len(self._wanted), -1)
-        squares = 1 + factor[:, -1] + count * self.blur / self.gamma
-        log_dets = np.cumsum(np.log1p(np.diag(factor) * self.delta2))
-        scores = -log_dets - (count + self.nu) * np.log(squares)
-        order = max(self.orders, key=lambda order: scores[order])
-        used = factor[: order + 1]
-        beta = np.zeros(len(factor))
-        beta[: order + 1] = np.linalg.solve(
-            np.triu(used[:, : order + 1], 1) + np.eye(order + 1), used[:, -2]
-        )
-        beta *= math.sqrt(self.gamma)
+        order, beta, variance = self._best_fit(self.scan(rows)[1])
+        beta = beta * math.sqrt(self.gamma)
+        shared, beta = beta[1 : 1 + self._shared], np.delete(beta, range(1, 1 + self._shared))
         if self.basis == "polynomial":
             beta /= float(self.unit) ** np.arange(len(beta))
             beta[0] += self.mean
@@ -137,8 +188,28 @@ class Regression(ChannelModel):
             beta[0] += self.mean * (1 - beta[1:].sum())
         parameters = {"intercept": float(beta[0])}
         parameters |= {coefficient_name(self.basis, k): float(beta[k]) for k in range(1, len(beta))}
-        parameters["sd"] = math.sqrt(self.gamma * squares[order] / (count + self.nu))
+        for each, standardised in zip(self._inputs, shared.tolist(), strict=False):
+            parameters[f"coefficient_{each.name}"] = standardised / each.unit
+            parameters["intercept"] -= standardised / each.unit * each.mean
+        if self._season:
+            parameters["season"] = 1 + float(shared[-1]) / self._season_unit
+        parameters["sd"] = math.sqrt(self.gamma * variance)
         return Estimate(basis_name(self.basis, order), parameters)
+
+    def _best_fit(
+        self, stats: Float[np.ndarray, " stat"]
+    ) -> tuple[int, Float[np.ndarray, " column"], float]:
+        """The likeliest order, and its coefficients and noise variance in the features' units."""
+        columns, count = len(self._wanted), stats[COUNT]
+        factor = stats[HEAD : -columns - 1].reshape(columns, -1)
+        squares = 1 + factor[:, -1] + count * self.blur / self.gamma
+        log_dets = np.cumsum(np.log1p(np.diag(factor) * self.delta2))
+        scores = -log_dets - (count + self.nu) * np.log(squares)
+        order = max(self.orders, key=lambda order: scores[self._shared + order])
+        used, beta = self._shared + order + 1, np.zeros(columns)
+        upper = np.triu(factor[:used, :used], 1) + np.eye(used)
+        beta[:used] = np.linalg.solve(upper, factor[:used, -2])
+        return order, beta, squares[used - 1] / (count + self.nu)
 
 
 @lru_cache(maxsize=8)
@@ -148,6 +219,46 @@ def _normalisers(nu: float, orders: int, size: int) -> Float[np.ndarray, " count
 
     count = np.arange(size)
     return gammaln((count + nu) / 2) - gammaln(nu / 2) - count / 2 * np.log(np.pi) - np.log(orders)
+
+
+@kernel(inline="always")
+def enter_row(
+    own: Float[np.ndarray, " stat"],
+    rows: Rows,
+    row: int,
+    columns: int,
+    tick: float,
+    correlation: float,
+    entry: Float[np.ndarray, " column"],
+) -> bool:
+    """Count a row into a segment. If it is observed, `entry` gets its whitened basis and value."""
+    given = rows.shape[1] - 2
+    time = rows[row, given]
+    if own[_AGE] == 0:
+        own[_ORIGIN] = time
+    own[_AGE] += 1
+    entry[0], entry[columns], power = 1.0, rows[row, given + 1], 1.0
+    if np.isnan(entry[columns]):
+        return False
+    for column in range(1, columns):
+        if column <= given:
+            entry[column] = rows[row, column - 1]
+        else:
+            power *= (time - own[_ORIGIN]) * tick
+            entry[column] = power
+    if correlation:
+        # Keep what the last observed row does not predict, at the innovations' scale.
+        gap, carried, stretch = time - own[_LAST_TIME], correlation, 1.0
+        if gap > 1.5 or own[COUNT] == 0:
+            carried = math.pow(correlation, np.rint(gap)) if own[COUNT] else 0.0
+            stretch = math.sqrt((1 - correlation**2) / (1 - carried**2))
+            own[WHITENING] += math.log(stretch)
+        own[_LAST_TIME], kept = time, len(own) - columns - 1
+        for column in range(columns + 1):
+            previous, own[kept + column] = own[kept + column], entry[column]
+            entry[column] = stretch * (entry[column] - carried * previous)
+    own[COUNT] += 1
+    return True
 
 
 @kernel(fastmath={"contract"})
@@ -174,32 +285,14 @@ def _grow(
     serves them all. After their head, the statistics have a line for each order: D on the
     diagonal, Lᵀ and the target to its right, and last the residual sum of squares.
     """
-    columns, lags, at = len(wanted), rows.shape[1] - 1, 0
+    columns, at = len(wanted), 0
     for segment in range(len(stats)):
         own = stats[segment]
         for row in range(first[segment], last[segment]):
-            entry[0], entry[columns] = 1.0, rows[row, lags]
-            for column in range(1, columns):
-                entry[column] = (
-                    rows[row, column - 1] if lags else entry[column - 1] * own[_AGE] * tick
-                )
-            if not np.isnan(entry[columns]):
-                if correlation:
-                    # Keep what the last observed row does not predict, at the innovations' scale.
-                    gap, carried, stretch = own[_AGE] - own[_LAST_AGE], correlation, 1.0
-                    if gap != 1 or own[_COUNT] == 0:
-                        carried = math.pow(correlation, gap) if own[_COUNT] else 0.0
-                        stretch = math.sqrt((1 - correlation**2) / (1 - carried**2))
-                        own[_WHITENING] += math.log(stretch)
-                    entry[columns] = stretch * (entry[columns] - carried * own[_LAST_VALUE])
-                    for column in range(columns):
-                        entry[column] = stretch * (entry[column] - carried)
-                        carried *= own[_LAST_AGE] * tick
-                    own[_LAST_AGE], own[_LAST_VALUE] = own[_AGE], rows[row, lags]
-                own[_COUNT] += 1
+            if enter_row(own, rows, row, columns, tick, correlation, entry):
                 share = 1.0
                 for column in range(columns):
-                    line, lead = _HEAD + column * (columns + 2), entry[column]
+                    line, lead = HEAD + column * (columns + 2), entry[column]
                     before = own[line + column] + precision
                     own[line + column] += share * lead * lead
                     share /= own[line + column] + precision
@@ -208,13 +301,12 @@ def _grow(
                         own[line + later] += share * lead * entry[later]
                     share *= before
                     own[line + columns + 1] += share * entry[columns] ** 2
-            own[_AGE] += 1
             # The highest order fits best, so the others are summed relative to it.
-            power, prior_squares = -0.5 * (own[_COUNT] + nu), 1.0 + own[_COUNT] * blur
-            best_fit = power * math.log(prior_squares + own[_HEAD + columns * (columns + 2) - 1])
+            power, prior_squares = -0.5 * (own[COUNT] + nu), 1.0 + own[COUNT] * blur
+            best_fit = power * math.log(prior_squares + own[HEAD + columns * (columns + 2) - 1])
             occam, total = 1.0, 0.0
             for column in range(columns):
-                line = _HEAD + column * (columns + 2)
+                line = HEAD + column * (columns + 2)
                 occam *= math.sqrt(precision / (own[line + column] + precision))
                 if column == columns - 1:
                     total += occam
@@ -222,7 +314,7 @@ def _grow(
                     fit = power * math.log(prior_squares + own[line + columns + 1])
                     total += occam * math.exp(fit - best_fit)
             standardised = (
-                normalisers[int(own[_COUNT])] + own[_WHITENING] + best_fit + math.log(total)
+                normalisers[int(own[COUNT])] + own[WHITENING] + best_fit + math.log(total)
             )
-            evidence[at] = weight * standardised + own[_COUNT] * log_jacobian
+            evidence[at] = weight * standardised + own[COUNT] * log_jacobian
             at += 1

@@ -75,6 +75,7 @@ def summarise(
         regimes=np.searchsorted(changepoints, np.arange(len(series)), side="right"),
         change_probs=posterior.change_probs,
         count_scores={int(k): float(np.log(posterior.count_probs[k])) for k in likely},
+        strengths=chain.strengths(changepoints),
         log_evidence=float(chain.ahead[0]),
         count_probs=np.pad(posterior.count_probs, (0, padding)),
         segment_models=[estimate.name for estimate in estimates],

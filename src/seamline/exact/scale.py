@@ -34,7 +34,7 @@ def scale_of(channel: Channel) -> Scale:
     mean, variance = float(seen.mean()), float(seen.var())
     spread = max(variance, float(np.abs(seen - mean).max() / 4) ** 2)
     moves = np.abs(np.diff(seen))
-    floor = max(_resolution(moves) ** 2 / 12, 1e-8 * variance)
+    floor = max(resolution_of(seen) ** 2 / 12, 1e-8 * variance)
     # The largest moves are clipped, because they may be the changes themselves.
     clipped = np.minimum(moves, np.quantile(moves, 0.95, method="lower"))
     noise, jumps = max(float(np.mean(clipped**2)) / 2, floor), float(np.mean(moves**2 - clipped**2))
@@ -52,14 +52,16 @@ def wild_values(channel: Channel, threshold: float) -> Int[np.ndarray, " spike"]
     if len(seen) < _FEWEST_TO_SCREEN:
         return np.empty(0, dtype=np.int64)
     moves = np.abs(np.diff(seen))
-    least = max(0.45 * _resolution(moves), 1e-9 * float(np.median(np.abs(seen - seen[0]))))
+    least = max(0.45 * resolution_of(seen), 1e-9 * float(np.median(np.abs(seen - seen[0]))))
     return _SPIKES.find(channel, threshold * max(noise_std(moves, 0.75), least), threshold)
 
 
-def _resolution(moves: Channel) -> float:
-    """The unit in which a coarsely rounded channel flickers; 0 for any other."""
-    sizes = moves[moves > 0]
-    if len(sizes) in (0, len(moves)):
+def resolution_of(seen: Channel) -> float:
+    """The unit in which a rounded channel flickers; 0 if it has no ties, or only holds levels."""
+    moves = np.abs(np.diff(seen))
+    (moved,) = moves.nonzero()
+    if len(moved) in (0, len(moves)):
         return 0.0
-    smallest = float(sizes.min())
-    return smallest if np.sum(sizes < 1.4 * smallest) > max(8, 0.02 * len(moves)) else 0.0
+    holds = np.diff(moved, prepend=-1, append=len(moves))
+    brief = np.quantile(holds, 0.25, method="lower") <= _SPIKES.median_rows // 2
+    return float(moves[moved].min()) if brief else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.exact.independent import ChannelModel
-from seamline.exact.model import Bounds, Evidence, Rows, Stats, check_numbers
+from seamline.exact.model import Bounds, Evidence, Rows, Stats, Values, check_numbers
 from seamline.jit import kernel
 
 Sums = Float[np.ndarray, "stat entry"]
@@ -21,7 +21,7 @@ class SumModel(ChannelModel):
     @abstractmethod
     def log_evidence(self, sums: Sums) -> Evidence: ...
 
-    def gaussian_channels(self, channels: int) -> list[int]:
+    def gaussian_channels(self, values: Values) -> list[int]:
         return []
 
     @property
