@@ -183,12 +183,12 @@ def test_graphical_evidence_is_cliques_over_separators_averaged_over_graphs(gapp
 
 def test_estimates_are_in_the_units_of_the_data():
     rng = np.random.default_rng(1)
-    line = np.r_[np.full(200, 50.0), 300 - 0.5 * np.arange(200)] + 2 * rng.normal(size=400)
-    result = exact.segment(line)
+    noise = 2 * rng.normal(size=400)
+    result = exact.segment(np.r_[np.full(200, 50.0), 300 - 0.5 * np.arange(200)] + noise)
     assert result.segment_models == ["constant", "linear"]
     assert result.parameters[0] == pytest.approx({"intercept": 50, "slope": 0, "sd": 2}, abs=0.4)
     assert result.parameters[1] == pytest.approx(
-        {"intercept": 300, "slope": -0.5, "sd": 2}, rel=0.1
+        {"intercept": 300, "slope": -0.5, "sd": noise[200:].std()}, rel=0.02
     )
 
     effect, values = np.array([[0.5, 0.0], [2.0, -0.3]]), np.zeros((1500, 2))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,8 @@ class Adaptive(SegmentModel):
     """
 
     periods: Any = None
+    # Regimes that recur, and so can be told only by their level, have no slopes.
+    _slopes: bool = field(default=True, repr=False)
 
     def follows_data(self) -> bool:
         return True
@@ -72,6 +74,7 @@ class Adaptive(SegmentModel):
                 Traits.of(channel, context, context.categories.get(at), stream),
                 channel=channel[rows],
                 context=sample.context,
+                slopes=self._slopes,
             )
             for at, channel in enumerate(values.T)
         ]
@@ -112,8 +115,13 @@ class Answer(NamedTuple):
     #: Those of the sample, and each channel's likeliest true density given them.
     changepoints: list[int]
     kinds: list[Kind]
-    #: The log joint density of the sample and these changepoints, under those kinds.
-    score: float
+    #: The log density of the sample given both, and the log prior of the changepoints.
+    evidence: float
+    prior: float
+
+    @property
+    def score(self) -> float:
+        return self.evidence + self.prior
 
 
 @dataclass(frozen=True)
@@ -126,20 +134,23 @@ class _Sample:
         """From many changes in white noise, or else from none in whatever noise that leaves.
 
         Either start can bear itself out: lines cut a random walk into pieces that wander less.
+        The first start's changes are placed under blur, which costs them evidence. So they are
+        charged half of their prior.
         """
         white = self._settled(traits, blurs=True)
         if not white.changepoints:
             return white
         steady = self._settled(traits, blurs=False, most=len(white.changepoints))
         simpler = len(steady.changepoints) < len(white.changepoints)
-        return steady if simpler and steady.score > white.score else white
+        gain = steady.evidence - white.evidence + (steady.prior - white.prior) / 2
+        return steady if simpler and gain > 0 else white
 
     def season(
         self, traits: Traits, periods: list[Period], changepoints: list[int], slopes: bool = True
     ) -> Season | None:
         if not periods:
             return None
-        pieces = Pieces.of(changepoints, self.context, slopes)
+        pieces = Pieces.of(changepoints, self.context, slopes and traits.slopes)
         return fit_season(traits.channel, pieces, periods, traits.scale.floor)
 
     def beyond_levels(self, traits: Traits, periods: list[Period], plain: Answer) -> list[Period]:
@@ -167,7 +178,7 @@ class _Sample:
             model = _joined(first, moving / _echoes(np.diff(self.values, axis=0)))
             changepoints = self._changepoints(model)
         for _ in range(_ROUNDS):
-            pieces = Pieces.of(changepoints, self.context)
+            pieces = Pieces.of(changepoints, self.context, traits[0].slopes)
             residuals = [own.residuals(pieces) for own in traits]
             kinds = [
                 own.best_kind(changepoints, left)
@@ -187,21 +198,20 @@ class _Sample:
             earlier, changepoints = changepoints, self._changepoints(model)
             if changepoints == earlier or len(changepoints) >= most:
                 break
-        return Answer(model, changepoints, kinds, self._score(kinds, changepoints, moving))
+        return Answer(model, changepoints, kinds, *self._score(kinds, changepoints, moving))
 
     def _changepoints(self, model: FittedModel) -> list[int]:
         rows = model.features(self.values, None, self.context)[0]
         return quick_changepoints(model, rows, self.lengths)
 
-    def _score(self, kinds: list[Kind], changepoints: list[int], moving: PerChannel) -> float:
+    def _score(self, kinds: list[Kind], changepoints: list[int], moving: PerChannel) -> tuple[float, float]:
         model = _joined([kind.model for kind in kinds], moving)
         rows = model.features(self.values, None, self.context)[0]
         sizes = np.diff([0, *changepoints, len(rows)])
         exactly, at_least = self.lengths.up_to(len(rows))
         prior = exactly[sizes[:-1]].sum() + at_least[sizes[-1]]
-        return (
-            summed_evidence(model, rows, changepoints) + sum(kind.offset for kind in kinds) + prior
-        )
+        offsets = sum(kind.offset for kind in kinds)
+        return summed_evidence(model, rows, changepoints) + offsets, float(prior)
 
 
 class _Belief(NamedTuple):

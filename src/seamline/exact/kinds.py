@@ -46,6 +46,7 @@ class Traits:
     levels: Channel | None
     names: list[str] | None = None
     season: Season | None = None
+    slopes: bool = True
 
     @staticmethod
     def of(whole: Channel, context: Context, names: list[str] | None, stream: bool) -> Traits:
@@ -77,6 +78,7 @@ class Traits:
 
     def regression(self, noise: float, dof: float | None = None, **fields: float) -> Regression:
         return (Student if dof else Regression)(
+            orders=(0, 1) if self.slopes else (0,),
             nu=1.0,
             gamma=noise,
             delta2=max(self.scale.spread / noise, 1.0),
