@@ -23,6 +23,7 @@ def fit(
     sensitivity: float | None = None,
     partial: bool | None = None,
     outliers: float | Literal["default"] | None = "default",
+    periods: Any = None,
     seed: int | None = None,
     overrides: Sequence[str] = (),
 ) -> Model:
@@ -43,6 +44,8 @@ def fit(
         sensitivity: Where the number is chosen, above 1 asks for more and below 1 for fewer.
         partial: Whether runs may start late or stop early.
         outliers: Spikes of more noise deviations than this count as missing. None keeps them.
+        periods: The lengths of seasons that carry on through the changes: in rows, or as "week"
+            or "8h". By default they are found, and [] rules them out.
         seed: The same seed, data and machine give the same model. The default is 0.
         overrides: Any keys of the config, as on the command line: ["trainer.max_steps=500"].
     """
@@ -54,7 +57,7 @@ def fit(
     if isinstance(overrides, str):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
     given = {"min_length": min_length, "sensitivity": sensitivity, "partial": partial, "seed": seed}
-    given["cycle"] = cycle
+    given |= {"cycle": cycle, "periods": periods}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if segments is not None or regimes is not None:
         changes.update(segments=segments, regimes=regimes)  # an experiment may have set the other

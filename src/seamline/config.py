@@ -66,6 +66,7 @@ class TaskConfig:
     seed: int = 0
     order: list[str] | None = None  # the names of the regimes that every run goes through
     cycle: bool = False  # regimes follow each other in a ring, which a run joins anywhere
+    periods: Any = None  # of seasons, in rows or as week or 8h; None: found; []: no season
 
     def __post_init__(self) -> None:
         if self.cycle and (self.segments is not None or self.regimes == 1):
@@ -271,6 +272,8 @@ def typed(config: Any, **changes: Any) -> Any:
             if isinstance(order, str | Mapping | Set) or not isinstance(order, Iterable):
                 raise refusal("order", 'a list of names, such as ["rest", "lift"]', order)
             plain["order"] = [_plain("" if name is None else str(name)) for name in order]
+        if isinstance(periods := changes.get("periods"), Iterable) and not isinstance(periods, str):
+            plain["periods"] = list(map(_plain, periods))
         return OmegaConf.to_object(OmegaConf.merge(config, plain))
     except ConfigKeyError as error:
         raise SeamlineError(f"there is no setting {error.key!r}.") from None

@@ -111,11 +111,16 @@ class Adaptive(SegmentModel):
 
 
 class Answer(NamedTuple):
+    #: The model to segment with, and each channel's weight in it.
     model: FittedModel
-    #: Those of the sample, and each channel's likeliest true density given them.
+    weights: PerChannel
+    #: The rows of the sample, and its changepoints.
+    rows: int
     changepoints: list[int]
+    #: Each channel's likeliest true density given those, and all of them as one model.
     kinds: list[Kind]
-    #: The log density of the sample given both, and the log prior of the changepoints.
+    density: FittedModel
+    #: The log density of the sample, and the log prior of the changepoints.
     evidence: float
     prior: float
 
@@ -194,24 +199,20 @@ class _Sample:
                 belief.noise > belief.scale.floor or own.resolution > 0
                 for belief, own in zip(beliefs, traits, strict=True)
             ]
-            model = _joined(models, moving / _echoes(moves * noisy))
+            model = _joined(models, weights := moving / _echoes(moves * noisy))
             earlier, changepoints = changepoints, self._changepoints(model)
             if changepoints == earlier or len(changepoints) >= most:
                 break
-        return Answer(model, changepoints, kinds, *self._score(kinds, changepoints, moving))
+        density, rows = _joined([kind.model for kind in kinds], moving), len(self.values)
+        features = density.features(self.values, None, self.context)[0]
+        evidence = summed_evidence(density, features, changepoints)
+        evidence += sum(kind.offset for kind in kinds)
+        prior = self.lengths.log_prior(np.diff([0, *changepoints, rows]))
+        return Answer(model, weights, rows, changepoints, kinds, density, evidence, prior)
 
     def _changepoints(self, model: FittedModel) -> list[int]:
         rows = model.features(self.values, None, self.context)[0]
         return quick_changepoints(model, rows, self.lengths)
-
-    def _score(self, kinds: list[Kind], changepoints: list[int], moving: PerChannel) -> tuple[float, float]:
-        model = _joined([kind.model for kind in kinds], moving)
-        rows = model.features(self.values, None, self.context)[0]
-        sizes = np.diff([0, *changepoints, len(rows)])
-        exactly, at_least = self.lengths.up_to(len(rows))
-        prior = exactly[sizes[:-1]].sum() + at_least[sizes[-1]]
-        offsets = sum(kind.offset for kind in kinds)
-        return summed_evidence(model, rows, changepoints) + offsets, float(prior)
 
 
 class _Belief(NamedTuple):

@@ -45,6 +45,9 @@ class Clock(NamedTuple):
             return np.arange(len(series), dtype=np.float64)
         return counts / self.step
 
+    def reads(self, series: Series) -> bool:
+        return series.time is not None and _counted(series.time, self.unit) is not None
+
     def steps_in(self, seconds: float) -> float | None:
         """None if the rows have no dates or clock times."""
         length = {"seconds": 1.0, "months": _YEAR / 12}.get(self.unit)

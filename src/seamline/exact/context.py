@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -38,6 +39,16 @@ class Context:
         return Context(clock(series), inputs, series.input_columns, categories, clock)
 
     @staticmethod
+    def of_runs(runs: Sequence[Series]) -> Context:
+        """One after another. Where there are several, each has the time since it began."""
+        first = Context.of(runs[0])
+        if len(runs) == 1:
+            return first
+        time = np.concatenate([own - own[0] for own in map(first.clock, runs)])
+        inputs = np.concatenate([Context.of(run).inputs for run in runs])
+        return replace(first, time=time, inputs=inputs)
+
+    @staticmethod
     def of_rows(count: int, first: int = 0) -> Context:
         return Context(np.arange(first, first + count, dtype=np.float64), np.empty((count, 0)))
 
@@ -45,10 +56,16 @@ class Context:
         return replace(self, time=self.time[rows], inputs=self.inputs[rows])
 
     def described_inputs(self) -> tuple[Input, ...]:
-        seen = [column[~np.isnan(column)] for column in self.inputs.T]
-        return tuple(
-            Input(name, float(own.mean()), float(own.std()) or 1.0)
-            if len(own)
-            else Input(name, 0.0, 1.0)
-            for name, own in zip(self.input_columns, seen, strict=True)
-        )
+        return described_inputs(self.input_columns, self.inputs)
+
+
+def described_inputs(
+    names: list[str], inputs: Float[np.ndarray, "time input"]
+) -> tuple[Input, ...]:
+    seen = [column[~np.isnan(column)].astype(np.float64) for column in inputs.T]
+    return tuple(
+        Input(name, float(own.mean()), float(own.std()) or 1.0)
+        if len(own)
+        else Input(name, 0.0, 1.0)
+        for name, own in zip(names, seen, strict=True)
+    )

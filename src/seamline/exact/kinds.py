@@ -93,7 +93,7 @@ class Traits:
     def _unit(self) -> float:
         # Between the stretches of a sample lies time that no segment of it has to span.
         steps = np.diff(self.context.time).clip(0, len(self.channel))
-        return (float(steps.sum()) + 1) / 3
+        return (float(min(steps.sum(), np.ptp(self.context.time))) + 1) / 3
 
     @cached_property
     def _inputs(self) -> tuple:

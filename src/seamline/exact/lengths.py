@@ -34,6 +34,11 @@ class Lengths:
             self._tables = np.append(-np.inf, exactly), np.append(0.0, at_least)
         return self._tables
 
+    def log_prior(self, lengths: Length) -> float:
+        """Of a series' segments."""
+        exactly, at_least = self.up_to(int(lengths.max()))
+        return float(exactly[lengths[:-1]].sum() + at_least[lengths[-1]])
+
 
 def length_prior(
     lengths: Any, rate: float | None, shape: int | None, default_rate: float

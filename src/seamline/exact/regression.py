@@ -249,8 +249,9 @@ def enter_row(
     if correlation:
         # Keep what the last observed row does not predict, at the innovations' scale.
         gap, carried, stretch = time - own[_LAST_TIME], correlation, 1.0
-        if gap > 1.5 or own[COUNT] == 0:
-            carried = math.pow(correlation, np.rint(gap)) if own[COUNT] else 0.0
+        afresh = own[COUNT] == 0 or gap < 0  # time goes back where another run begins
+        if gap > 1.5 or afresh:
+            carried = 0.0 if afresh else math.pow(correlation, np.rint(gap))
             stretch = math.sqrt((1 - correlation**2) / (1 - carried**2))
             own[WHITENING] += math.log(stretch)
         own[_LAST_TIME], kept = time, len(own) - columns - 1

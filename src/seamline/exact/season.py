@@ -53,7 +53,9 @@ class Season:
 
 def waves(time: Time, frequencies: Sequence[float]) -> Float[np.ndarray, "time wave"]:
     angles = 2 * np.pi * (np.outer(time, frequencies) % 1)
-    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(time), -1)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(
+        len(time), 2 * len(frequencies)
+    )
 
 
 def given_periods(periods: Any, clock: Clock) -> list[Period]:

@@ -24,7 +24,7 @@ def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, In
     The judge alone cannot decide: it prefers slices of a rhythm to long segments of rhythms.
     """
     name, found = next(iter(models)), initial_segmentation(problem)
-    if len(models) == 1 or problem.count == 1:
+    if len(models) == 1 or problem.count == 1 or problem.needs_trends:
         return name, found
     taken = excerpts([len(run) for run in problem.runs], c.CLUSTERED_ROWS)
     judge = Judge([problem.runs[index].values[rows].numpy() for index, rows in taken])
@@ -33,7 +33,8 @@ def choose(problem: Problem, models: Mapping[str, ModelConfig]) -> tuple[str, In
         return judge([start.paths[index][rows] for index, rows in taken])
 
     def under(other: str) -> Problem:
-        return Problem(problem.runs, problem.task, models[other])
+        series, scaling = problem.series, problem.scaling
+        return Problem(problem.runs, problem.task, models[other], series=series, scaling=scaling)
 
     # A long memory can predict across the changes, and its regimes then explain nothing.
     if "dynamics" in list(models)[1:] and found.name == "autoregression" and score(found) < 0:

@@ -106,6 +106,11 @@ MOST_CODEWORDS, FEW_CODEWORDS, MANY_ROWS = 768, 48, 100_000
 # The least distance from a codeword, in scaled units, which keeps a noiseless density finite.
 LEAST_UNIT = 0.01
 
+# The exact engine competes on up to so many cells, since it is the slowest start.
+MOST_EXACT_CELLS = 300_000
+# To `trends`, Gaussian noise is Student's with so many degrees of freedom.
+GAUSSIAN_DOF = 60.0
+
 # With labels, an initialiser sees up to so many labelled runs, and so many cells of either kind.
 MOST_KNOWN_RUNS, MOST_TAUGHT_CELLS = 200, 10_000_000
 # Its features are taken over this share of a usual segment, or over one of a few widths if labels

@@ -1,5 +1,6 @@
 """From data without labels to a model that already segments it roughly."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -25,15 +26,26 @@ def initialise(
 ) -> tuple[str, Initialised]:
     """The name of the one of `models` that suits the data, and its start."""
     chosen = spread_over(runs, c.MOST_RUNS, c.MOST_CELLS)
-    values, model = [runs[index].values for index in chosen], next(iter(models.values()))
+    series = [runs[index] for index in chosen]
+    values, model = [run.values for run in series], next(iter(models.values()))
+
+    def posed() -> Problem:
+        scaled = [scaling(each) for each in values]
+        return Problem(scaled, task, model, series=series, scaling=scaling)
+
     scaling = learned_scaling(values, task, model)
-    note_spikes_of(runs, scaling)
-    problem = Problem([scaling(each) for each in values], task, model)
-    name, found = choose(problem, models)
+    name, found = choose(problem := posed(), models)
     each_run = found.scale.each_run if found.scale else None
     if (model := models[name]) is not problem.model or each_run:
         scaling = learned_scaling(values, task, model, each_run)
-        problem = Problem([scaling(each) for each in values], task, model)
+        problem = posed()
+    # Where most rows hold one value, the others are no spikes.
+    if tied := [at for at, kind in enumerate(found.kinds) if not kind.has_spikes]:
+        scaling.spike_height[tied] = math.inf
+        problem = posed()
+    note_spikes_of(runs, scaling)
+    if model.emission == "windows" and (found.kinds or series[0].input_columns):
+        problem.model = replace(model, emission="trends")
 
     regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)
     if ring := task.ring(regimes):

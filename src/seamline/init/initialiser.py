@@ -3,18 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
+from seamline.data.series import Series
 from seamline.init import constants as c
 from seamline.init.grid import Grid
 from seamline.init.lesson import Lesson
 from seamline.init.regression import Regression
 from seamline.init.vocabulary import Vocabulary
-from seamline.model.scaling import EachRun, Run
+from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.registry import Registry
 from seamline.result import InitialiserChoice
 
@@ -30,12 +32,27 @@ class Problem:
         task: TaskConfig,
         model: ModelConfig,
         lesson: Lesson | None = None,
+        *,
+        series: Sequence[Series] = (),
+        scaling: Scaling | None = None,
     ) -> None:
+        #: Without labels: the runs as they were read, with their times and inputs, and their map.
+        self.series, self.scaling = series, scaling
         self.runs, self.task, self.model, self.lesson = runs, task, model, lesson
         self.count, self.prior = task.count, PRIORS[task.prior]
         self.recurs = self.prior.recurs
         self.rng = np.random.default_rng(task.seed)
         self.channels, self.fewest_rows = runs[0].values.shape[1], min(map(len, runs))
+
+    @property
+    def needs_trends(self) -> bool:
+        """Whether there are inputs or given periods, which only the exact engine can start from."""
+        return bool(self.series and (self.series[0].input_columns or self.task.periods))
+
+    @property
+    def has_slopes(self) -> bool:
+        """A trend goes by the time since a run began, which says nothing if regimes can recur."""
+        return self.prior.visits_all(self.task.partial)
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -49,6 +66,19 @@ class RowModel:
     grid: Grid
     regression: Regression
     leads: bool
+
+
+class ChannelKind(NamedTuple):
+    """What the emission `trends` takes over for one channel, whatever the regime."""
+
+    discrete: bool = False
+    has_spikes: bool = True
+    dof: float = c.GAUSSIAN_DOF
+    correlation: float = 0.0
+    weight: float = 1.0
+    #: Those of its season, in scaled units.
+    frequencies: tuple[float, ...] = ()
+    coefficients: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -78,6 +108,7 @@ class InitialSegmentation:
     regimes: int | None = None
     min_length: int | None = None
     row_model: RowModel | None = None
+    kinds: Sequence[ChannelKind] = ()
     count_scores: dict[int, float] = field(default_factory=dict)
     #: Whether the prior starts from the paths, and training may be held to them.
     trusted: bool = True

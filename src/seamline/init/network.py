@@ -17,18 +17,24 @@ from seamline.errors import SeamlineError
 from seamline.init import constants as c
 from seamline.init.initialiser import (
     INITIALISERS,
+    ChannelKind,
     InitialSegmentation,
     Problem,
 )
 from seamline.init.known_rows import UNKNOWN
+from seamline.init.trend_fit import covariates_for, fit_trends
 from seamline.init.window_fit import fit_windows
 from seamline.model.architecture import Architecture
+from seamline.model.covariates import Covariates
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS
 from seamline.model.scaling import EachRun, Scaling
 from seamline.model.start import InitialPath, Start
 from seamline.result import InitialiserChoice
+
+#: `windows` gives way to `trends` where the start needs it.
+HOLD_SEASONS = ("windows", "trends")
 
 
 @dataclass
@@ -69,6 +75,13 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> N
             "only dynamics can teach itself, and only regimes that recur. Set regimes, or leave "
             "model unset."
         )
+    takes_inputs = model.emission == "windows" or any(part.takes_inputs for part in parts)
+    if runs[0].input_columns and (model.self_teaching or not takes_inputs):
+        raise SeamlineError("this model cannot use inputs. Leave model unset, or the inputs out.")
+    if task.periods and model.emission not in HOLD_SEASONS:
+        raise SeamlineError(
+            "only model=shapes has seasons, and it takes no known regimes. Leave out periods."
+        )
     PRIORS[task.prior].check_runs(runs, task.count or 1, task.min_length or 1, task.partial)
     for run in runs:
         for part in parts:
@@ -99,6 +112,13 @@ def built_network(
     model = problem.model
     window_fit = cache(partial(fit_windows, problem, found, sizes["regimes"]))
     start = Start(runs=problem.runs, paths=found.paths, scaling=scaling, window_fit=window_fit)
+    if model.emission == "trends":
+        kinds = found.kinds or [ChannelKind()] * problem.channels
+        start = replace(
+            start, trend_fit=fit_trends(problem, found.paths, sizes["regimes"], kinds)[0]
+        )
+        sizes["covariates"] = covariates_for(problem, kinds)
+    sizes.setdefault("covariates", Covariates.of_inputs(problem.series))
     architecture = Architecture(
         family=model.family,
         encoder=model.encoder,

@@ -135,6 +135,12 @@ def regressions(runs: Sequence[Run], grid: Grid, most_lags: float) -> list[Regre
     return found
 
 
+def refitted(regression: Regression, runs: Sequence[Run], grid: Grid) -> Regression:
+    """The same order and grouping, on other values."""
+    groups = [_group(runs, grid, group.channels, regression.lags) for group in regression.groups]
+    return replace(regression, groups=groups)
+
+
 def _group(
     runs: Sequence[Run], grid: Grid, channels: Int[np.ndarray, " channel"], lags: int
 ) -> Group:

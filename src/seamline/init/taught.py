@@ -29,6 +29,7 @@ from seamline.init.network import (
 )
 from seamline.init.ring import ring_numbers
 from seamline.init.variation import variation
+from seamline.model.covariates import Covariates
 from seamline.model.parts import EMISSIONS
 from seamline.model.scaling import EachRun, Scaling
 from seamline.model.start import InitialPath
@@ -76,6 +77,7 @@ def initialise_taught(
         scaling,
         regimes=len(lesson.names) * phases,
         prior="sequence" if lesson.order else "cycle" if task.cycle else "phased",
+        covariates=Covariates.of_inputs([runs[index] for index in chosen]),
         min_length=task.min_length or 1,
         phases=phases,
         order=_ring(task, lesson, paths) if task.cycle else lesson.order,

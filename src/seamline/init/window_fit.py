@@ -19,6 +19,9 @@ from seamline.model.start import GroupFit, InitialPath, WindowFit
 
 def fit_windows(problem: Problem, found: InitialSegmentation, regimes: int) -> WindowFit:
     runs, vocabulary, rows = problem.runs, problem.vocabulary, found.row_model
+    if problem.model.emission == "trends":
+        lags = int(any(kind.correlation for kind in found.kinds))
+        return _beside_rows(problem, found, regimes, vocabulary.outline, lags)
     if rows is None:
         grid = Grid.over(runs, RecurringSearch.blocks_a_run(problem), 1)
         rows = most_discriminative(regressions(runs, grid, math.inf), grid, found.paths)
@@ -30,6 +33,19 @@ def fit_windows(problem: Problem, found: InitialSegmentation, regimes: int) -> W
     members = members_of(rows.grid.interior(rows.grid.labels(found.paths), lags), regimes)
     window_weight = c.WINDOWS_BESIDE_ROWS if rows.leads else c.WINDOWS_IN_CHARGE
     row_weight = c.LONG_MEMORY_WEIGHT if lags > c.LONG_MEMORY else 1
+    return replace(
+        _beside_rows(problem, found, regimes, book, lags),
+        sides=_sides(regression, members),
+        window_weight=vote_weight(vocabulary, len(runs)) * window_weight,
+        row_weight=regression.weight / regression.dispersion * row_weight,
+    )
+
+
+def _beside_rows(
+    problem: Problem, found: InitialSegmentation, regimes: int, book: Codebook, lags: int
+) -> WindowFit:
+    """The windows alone, weighted for a model of the rows that is true."""
+    vocabulary = problem.vocabulary
     return WindowFit(
         windows=replace(vocabulary.windows, lags=lags),
         mean=vocabulary.mean,
@@ -38,9 +54,9 @@ def fit_windows(problem: Problem, found: InitialSegmentation, regimes: int) -> W
         unit=book.spread.sqrt().clamp(min=c.LEAST_UNIT)[:, None, None],
         residual=vocabulary.residual.clamp(min=0).sqrt()[:, None, None],
         counts=_counts(vocabulary, book, found.paths, regimes),
-        sides=_sides(regression, members),
-        window_weight=vote_weight(vocabulary, len(runs)) * window_weight,
-        row_weight=regression.weight / regression.dispersion * row_weight,
+        sides=([], []),
+        window_weight=vote_weight(vocabulary, len(problem.runs)) * c.WINDOWS_BESIDE_ROWS,
+        row_weight=1.0,
     )
 
 

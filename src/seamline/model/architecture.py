@@ -1,9 +1,10 @@
 """All that is needed to build a model's networks, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from seamline.checks import check_whole
+from seamline.model.covariates import Covariates
 from seamline.model.windows import Windows
 
 _LARGEST, _MOST_LAYERS = 4096, 16
@@ -25,6 +26,7 @@ class Architecture:
     prior: str = "ordered"
     min_length: int = 1
     learn_w: bool = True
+    covariates: Covariates = field(default_factory=Covariates)
     # With named regimes. Each phase has a code of its own, and counts as one of `regimes`.
     phases: int = 1
     order: tuple[int, ...] = ()
@@ -39,6 +41,8 @@ class Architecture:
     codewords: int = 0
 
     def __post_init__(self) -> None:
+        if isinstance(self.covariates, dict):  # as a checkpoint holds it
+            object.__setattr__(self, "covariates", Covariates(**self.covariates))
         for name in ("state", "hidden", "history", "lags", "codewords"):
             least = int(name in ("state", "hidden"))
             check_whole(f"model.{name}", getattr(self, name), least, _LARGEST)
@@ -50,6 +54,10 @@ class Architecture:
     @property
     def shown_regimes(self) -> int:
         return self.regimes // self.phases
+
+    @property
+    def inputs(self) -> int:
+        return len(self.covariates.inputs)
 
     @cached_property
     def windows(self) -> Windows:

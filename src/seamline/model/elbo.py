@@ -53,8 +53,8 @@ def terms_at(
         values = values * given.seen
     entropy = log_std.sum(2, keepdim=True) + mean.shape[2] * (HALF_LOG_TAU + 0.5)
     return Terms(
-        network.emission(states, values, given.seen),
-        network.transition(states) * latent,
+        network.emission(states, values, given.seen, **network.emission.given(given.inputs)),
+        network.transition(states, **network.transition.given(given.inputs)) * latent,
         entropy * latent,
     )
 

@@ -101,7 +101,7 @@ def _sweep(
 ) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
     sizes, device, size = network.architecture, network.temper.device, _chunk_rows(network)
-    runs = [network.scaling(each.values, _is_fragment(network, partial)) for each in series]
+    runs = [network.scaled(each, _is_fragment(network, partial)) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = torch.zeros(*shape, sizes.state) if network.shows_states else None
@@ -155,9 +155,12 @@ def _reconstruct(
 ) -> Float[np.ndarray, "time channel"] | None:
     """The expected observation at the smoothed states, in the user's units."""
     size, expected = _chunk_rows(network), np.empty(run.values.shape)
+    emission, device = network.emission, network.temper.device
+    inputs = network.scaled(run).inputs if network.architecture.inputs else None
     for first in range(0, len(run), size):
         rows = slice(first, first + size)
-        means = network.emission.mean(states[None, rows].to(network.temper.device))
+        given = emission.given(None if inputs is None else inputs[None, rows].to(device))
+        means = emission.mean(states[None, rows].to(device), **given)
         if means is None:
             return None
         expected[rows] = (means[0].cpu() * probs[rows, :, None]).sum(1).numpy()

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from seamline.chain.priors import PRIORS
+from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.baseline import ScoreBaseline
@@ -58,6 +59,9 @@ class Network(nn.Module, ABC):
 
     def log_prior(self) -> Tensor:
         return self.prior.log_prior() + sum(part.log_prior() for part in self.parts)
+
+    def scaled(self, series: Series, fragment: bool = False) -> Run:
+        return self.scaling(series.values, fragment).beside(self.architecture.covariates(series))
 
     @abstractmethod
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:

@@ -1,6 +1,6 @@
 """What the networks are given: an observation at each of some rows of each run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,9 +18,14 @@ class Observations:
     #: Rows whose latent state counts: not padding, and not a window with too little to go on.
     latent: Bool[Tensor, "batch time"]
     lengths: Int[Tensor, " batch"]
+    inputs: Float[Tensor, "batch time covariate"] | None = None
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Observations":
+        fields = {name: change(own) for name, own in vars(self).items() if own is not None}
+        return Observations(**fields)
 
     def to(self, device: torch.device) -> "Observations":
-        return Observations(*(tensor.to(device) for tensor in vars(self).values()))
+        return self.each(lambda tensor: tensor.to(device))
 
     @property
     def inside(self) -> Bool[Tensor, "batch time"]:
@@ -30,15 +35,16 @@ class Observations:
         )
 
     def every(self, stride: int) -> "Observations":
-        values, seen, latent = (each[:, ::stride] for each in (self.values, self.seen, self.latent))
-        return Observations(values, seen, latent, -(-self.lengths // stride))
+        return self.each(lambda own: own[:, ::stride] if own.ndim > 1 else -(-own // stride))
 
     @staticmethod
     def join(runs: Sequence["Observations"]) -> "Observations":
         """One batch from batches of one run each."""
+        inputs = [run.inputs[0] for run in runs if run.inputs is not None]
         return Observations(
             pad_sequence([run.values[0] for run in runs], batch_first=True),
             pad_sequence([run.seen[0] for run in runs], batch_first=True),
             pad_sequence([run.latent[0] for run in runs], batch_first=True),
             torch.cat([run.lengths for run in runs]),
+            pad_sequence(inputs, batch_first=True) if inputs else None,
         )

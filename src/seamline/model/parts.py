@@ -15,6 +15,7 @@ from seamline.registry import Registry
 Values = Float[Tensor, "batch time observed"]
 Seen = Bool[Tensor, "batch time observed"]
 States = Float[Tensor, "batch time state"]
+Inputs = Float[Tensor, "batch time covariate"]
 LogLik = Float[Tensor, "batch time regime"]
 
 
@@ -27,6 +28,8 @@ class Part(nn.Module):
     reach: int = 0
     #: The one family that the part works in, if it does not work in both.
     only_for: str | None = None
+    #: Whether a transition's or an emission's methods take the keyword `inputs`.
+    takes_inputs: bool = False
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -37,6 +40,10 @@ class Part(nn.Module):
 
     def initialise_from(self, start: Start) -> None:
         """Set the first weights from the initial segmentation. No gradients are recorded."""
+
+    def given(self, inputs: Inputs | None) -> dict[str, Inputs]:
+        """The keywords that pass on the inputs, if there are any and the part takes them."""
+        return {"inputs": inputs} if self.takes_inputs and inputs is not None else {}
 
     def log_prior(self) -> Tensor | float:
         """A penalty on the parameters, counted once for a data set."""

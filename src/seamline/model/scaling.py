@@ -28,6 +28,16 @@ class Run:
 
     values: Float[Tensor, "time channel"]
     seen: Bool[Tensor, "time channel"]
+    inputs: Float[Tensor, "time covariate"] | None = None
+
+    def beside(self, covariates: Float[np.ndarray, "time covariate"]) -> "Run":
+        """With these as its inputs. A row that lacks one of them is not seen."""
+        if not covariates.shape[1]:
+            return self
+        filled = np.nan_to_num(np.column_stack([_interpolated(each) for each in covariates.T]))
+        whole = torch.from_numpy(~np.isnan(covariates).any(axis=1, keepdims=True))
+        inputs = torch.from_numpy(filled.clip(-_FARTHEST, _FARTHEST)).float()
+        return Run(self.values, self.seen & whole, inputs)
 
     def __len__(self) -> int:
         return len(self.values)

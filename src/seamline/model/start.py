@@ -37,6 +37,29 @@ class WindowFit:
     row_weight: float
 
 
+#: The most values of a discrete channel that have a probability of their own.
+MOST_ATOMS = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrendFit:
+    """A regression of each channel on [1, inputs, time, its season], with AR(1) noise."""
+
+    coefficients: Float[np.ndarray, "regime channel basis"]
+    scale: Float[np.ndarray, "regime channel"]
+    #: The residual of a segment's first and last row, which alone shows a jump in slow noise.
+    ends: Float[np.ndarray, "2 regime channel"]
+    end_scale: Float[np.ndarray, "2 regime channel"]
+    #: Of each atom, and last of all other values. A value within `tolerance` is the atom.
+    log_shares: Float[np.ndarray, "regime channel atom_or_none"]
+    atoms: Float[np.ndarray, "channel atom"]
+    tolerance: Float[np.ndarray, " channel"]
+    dof: Float[np.ndarray, " channel"]
+    correlation: Float[np.ndarray, " channel"]
+    #: Less than 1 for a channel that others repeat.
+    weight: Float[np.ndarray, " channel"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Start:
     """What a part initialises itself from: some scaled runs, and each row's regime."""
@@ -46,6 +69,8 @@ class Start:
     scaling: Scaling
     #: Worked out at the first call, so that a family without windows does not pay for it.
     window_fit: Callable[[], WindowFit]
+    #: For the emission `trends` alone.
+    trend_fit: TrendFit | None = None
 
 
 @dataclass(frozen=True)

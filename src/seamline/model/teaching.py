@@ -122,7 +122,7 @@ def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) ->
     settled = (crops.allowed.sum(2) == 1) & (crops.anchors >= 0)
     if not len(unsettled := (batch.observations.inside & ~settled).any(1).nonzero()[:, 0]):
         return anchors
-    clean = Observations(*(each[unsettled] for each in vars(crops.clean).values()))
+    clean = crops.clean.each(lambda tensor: tensor[unsettled])
     batch = replace(batch, observations=clean.every(batch.stride))
     posterior = regime_probs(network, batch, clean_log_lik(network, clean) + ruled_out[unsettled])
     weight = _ANCHOR_WEIGHT * anchors[unsettled].sum(2, keepdim=True)

@@ -66,6 +66,7 @@ class Windows:
             torch.cat([points_seen, points_seen, nearby_seen.flatten(1)], 1)[None],
             (coverage[:, -1].mean(1) > 0.5).all(1)[None],
             torch.tensor([len(rows)]),
+            None if run.inputs is None else run.inputs[nearby].flatten(1)[None],
         )
 
     def views_of(self, observed: Tensor) -> Float[Tensor, "*row view point"]:

@@ -79,7 +79,7 @@ class Batches:
 
     def _observe(self, index: int, rows: Rows) -> Observations:
         network = self._network
-        run, whole = self._kept.get(index) or (network.scaling(self._runs[index].values), None)
+        run, whole = self._kept.get(index) or (network.scaled(self._runs[index]), None)
         if whole is not None and len(rows) == len(run):
             return whole
         given = network.observe(run, torch.from_numpy(rows))

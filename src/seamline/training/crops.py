@@ -130,7 +130,7 @@ class Cropper:
 
     def _scaled(self, index: int) -> Run:
         if (run := self._kept.get(index)) is None:
-            run = self._network.scaling(self._runs[index].values)
+            run = self._network.scaled(self._runs[index])
             if self._room > 0:
                 self._kept[index], self._room = run, self._room - run.values.numel()
         return run

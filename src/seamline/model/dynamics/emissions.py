@@ -9,35 +9,42 @@ from seamline.data import Series, check_binary, check_counts
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded, log_normal, log_student
 from seamline.model.dynamics.parts import RegimeNetwork, batch_first, first_embedding, rows_last
-from seamline.model.parts import Emission, LogLik, Seen, States, Values, register
+from seamline.model.parts import Emission, Inputs, LogLik, Seen, States, Values, register
 from seamline.model.start import Start
 
 Cells = Float[Tensor, "regime observed row"]
 
 
+def _joined(states: States, inputs: Inputs | None) -> Float[Tensor, "batch time given"]:
+    return states if inputs is None else torch.cat([states, inputs.to(states.dtype)], 2)
+
+
 class _CellEmission(Emission):
     """Cells are independent given the state, so a missing one simply drops out."""
 
-    only_for = "dynamics"
+    only_for, takes_inputs = "dynamics", True
     _parameters_a_cell = 1
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         size, state = architecture.observed, architecture.state
         outputs = self._parameters_a_cell * size
-        self.network = RegimeNetwork(state, architecture.hidden, outputs, architecture.regimes)
+        given = state + architecture.inputs
+        self.network = RegimeNetwork(given, architecture.hidden, outputs, architecture.regimes)
         with torch.no_grad():
-            self.network.linear[:, :size] = first_embedding(state, size).T * (
+            self.network.linear[:, :size, :state] = first_embedding(state, size).T * (
                 0.1 if self.raw else 1
             )
             self.network.bias[:, size:] = -1.0
 
-    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
-        cells = self._log_density(rows_last(values), *self._predict(states))
+    def forward(
+        self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
+    ) -> LogLik:
+        cells = self._log_density(rows_last(values), *self._predict(_joined(states, inputs)))
         return batch_first((cells * rows_last(seen)).sum(1), states)
 
-    def mean(self, states: States) -> Tensor:
-        return batch_first(self._mean(self._predict(states)[0]), states)
+    def mean(self, states: States, inputs: Inputs | None = None) -> Tensor:
+        return batch_first(self._mean(self._predict(_joined(states, inputs))[0]), states)
 
     def draw(self, states: States) -> Tensor:
         return batch_first(self._draw(*self._predict(states)), states)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from seamline.checks import check_whole
+from seamline.errors import SeamlineError
 from seamline.model.network import Network, Rows
 from seamline.model.observations import Observations
 from seamline.model.parts import States
@@ -25,9 +26,9 @@ class Dynamics(Network):
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
         seen = run.seen.index_select(0, rows)[None]
         latent = seen.any(2) | (not self.transition.independent)
-        return Observations(
-            run.values.index_select(0, rows)[None], seen, latent, torch.tensor([len(rows)])
-        )
+        values = run.values.index_select(0, rows)[None]
+        inputs = None if run.inputs is None else run.inputs[None, rows]
+        return Observations(values, seen, latent, torch.tensor([len(rows)]), inputs)
 
     @staticmethod
     def memory(history: int) -> float:
@@ -63,6 +64,8 @@ class Dynamics(Network):
     def simulate(
         self, rows: int, count: int, seed: int
     ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
+        if self.architecture.inputs:
+            raise SeamlineError("a model with inputs cannot simulate. Train one without them.")
         check_whole("rows", rows, self.prior.regimes if self.prior.visits_all(False) else 1)
         runs = np.arange(check_whole("count", count, 1))
         (prior,) = self.prior.posterior(torch.zeros(1, rows, self.architecture.regimes))

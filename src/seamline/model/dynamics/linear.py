@@ -6,8 +6,17 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from seamline.model.architecture import Architecture
-from seamline.model.densities import HALF_LOG_TAU, bounded
-from seamline.model.parts import Emission, LogLik, Seen, States, Transition, Values, register
+from seamline.model.densities import HALF_LOG_TAU, bounded, log_normal
+from seamline.model.parts import (
+    Emission,
+    Inputs,
+    LogLik,
+    Seen,
+    States,
+    Transition,
+    Values,
+    register,
+)
 
 # A channel that others determine could be predicted ever more exactly, and would drown the labels.
 _LEAST_LOG_STD = -2.0
@@ -17,19 +26,25 @@ _LEAST_LOG_STD = -2.0
 class LinearTransition(Transition):
     """A Gaussian for each regime, about a shared linear map of the last `history` states."""
 
-    only_for = "dynamics"
+    only_for, takes_inputs = "dynamics", True
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
+        self.effects = _effects(architecture, architecture.state)
         self.reach, state = architecture.history, architecture.state
         self.independent = self.reach == 0
         self.centre = nn.Parameter(0.3 * torch.randn(architecture.regimes, state))
         self.log_std = nn.Parameter(torch.zeros(architecture.regimes, state))
         self.carried = nn.ParameterList(torch.zeros(state, state) for _ in range(self.reach))
 
-    def forward(self, states: States) -> LogLik:
+    def forward(self, states: States, inputs: Inputs | None = None) -> LogLik:
         fresh = states - self._from_earlier(states) if self.reach else states
-        return _log_normals(fresh, torch.ones_like(fresh), self.centre, bounded(self.log_std))
+        return _log_normals(
+            fresh,
+            torch.ones_like(fresh),
+            _moved(self.centre, self.effects, inputs),
+            bounded(self.log_std),
+        )
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
         recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
@@ -48,20 +63,25 @@ class LinearTransition(Transition):
 class LinearEmission(Emission):
     """A shared linear map of the state, plus each regime's own level, with Gaussian noise."""
 
-    only_for = "dynamics"
+    only_for, takes_inputs = "dynamics", True
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
+        self.effects = _effects(architecture, architecture.observed)
         self.weights = nn.Parameter(torch.zeros(architecture.state, architecture.observed))
         self.level = nn.Parameter(torch.zeros(architecture.regimes, architecture.observed))
         self.log_std = nn.Parameter(torch.zeros(1, architecture.observed))
 
-    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
+    def forward(
+        self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
+    ) -> LogLik:
         left = values - states @ self.weights
-        return _log_normals(left, seen.to(left.dtype), self.level, self._log_std())
+        return _log_normals(
+            left, seen.to(left.dtype), _moved(self.level, self.effects, inputs), self._log_std()
+        )
 
-    def mean(self, states: States) -> Tensor:
-        return (states @ self.weights)[:, :, None] + self.level
+    def mean(self, states: States, inputs: Inputs | None = None) -> Tensor:
+        return (states @ self.weights)[:, :, None] + _moved(self.level, self.effects, inputs)
 
     def draw(self, states: States) -> Tensor:
         mean = self.mean(states)
@@ -71,13 +91,28 @@ class LinearEmission(Emission):
         return bounded(self.log_std).clamp(min=_LEAST_LOG_STD)
 
 
+def _effects(architecture: Architecture, size: int) -> nn.Parameter | None:
+    shape = architecture.inputs, architecture.regimes, size
+    return nn.Parameter(torch.zeros(shape)) if architecture.inputs else None
+
+
+def _moved(
+    mean: Float[Tensor, "regime size"],
+    effects: Float[Tensor, "input regime size"] | None,
+    inputs: Inputs | None,
+) -> Float[Tensor, "*row regime size"]:
+    return mean if inputs is None or effects is None else mean + torch.tensordot(inputs, effects, 1)
+
+
 def _log_normals(
     points: Float[Tensor, "batch time size"],
     counted: Float[Tensor, "batch time size"],
-    mean: Float[Tensor, "regime size"],
+    mean: Float[Tensor, "*row regime size"],
     log_std: Float[Tensor, "#regime size"],
 ) -> LogLik:
     """With the square expanded, so that all regimes take one matrix product."""
+    if mean.ndim > 2:
+        return (log_normal(points[:, :, None] - mean, log_std) * counted[:, :, None]).sum(3)
     with torch.autocast(points.device.type, enabled=False):  # its terms nearly cancel
         points, precision = points.float() * counted, (-2 * log_std).exp().expand_as(mean)
         slope = mean * precision

@@ -7,7 +7,7 @@ from torch.nn.functional import gelu, pad
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded, log_normal
-from seamline.model.parts import Encoder, LogLik, Seen, States, Transition, Values, register
+from seamline.model.parts import Encoder, Inputs, LogLik, Seen, States, Transition, Values, register
 
 
 class RegimeNetwork(nn.Module):
@@ -73,21 +73,22 @@ def first_embedding(state: int, observed: int) -> Float[Tensor, "state observed"
 
 @register("mlp")
 class MlpTransition(Transition):
-    """A Gaussian whose mean and scale follow from the last `history` states and the regime."""
+    """A Gaussian whose mean and scale follow from the last `history` states, inputs and regime."""
 
-    only_for = "dynamics"
+    only_for, takes_inputs = "dynamics", True
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         self.reach, state = architecture.history, architecture.state
-        inputs = self.reach * state + 1  # the last input marks a run's first row
+        earlier = self.reach * state
+        inputs = earlier + 1 + architecture.inputs  # the one marks a run's first row
         self.network = RegimeNetwork(inputs, architecture.hidden, 2 * state, architecture.regimes)
         with torch.no_grad():
-            self.network.linear[:, :state, :-1] = 0.7 * torch.eye(state, inputs - 1)
+            self.network.linear[:, :state, :earlier] = 0.7 * torch.eye(state, earlier)
             self.network.bias[:, state:] = -0.5
 
-    def forward(self, states: States) -> LogLik:
-        mean, log_std = self._predict(states)
+    def forward(self, states: States, inputs: Inputs | None = None) -> LogLik:
+        mean, log_std = self._predict(states, inputs)
         return batch_first(log_normal(rows_last(states) - mean, log_std).sum(1), states)
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
@@ -95,10 +96,15 @@ class MlpTransition(Transition):
         mean, log_std = (batch_first(each, recent)[:, -1] for each in self._predict(recent))
         return mean + log_std.exp() * noise[:, None]
 
-    def _predict(self, states: States) -> tuple[Float[Tensor, "regime state row"], Tensor]:
+    def _predict(
+        self, states: States, inputs: Inputs | None = None
+    ) -> tuple[Float[Tensor, "regime state row"], Tensor]:
         batch, rows, _ = states.shape
         padded = pad(states.permute(2, 0, 1), (self.reach, 0))
         first = pad(states.new_ones(1, batch, 1), (0, rows - 1))
         earlier = [padded[:, :, at : at + rows] for at in reversed(range(self.reach))]
-        mean, log_std = self.network(torch.cat([*earlier, first]).flatten(1)).chunk(2, dim=1)
+        given = [] if inputs is None else [inputs.permute(2, 0, 1)]
+        mean, log_std = self.network(torch.cat([*earlier, first, *given]).flatten(1)).chunk(
+            2, dim=1
+        )
         return mean, bounded(log_std)

@@ -185,18 +185,14 @@ class VocabularyTransition(Transition):
         return -self.log_std.square().sum() / 2
 
 
-@register("windows")
-class WindowEmission(Emission):
-    """The windows, decoded from the state; and the row, predicted from its neighbours by regime.
+class WindowDecoder(Emission):
+    """The windows, decoded from the state. A subclass adds the row itself, in each regime.
 
-    Just after a change no regime can predict a row from those before it, and just before a change
-    none can from those after it. The mean of the two predictions is sharp on both sides.
     `row_weight` is the row's weight in the composite likelihood, against the windows' 1.
     """
 
     only_for = "shapes"
     row_weight: Tensor
-    sides: Any  # a ModuleList of Autoregressions
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
@@ -205,8 +201,6 @@ class WindowEmission(Emission):
             windows.views, architecture.state, architecture.hidden, windows.view_size
         )
         self.log_std = nn.Parameter(torch.full((windows.views, 1, 1), math.log(0.3)))
-        sizes = windows.channels, windows.lags, architecture.regimes
-        self.sides = nn.ModuleList(Autoregression(*sizes) for _ in range(2 if windows.lags else 1))
         self.register_buffer("row_weight", torch.tensor(1.0))
 
     def initialise_from(self, start: Start) -> None:
@@ -214,15 +208,37 @@ class WindowEmission(Emission):
         self.map.initialise(fit.axes.mT, fit.mean[:, None], fit)
         self.log_std.copy_(_decoder_noise(fit).log())
         self.row_weight.fill_(fit.row_weight / fit.window_weight)
-        for side, groups in zip(self.sides, fit.sides, strict=False):
-            side.initialise(groups)
 
-    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
+    def _of_windows(self, states: States, values: Values, seen: Seen) -> Float[Tensor, "row 1"]:
         windows = self.windows
         decoded = self.map(_by_view(states, windows.views)).transpose(0, 1)
         deviation = windows.views_of(values).flatten(0, 1) - decoded
         cells = log_normal(deviation, bounded(self.log_std[:, 0]))
-        of_windows = (cells * windows.views_of(seen).flatten(0, 1)).sum((1, 2))
+        return (cells * windows.views_of(seen).flatten(0, 1)).sum((1, 2))[:, None]
+
+
+@register("windows")
+class WindowEmission(WindowDecoder):
+    """The row is predicted from its neighbours.
+
+    Just after a change no regime can predict a row from those before it, and just before a change
+    none can from those after it. The mean of the two predictions is sharp on both sides.
+    """
+
+    sides: Any  # a ModuleList of Autoregressions
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        sizes = architecture.channels, architecture.lags, architecture.regimes
+        self.sides = nn.ModuleList(Autoregression(*sizes) for _ in range(2 if sizes[1] else 1))
+
+    def initialise_from(self, start: Start) -> None:
+        super().initialise_from(start)
+        for side, groups in zip(self.sides, start.window_fit().sides, strict=False):
+            side.initialise(groups)
+
+    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
+        windows, of_windows = self.windows, self._of_windows(states, values, seen)
         values, seen = values.flatten(0, 1), seen.flatten(0, 1)
         of_row = []
         for side, predict in enumerate(self.sides):
@@ -231,7 +247,7 @@ class WindowEmission(Emission):
             if windows.lags:
                 usable = usable & windows.row_of(windows.side_of(seen, side))
             of_row.append(predict(windows.side_of(values, side), windows.row_of(values), usable))
-        total = of_windows[:, None] + self.row_weight * torch.stack(of_row).mean(0)
+        total = of_windows + self.row_weight * torch.stack(of_row).mean(0)
         return total.unflatten(0, states.shape[:2])
 
     def log_prior(self) -> Tensor:
