@@ -1,5 +1,6 @@
 """Reading and simulating series."""
 
+from seamline.data.categories import one_hot
 from seamline.data.channels import drop_constant
 from seamline.data.checks import check_binary, check_counts, check_segments
 from seamline.data.examples import coal
@@ -20,6 +21,7 @@ __all__ = [
     "drop_constant",
     "is_single",
     "match_columns",
+    "one_hot",
     "read",
     "read_lazily",
     "regime_names",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from seamline.data.categories import check_codes
 from seamline.data.channels import extremes, select
 from seamline.data.names import default_names
 from seamline.data.notes import Notes
@@ -33,6 +34,17 @@ def as_array(source: Any, where: str) -> np.ndarray:
         ) from error
 
 
+def holds_text(array: np.ndarray) -> bool:
+    """Whether an array of rows has strings or objects that are not all numbers."""
+    if array.dtype.kind in "OUST" and array.ndim in (1, 2):
+        try:
+            with np.errstate(over="ignore"):
+                array.astype(np.float64)
+        except (TypeError, ValueError, OverflowError):
+            return True
+    return False
+
+
 def from_array(
     array: np.ndarray, name: str, where: str, settings: Settings, notes: Notes
 ) -> Series:
@@ -59,6 +71,7 @@ def from_series(series: Series, settings: Settings, notes: Notes) -> Series:
         ("columns", series.columns, values.shape[1]),
         ("time", series.time, len(values)),
         ("labels", series.labels, len(values)),
+        ("inputs", series.inputs, len(values)),
     ):
         if given is not None and len(given) != size:
             raise SeamlineError(
@@ -67,7 +80,26 @@ def from_series(series: Series, settings: Settings, notes: Notes) -> Series:
             )
     if values is not series.values:
         series = replace(series, values=values)
-    return _finish(check_known(series), where, settings, notes)
+    for name, levels in series.categories.items():
+        if name not in series.columns:
+            raise SeamlineError(
+                f"{where} has categories for {quote(name)}, but no such channel. Correct the name."
+            )
+        check_codes(series, name, levels, where)
+    return _finish(check_known(_check_inputs(series, unlimited)), where, settings, notes)
+
+
+def _check_inputs(series: Series, settings: Settings) -> Series:
+    where, inputs = f"{series.name} (inputs)", series.inputs
+    if inputs is not None:
+        inputs = _as_values(as_array(inputs, where), where, settings)
+    width = 0 if inputs is None else inputs.shape[1]
+    if len(series.input_columns) != width:
+        raise SeamlineError(
+            f"{series.name} has {counted(width, 'input')} but input_columns of length "
+            f"{len(series.input_columns)}. Give each input a name."
+        )
+    return series if inputs is series.inputs else replace(series, inputs=inputs)
 
 
 def check_rows(rows: int, where: str) -> None:
@@ -95,7 +127,7 @@ def _as_values(array: np.ndarray, where: str, settings: Settings) -> np.ndarray:
             with np.errstate(over="ignore"):
                 array = array.astype(np.float64, order="C")
         except (TypeError, ValueError, OverflowError):
-            raise _not_numbers(array, where) from None
+            raise not_numbers(array, where) from None
     if min(array.strides) < 0:  # PyTorch cannot wrap a reversed view.
         array = array.copy()
     for number in settings.missing_numbers():
@@ -103,7 +135,7 @@ def _as_values(array: np.ndarray, where: str, settings: Settings) -> np.ndarray:
     return array
 
 
-def _not_numbers(array: np.ndarray, where: str) -> SeamlineError:
+def not_numbers(array: np.ndarray, where: str) -> SeamlineError:
     for (row, column), cell in np.ndenumerate(array):
         try:
             float("nan" if cell is None else cell)
@@ -114,12 +146,12 @@ def _not_numbers(array: np.ndarray, where: str) -> SeamlineError:
 
 
 def _finish(series: Series, where: str, settings: Settings, notes: Notes) -> Series:
-    if settings.columns is not None:
-        series = select(series, settings.columns, where, notes)
-    if np.isinf(extremes(series.values)).any():
-        row, channel = np.argwhere(np.isinf(series.values))[0]
-        raise SeamlineError(
-            f"{where}, row {row}, column {quote(series.columns[channel])}: the value is "
-            "infinite. Correct it, or put NaN if it is missing."
-        )
+    series = select(series, settings, where, notes)
+    for values, names in ((series.values, series.columns), (series.inputs, series.input_columns)):
+        if values is not None and np.isinf(extremes(values)).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            raise SeamlineError(
+                f"{where}, row {row}, column {quote(names[column])}: the value is "
+                "infinite. Correct it, or put NaN if it is missing."
+            )
     return series

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import mmap
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any, BinaryIO, overload
@@ -17,7 +17,7 @@ from seamline.words import first_line
 
 #: Bytes of runs that may stay in memory.
 BUDGET = 256_000_000
-_ARRAYS = ("values", "time", "labels")
+_ARRAYS = ("values", "time", "labels", "inputs")
 
 
 def size_of(run: Series) -> int:
@@ -35,6 +35,12 @@ def hold(runs: Iterable[Series]) -> Sequence[Series]:
         held.append(run)
         size += size_of(run)
     return held
+
+
+def map_runs(runs: Sequence[Series], change: Callable[[Series], Series]) -> Sequence[Series]:
+    """The changed runs, on disk if these are."""
+    changed = map(change, runs)
+    return CachedRuns(changed) if isinstance(runs, CachedRuns) else list(changed)
 
 
 class CachedRuns(Sequence[Series]):

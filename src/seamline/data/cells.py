@@ -8,7 +8,8 @@ from enum import Enum
 #: The commonest spellings, which pandas looks for as it parses. `is_missing` knows them all.
 COMMON_MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A")
 _MISSING = re.compile(
-    r"|[-–—?.*_]+|[-+]?nan|n[./]?\s?[ad]\.?|<na>|nat|null|\(null\)|none|nil|missing|no ?data|\\n"
+    r"|[-–—?.*_]+|:(?: ?[a-z]{1,2})?"  # Eurostat's colon may have a flag after it.
+    r"|[-+]?nan|n[./]?\s?[ad]\.?|<na>|nat|null|\(null\)|none|nil|missing|no ?data|\\n"
     r"|k\.\s?a\.|#[a-z][\w/ ]*[!?]|#n/?[avd]|#{2,}|-?1\.#(?:ind|qnan)\d*",
     re.IGNORECASE,
 )
@@ -66,8 +67,18 @@ def kind_of(cell: str) -> Kind:
     return Kind.TIME if len(cell) < 60 and _MOMENT.fullmatch(cell) else Kind.TEXT
 
 
+def is_code(cell: str) -> bool:
+    """Whether a number may be a name, as stage 2 is."""
+    return cell.isdigit() and len(cell) < 3
+
+
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell.strip()) is not None
+
+
+def is_missing_category(cell: str) -> bool:
+    """Among words, "none" and "ND" are words like any other."""
+    return is_missing(cell) and (not cell.isalpha() or cell.lower() in ("na", "nan", "null"))
 
 
 def split_number(cell: str) -> tuple[str, str]:

@@ -1,18 +1,18 @@
 """Choosing channels: those asked for, those that all runs share, and those that vary."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from seamline.data.cache import CachedRuns
+from seamline.data.cache import map_runs
 from seamline.data.names import find, look_up, place, unnamed
 from seamline.data.notes import Notes
 from seamline.data.series import Series
-from seamline.data.settings import Column
+from seamline.data.settings import Column, Settings
 from seamline.errors import SeamlineError, log
-from seamline.words import counted, listing
+from seamline.words import counted, listing, quote
 
 
 def extremes(values: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, "2 channel"]:
@@ -44,7 +44,7 @@ def drop_constant(runs: Sequence[Series]) -> Sequence[Series]:
     constant = [name for name, kept in zip(names, varies, strict=True) if not kept]
     where = runs[0].name + (f" (and {len(runs) - 1:,} more)" if len(runs) > 1 else "")
     log.warning("%s: left out %s (constant).", where, listing(constant, most=30))
-    return _each(runs, lambda run: _take(run, np.flatnonzero(varies).tolist()))
+    return map_runs(runs, lambda run: _take(run, np.flatnonzero(varies).tolist()))
 
 
 def by_position(wanted: Sequence[Column], names: list[str]) -> bool:
@@ -56,7 +56,60 @@ def by_position(wanted: Sequence[Column], names: list[str]) -> bool:
     )
 
 
-def select(run: Series, wanted: Sequence[Column], where: str, notes: Notes) -> Series:
+def select(run: Series, settings: Settings, where: str, notes: Notes) -> Series:
+    """The channels and inputs that the settings name. What they leave unset stays as it is."""
+    columns, inputs = settings.columns, settings.inputs
+    if inputs is None or inputs == run.input_columns:
+        if columns and run.input_columns:
+            check_one_role(columns, run.input_columns, where)
+        return run if columns is None else _select(run, columns, where, notes)
+    own = run.columns
+    if run.inputs is not None:  # Either kind of column may now be wanted as the other.
+        values, names = np.hstack([run.values, run.inputs]), [*own, *run.input_columns]
+        run = replace(run, values=values, columns=names, inputs=None, input_columns=[])
+    if columns and by_position([*columns, *inputs], run.columns):
+        if inputs and not unnamed(inputs):
+            notes.add(where, f"took the last columns for the inputs, {listing(inputs)}.")
+        run = _select(run, [*columns, *inputs], where, notes)
+        given, kept = list(range(len(columns), len(run.columns))), list(range(len(columns)))
+    else:
+        given = find(inputs, run.columns, where)
+        rest = [at for at in range(len(own)) if at not in given]
+        kept = find(columns, run.columns, where) if columns else rest
+    channels, explaining = _take(run, kept), _take(run, given)
+    check_one_role(channels.columns, explaining.columns, where)
+    if not kept:
+        raise no_channel_left(where)
+    if explaining.categories:
+        raise text_input(where, next(iter(explaining.categories)))
+    if not given:
+        return channels
+    return replace(channels, inputs=explaining.values, input_columns=explaining.columns)
+
+
+def check_one_role(channels: Sequence[Column], inputs: Sequence[str], where: str) -> None:
+    if both := [name for name in inputs if name in channels]:
+        raise SeamlineError(
+            f"{where}: column {listing(both)} is given in data.inputs and also as a channel or "
+            "in another role. Give it one role."
+        )
+
+
+def no_channel_left(where: str) -> SeamlineError:
+    return SeamlineError(
+        f"{where} has no channel left to segment beside data.inputs. "
+        "Take a column out of it, or name the channels in data.columns."
+    )
+
+
+def text_input(where: str, name: str) -> SeamlineError:
+    return SeamlineError(
+        f"{where}: column {quote(name)} is in data.inputs, but does not hold numbers. "
+        "Turn it into numbers, such as a 0/1 column for each category, or take it out."
+    )
+
+
+def _select(run: Series, wanted: Sequence[Column], where: str, notes: Notes) -> Series:
     """The wanted channels in the order given: by name, or by position where names are lacking."""
     if list(wanted) == run.columns:
         return run
@@ -67,7 +120,7 @@ def select(run: Series, wanted: Sequence[Column], where: str, notes: Notes) -> S
     if len(places) == len(names) and all(of == width for _, of in places):
         return _take(run, [at for at, _ in places], names)
     if width == len(names):
-        return replace(run, columns=names)
+        return renamed(run, names)
     # Training leaves out constant channels, so a bare copy of its data is wider by just those.
     low, high = extremes(run.values)
     varying = np.flatnonzero(low < high).tolist()
@@ -134,7 +187,43 @@ def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) 
         source = sources[tuple(run.columns)]
         return _take(run, [source[at] or 0 for at in kept], [names[at] for at in kept])
 
-    return _each(runs, arrange)
+    return map_runs(runs, arrange)
+
+
+def align_inputs(runs: Sequence[Series], places: list[str]) -> Sequence[Series]:
+    """Give all runs the same inputs in the same order, and refuse one that has no value."""
+    leader = next((at for at, run in enumerate(runs) if not unnamed(run.input_columns)), 0)
+    names = runs[leader].input_columns
+
+    def sources(run: Series) -> list[int | None]:
+        own = run.input_columns
+        positional = unnamed(own) or unnamed(names)
+        return [at if positional else look_up(name, own) for at, name in enumerate(names)]
+
+    for run, where in zip(runs, places, strict=True):
+        if len(run.input_columns) != len(names) or None in sources(run):
+            raise SeamlineError(
+                f"{where} has the inputs [{listing(run.input_columns)}], but {places[leader]} has "
+                f"[{listing(names)}]. Name those that all runs share in data.inputs."
+            )
+        if run.inputs is not None and (empty := np.isnan(extremes(run.inputs)[0])).any():
+            raise SeamlineError(
+                f"{where}: every value of the input {quote(run.input_columns[empty.argmax()])} "
+                "is missing. Fill it in, or take it out of data.inputs."
+            )
+    if all(run.input_columns == names for run in runs):
+        return runs
+
+    def arrange(run: Series) -> Series:
+        assert run.inputs is not None
+        order = [at or 0 for at in sources(run)]
+        return replace(run, inputs=run.inputs[:, order], input_columns=names)
+
+    return map_runs(runs, arrange)
+
+
+def renamed(run: Series, names: list[str]) -> Series:
+    return _take(run, list(range(len(names))), names)
 
 
 def _mismatch(lacking: str, names: list[str], having: str) -> SeamlineError:
@@ -152,9 +241,7 @@ def _mismatch(lacking: str, names: list[str], having: str) -> SeamlineError:
 def _take(run: Series, positions: list[int], names: list[str] | None = None) -> Series:
     whole = positions == list(range(len(run.columns)))
     values = run.values if whole else run.values.take(positions, axis=1)
-    return replace(run, values=values, columns=names or [run.columns[at] for at in positions])
-
-
-def _each(runs: Sequence[Series], change: Callable[[Series], Series]) -> Sequence[Series]:
-    changed = map(change, runs)
-    return CachedRuns(changed) if isinstance(runs, CachedRuns) else list(changed)
+    taken = [run.columns[at] for at in positions]
+    pairs = zip(taken, names or taken, strict=True)
+    categories = {new: run.categories[old] for old, new in pairs if old in run.categories}
+    return replace(run, values=values, columns=names or taken, categories=categories)

@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from seamline.data import roles
 from seamline.data.cells import Kind
+from seamline.data.channels import no_channel_left
 from seamline.data.names import place
 from seamline.data.notes import Notes
 from seamline.data.settings import Settings
@@ -18,6 +19,7 @@ from seamline.errors import SeamlineError
 from seamline.words import listing, quote
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_COUNTER = "a row counter"
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Columns:
     groups: list[Int[np.ndarray, " row"]] | None = None
     #: The channels, if the user has named them.
     chosen: list[str] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)
 
     def take_time(self, name: str | None) -> tuple[str, Times] | None:
         """The column `name`, or else the likeliest one, joined with those that complete it."""
@@ -52,24 +55,31 @@ class Columns:
         return name, _past_midnight(times, self.groups)
 
     def take_channels(self) -> list[str]:
-        """The columns that hold measurements. Says what it leaves out."""
+        """The columns of measurements, or else those of categories. Says what it leaves out."""
         reasons = {name: self._why_not(name) for name in self.free}
+        numeric = [name for name in reasons if self.table.kind(name) is Kind.NUMBER]
+        if all(reasons[name] and not roles.is_label_name(name) for name in numeric):
+            reasons |= dict.fromkeys(self._categorical())
         if all(reasons.values()):
             # The only column of numbers is the data, even if it counts up or is called "target".
-            numeric = [name for name in reasons if self.table.kind(name) is Kind.NUMBER]
             for name in numeric[-1:]:
                 counter = roles.is_counter_name(name) or self._is_corner(name)
+                counter |= bool(self.inputs) and reasons[name] == _COUNTER
                 if reasons[name] != "times" and not counter and "label" not in name.lower():
                     reasons[name] = None
+        if all(reasons.values()):  # Any numbers are labels.
+            reasons |= dict.fromkeys(self._categorical())
         by_reason: dict[str, list[str]] = {}
         for name, reason in reasons.items():
             if reason:
                 by_reason.setdefault(reason, []).append(name)
         left_out = "; ".join(f"{listing(names)} ({why})" for why, names in by_reason.items())
         channels = [name for name, reason in reasons.items() if not reason]
+        if not channels and self.inputs:
+            raise no_channel_left(self.table.where)
         if not channels:
             raise SeamlineError(
-                f"{self.table.where} has no column of numbers to segment"
+                f"{self.table.where} has no column of numbers or of repeating categories to segment"
                 f"{', only ' + left_out if left_out else ''}. Add one, or name it in data.columns."
             )
         if left_out:
@@ -92,6 +102,21 @@ class Columns:
             if 1 < len(distinct) <= most and pairs.duplicated().mean() < 0.05:
                 return str(name)
         return None
+
+    def _categorical(self) -> list[str]:
+        """The columns of text that are the channels if the table has no numbers."""
+        table = self.table
+        names = [
+            name
+            for name in ([] if self.inputs else self.free)
+            if name not in table.index and not roles.is_time_name(name)
+            if table.is_categorical(name) and not table.is_free_text(name)
+        ]
+        # As with numbers, a lone column is the data even if it is called "activity".
+        plain = [
+            name for name in names if not (roles.is_label_name(name) or roles.is_id_name(name))
+        ]
+        return plain or names[-1:]
 
     def _numbers(self, name: str) -> np.ndarray:
         return self.table.numbers(name, self.settings, self.notes)
@@ -126,7 +151,7 @@ class Columns:
         numeric = [name for name in self.free if table.kind(name) is Kind.NUMBER]
         if self.settings.date_format:
             return next(filter(roles.is_time_name, self.free), next(iter(self.free), None))
-        if len(numeric) + len(self.chosen) < 2:
+        if len(numeric) + len(self.chosen) + len(self.inputs) < 2 and not self._times_text(numeric):
             return next(iter(dated), None)
         for name in sorted(numeric, key=lambda name: not roles.is_time_name(name)):
             if self._is_time(name):
@@ -138,6 +163,11 @@ class Columns:
             if name == first and self._is_clock(name):
                 return name
         return next(iter(dated), None)
+
+    def _times_text(self, numeric: list[str]) -> bool:
+        """Whether a lone column of numbers may be no data, but the time of the text beside it."""
+        lone = next(filter(self._is_plain, numeric), None)
+        return bool(lone and roles.one_way(self._moves(lone)) > 0.9 and self._categorical())
 
     def _holds_times(self, name: str) -> bool:
         column = self.table.frame[name]
@@ -262,7 +292,7 @@ class Columns:
             if roles.is_whole(self._numbers(name)):
                 return "an id, it seems: data.id splits the table by it"
         if self._counts_rows(name) or self._numbers_rows(name):
-            return "a row counter"
+            return _COUNTER
         timed = roles.may_be_time_name(name) and not roles.may_be_temperature(name)
         if roles.is_time_name(name) and not self._moves(name).any():
             return "times"

@@ -10,7 +10,7 @@ from jaxtyping import Int, Shaped
 
 from seamline.data.notes import Notes
 from seamline.data.series import Stretch
-from seamline.data.table import Table
+from seamline.data.table import Table, as_written
 from seamline.errors import SeamlineError
 from seamline.words import quote
 
@@ -28,7 +28,7 @@ def as_text(table: Table, column: str) -> Shaped[np.ndarray, " row"]:
         raise SeamlineError(
             f"{table.where}: column {quote(column)} holds lists. Give one value a cell."
         ) from None
-    return np.array([*map(_spelt, cells), ""], dtype=object)[codes]
+    return np.array([*map(as_written, cells), ""], dtype=object)[codes]
 
 
 def as_names(cells: Iterable[str], where: str, notes: Notes) -> dict[str, str]:
@@ -43,7 +43,7 @@ def as_names(cells: Iterable[str], where: str, notes: Notes) -> dict[str, str]:
         names[cell] = "" if name in ("nan", "NaN") else name
     # One blank is enough to make pandas write whole numbers as 1.0.
     whole = {
-        cell: _spelt(float(name.replace(",", "."))) if _FLOAT.fullmatch(name) else name
+        cell: as_written(float(name.replace(",", "."))) if _FLOAT.fullmatch(name) else name
         for cell, name in names.items()
     }
     return whole if _all_whole(whole.values()) else names
@@ -73,9 +73,3 @@ def stretches_of(
 
 def _all_whole(names: Iterable[str]) -> bool:
     return all(_WHOLE.fullmatch(name) for name in names if name)
-
-
-def _spelt(cell: object) -> str:
-    if isinstance(cell, float | np.floating) and cell.is_integer():
-        return str(int(cell))
-    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)

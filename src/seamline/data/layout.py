@@ -3,12 +3,13 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeVar
 
-from seamline.data.cells import Kind, kind_of
-from seamline.data.roles import is_time_name
+from seamline.data.cells import Kind, is_code, kind_of
+from seamline.data.roles import is_time_name, timeline, year_in
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
 from seamline.words import counted, quote
@@ -85,8 +86,10 @@ class Layout:
         return len(row.cells) < min(len(other.cells) for other in self.sample)
 
     def is_footer(self, row: Row) -> bool:
+        if not self.kinds:  # A table of text.
+            return not any(row.cells) or row.is_comment or self.is_short(row)
         if not any(kind in _VALUES for kind in row.kinds):
-            return Kind.TEXT in row.kinds or not any(row.cells)
+            return (Kind.TEXT in row.kinds and not self._is_familiar(row)) or not any(row.cells)
         if self.is_short(row) and row.kinds[0] is Kind.TEXT and 0 not in self.kinds:
             return row.cells[0] not in {other.cells[0] for other in self.sample}
         if 0 not in self.kinds or row.kinds[0] in _VALUES:
@@ -95,6 +98,14 @@ class Layout:
         if row.kinds[0] is Kind.MISSING:
             return self.kinds[0] is Kind.TIME
         return sparse or row.is_comment or self.is_short(row)
+
+    def _is_familiar(self, row: Row) -> bool:
+        """Whether a row's words are those of other rows, so that it only lacks its numbers."""
+        seen = {cell for other in self.sample for cell in enumerate(other.cells)}
+        words = {(at, cell) for at, cell in enumerate(row.cells) if row.kinds[at] is Kind.TEXT}
+        return (
+            not self.is_short(row) and words <= seen and self.kinds.keys().isdisjoint(dict(words))
+        )
 
 
 def split(lines: list[str], separator: str, trim: bool = True) -> list[Row]:
@@ -121,7 +132,14 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     probe = _spread(_later(list(filter(_DIGIT.search, lines[settings.header or 0 :]))), 12)
     votes = Counter(mark for line in probe[::-1] if (mark := _best_separator(line)))
     separator = given or (votes.most_common(1)[0][0] if votes else ",")
+    # The space in "stage 1" separates nothing, under a header that has none.
+    worded = " " not in lines[0].strip() and all(line[:1].isalpha() for line in probe)
+    unproven = not given and (not votes or (separator == " " and worded))
+    if text := _lay_out_text(lines, None if unproven else separator, settings):
+        return text
     layout = _lay_out(lines, separator, where, settings)
+    if settings.header is None and (dated := _dated_header(layout)):
+        layout = _lay_out(lines, separator, where, replace(settings, header=dated.stop))
     if not given and separator in ", " and _is_one_number(layout, lines, settings):
         layout = _lay_out(lines, NO_SEPARATOR, where, settings)
     if layout.header is not None:
@@ -151,6 +169,56 @@ def _best_separator(line: str) -> str | None:
     return best
 
 
+def _lay_out_text(lines: list[str], separator: str | None, settings: Settings) -> Layout | None:
+    """The layout of a table that has nothing but categories, if this is one."""
+    probe = _spread(lines[settings.header or 0 :] or lines)
+    separator = separator or max(",\t;|", key=lambda mark: sum(mark in line for line in probe))
+    cells = (cell for row in split(probe, separator) for cell in row.cells)
+    if any(kind_of(cell) in _VALUES and not is_code(cell) for cell in cells):
+        return None
+    head = split(lines, separator)
+    rows = [row for row in head if any(row.cells) and not _NEVER_NAMES.match(row.cells[0])]
+    rows = [row for row in rows if row.stop >= (settings.header or 0) and not row.is_comment]
+    if len(rows) < 2:
+        return None
+    width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
+    first, *rest = [row for row in rows if len(row.cells) == width]
+    sample = _spread(rest, 100)
+    repeats = []
+    for at in range(width):
+        words = [row.cells[at] for row in sample if row.kinds[at] is Kind.TEXT]
+        repeats.append(len(words) - len(set(words)))
+        # Stages "rest", "1" and "2" are text. Numbers under a long title are not.
+        if any(row.kinds[at] in _VALUES for row in sample) and 10 * repeats[-1] <= max(
+            20, len(sample)
+        ):
+            return None
+    if not sample or not (any(repeats) or settings.columns):
+        return None
+    # A first line of words that come again below is data.
+    again = any(a == b != "" for row in rest for a, b in zip(first.cells, row.cells, strict=True))
+    if settings.header == 0 or (settings.header is None and again):
+        return Layout(separator, sample, {}, head, None, first.start)
+    return Layout(separator, sample, {}, head, first, first.stop)
+
+
+def _dated_header(layout: Layout) -> Row | None:
+    """A line of years or dates over the data, which would pass for data or for a title."""
+    rows = [row for row in layout.head if any(row.cells)]
+    for row, below in pairwise(rows):
+        if row.start > layout.start:
+            break
+        times = timeline(row.cells)
+        under = [below.cells[at] for at in times if at < len(below.cells)]
+        named = layout.header and layout.header is not row and layout.header.filled >= row.filled
+        if not under or named or Kind.TIME in map(kind_of, under):
+            continue
+        # A few readings of around 2000 may rise by chance.
+        if not all(map(year_in, under)) or (len(times) > 6 and not timeline(below.cells)):
+            return row
+    return None
+
+
 def _lay_out(lines: list[str], separator: str, where: str, settings: Settings) -> Layout:
     rows = split(lines, separator)
     settings.check_size(where, channels=max(len(row.cells) for row in rows))
@@ -162,7 +230,8 @@ def _lay_out(lines: list[str], separator: str, where: str, settings: Settings) -
         valued = [row for row in _spread(below) if Kind.NUMBER in row.kinds]
     if not valued:
         raise SeamlineError(
-            f"{where} has no rows of numbers; it begins {quote(next(filter(None, lines), ''))}. "
+            f"{where} has no rows of numbers or of repeating categories; it begins "
+            f"{quote(next(filter(None, lines), ''))}. "
             "Check that it is the right file and was saved whole, or set data.separator."
         )
     # Among equals the later width wins: details of an export come before its table.

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from seamline.data.arrays import as_array, from_array, from_series
+from seamline.data.arrays import as_array, from_array, from_series, holds_text, not_numbers
 from seamline.data.cache import CachedRuns, hold, size_of
-from seamline.data.channels import align
+from seamline.data.categories import Categories, recode, share_levels
+from seamline.data.channels import align, align_inputs, renamed
 from seamline.data.checks import physical_memory
 from seamline.data.names import UniqueNames, look_up
 from seamline.data.notes import Notes
@@ -29,6 +30,7 @@ def read(
     labels: Column | None = None,
     *,
     known: Column | None = None,
+    inputs: Sequence[Column] | Column | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -50,10 +52,12 @@ def read(
     Args:
         source: A file, folder, glob, array, tensor, frame or Series, or a list of them.
         columns: The channels. By default, all numbers but times, counters, ids and labels.
+            Text is a categorical channel if it is named here, or if there are no numbers.
         time: The column that orders the rows. False keeps them as they come.
         id: The column that says which series a row belongs to.
         labels: The column of true regimes, for scoring only.
         known: The column of regime names to learn from, blank where they are unknown.
+        inputs: Columns of numbers that explain the channels, and are not segmented themselves.
         separator: The character between cells, or "comma", "semicolon", "tab" or "space".
         decimal: "point" or "comma".
         encoding: The encoding of a text file, such as "cp1250".
@@ -85,17 +89,27 @@ def read_lazily(
     return _read(source, given, lazily=True)
 
 
-def match_columns(source: Any, columns: Sequence[str], **settings: Any) -> list[Series]:
-    """Read exactly a checkpoint's channels, in its order and under its names.
+def match_columns(
+    source: Any,
+    columns: Sequence[str],
+    *,
+    inputs: Sequence[str] | None = (),
+    categories: Categories | None = None,
+    **settings: Any,
+) -> list[Series]:
+    """Read exactly a checkpoint's channels and inputs, in its order and under its names.
 
-    They are found by name, or by position where the data or the checkpoint has no names.
+    They are found by name, or by position where the data or the checkpoint has no names. The
+    channels in `categories` are coded by its levels, and any other level becomes missing.
     """
-    names = list(columns)
-    runs = _read(source, Settings.of(columns=names, **settings), lazily=False)
-    return [run if run.columns == names else replace(run, columns=names) for run in runs]
+    given = Settings.of(columns=list(columns), inputs=inputs or [], **settings)
+    return list(_read(source, given, lazily=False, categories=categories or {}))
 
 
-def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
+def _read(
+    source: Any, settings: Settings, lazily: bool, categories: Categories | None = None
+) -> Sequence[Series]:
+    """With `categories`, the settings hold a checkpoint's names, and the runs take them."""
     if isinstance(source, CachedRuns) and settings == Settings():
         return source
     notes, unique = Notes(), UniqueNames()
@@ -109,7 +123,10 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
         room = float("inf") if on_disk else physical_memory() / 2
         for item, name in items:
             alone = len(items) == 1
-            for run, where in _runs_in(item, name, alone, settings, notes, label_codes, headers):
+            found = _runs_in(item, name, alone, settings, notes, label_codes, headers, categories)
+            for run, where in found:
+                if categories is not None:
+                    run = recode(_as_asked(run, settings), categories, where, notes)
                 room -= size_of(run) if isinstance(item, Path) else 0
                 if room < 0:
                     raise MemoryError
@@ -125,6 +142,7 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
         if settings.known is not None and not any(run.known for run in runs):
             raise _nothing_known(settings.known, list(headers), places)
         runs = align(runs, places, settings.columns is not None, notes)
+        runs = share_levels(align_inputs(runs, places), places, notes)
     except MemoryError:
         raise SeamlineError(
             f"the data does not fit in memory (after {len(places):,} series). "
@@ -132,6 +150,14 @@ def _read(source: Any, settings: Settings, lazily: bool) -> Sequence[Series]:
         ) from None
     notes.say()
     return runs
+
+
+def _as_asked(run: Series, settings: Settings) -> Series:
+    """The run under the settings' own spelling of its names."""
+    columns, inputs = ([*map(str, names or [])] for names in (settings.columns, settings.inputs))
+    if (run.columns, run.input_columns) == (columns, inputs):
+        return run
+    return replace(renamed(run, columns), input_columns=inputs)
 
 
 def _nothing_known(column: Column, headers: list[str], places: list[str]) -> SeamlineError:
@@ -155,6 +181,7 @@ def _runs_in(
     notes: Notes,
     label_codes: dict[str, int],
     headers: dict[str, None],
+    categories: Categories | None,
 ) -> Iterator[tuple[Series, str]]:
     """The series in one file or object, each with the words that locate it in a message.
 
@@ -179,13 +206,18 @@ def _runs_in(
         if plain and whole.ndim == 3 and len(whole):
             pieces = [(run, f"{stem} {at}", f"{place}[{at}]") for at, run in enumerate(whole)]
         for part, part_name, part_where in pieces:
-            if plain and not (has_roles and part.ndim in (1, 2)):
+            all_data = plain and not (has_roles and part.ndim in (1, 2))
+            if all_data and not holds_text(part):
                 yield from_array(part, part_name, part_where, settings, notes), part_where
                 continue
             from seamline.data.split import from_table
             from seamline.data.table import as_table
 
             table = as_table(part, part_where, settings)
+            if all_data:
+                table.bare = True
+                if not (categories or any(map(table.is_categorical, table.frame.columns))):
+                    raise not_numbers(part.reshape(len(part), -1), part_where)
             headers.update(dict.fromkeys(table.frame.columns))
             only = alone and len(parts) == len(pieces) == 1
-            yield from from_table(table, part_name, only, settings, notes, label_codes)
+            yield from from_table(table, part_name, only, settings, notes, label_codes, categories)

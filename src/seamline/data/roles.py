@@ -1,10 +1,13 @@
 """What a column's name and the run of its values say about its role."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Shaped
+
+from seamline.data.cells import Kind, kind_of
 
 _CLOCK = (
     "time|times|timestamp|datetime|date|year|zeit|zeitstempel|uhrzeit|datum|jahr|temps|heure"
@@ -30,6 +33,8 @@ _LABELS = re.compile(
     r"|(?:class|target|regime|segment|activity|annotation)(?: id)?|(?:ground ?)?truth|gt"
     r"|true (?:state|regime|segment|class)|y true"
 )
+# As 1960 is headed by R, the FAO and the World Bank. The range keeps most wavelengths out.
+_YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?(17[5-9]\d|1[89]\d\d|20\d\d|2100)(?:\.0| \[YR\d{4}\])?")
 
 
 @lru_cache(maxsize=4096)
@@ -72,6 +77,27 @@ def is_label_name(name: str) -> bool:
 def is_flag_name(name: str) -> bool:
     """Whether labels of this name mark the changes, not the regimes between them."""
     return re.fullmatch(_FLAGS, words(name)) is not None
+
+
+def year_in(name: str) -> int | None:
+    return int(match[1]) if (match := _YEAR.fullmatch(name)) else None
+
+
+def timeline(header: Sequence[str]) -> list[int]:
+    """The positions of the years or dates that run along a header, if any do."""
+    kinds = [kind_of(name) for name in header]
+    found = [at for at, name in enumerate(header) if year_in(name)]
+    if len(found) >= 3:
+        moves = np.diff([year_in(header[at]) or 0 for at in found])
+        # A census is not yearly, but neither are wavelengths, so it needs names for its rows.
+        spaced = np.median(abs(moves)) == 1 or len(found) < len(header)
+        if not (spaced and moves.all() and one_way(moves) == 1):
+            return []
+    else:
+        dated = (at for at, kind in enumerate(kinds) if kind is Kind.TIME)
+        found = [at for at in dated if not re.match(r"\d+:", header[at])]
+    numbers = {at for at, kind in enumerate(kinds) if kind is Kind.NUMBER}
+    return found if len(found) >= 3 and numbers <= set(found) else []
 
 
 def is_whole(values: Shaped[np.ndarray, " row"]) -> bool:

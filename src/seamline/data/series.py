@@ -43,7 +43,8 @@ class Series:
         return len(self.values)
 
     def __repr__(self) -> str:
-        return f"Series({self.name!r}, rows={len(self)}, columns={self.columns})"
+        inputs = f", inputs={self.input_columns}" if self.input_columns else ""
+        return f"Series({self.name!r}, rows={len(self)}, columns={self.columns}{inputs})"
 
 
 def spread_over(runs: Sequence[Series], most: int, cells: int) -> list[int]:

@@ -24,6 +24,7 @@ class Settings:
     id: Column | None = None
     labels: Column | None = None
     known: Column | None = field(default=None, kw_only=True)
+    inputs: list[Column] | None = field(default=None, kw_only=True)
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -50,6 +51,9 @@ class Settings:
         self.columns, self.missing = _as_list(self.columns), _as_list(self.missing)
         if self.columns is not None and not (self.columns and all(map(_is_column, self.columns))):
             raise self._refuse("columns", "a list of column names or positions")
+        self.inputs = _as_list(self.inputs)
+        if not all(map(_is_column, self.inputs or [])):
+            raise self._refuse("inputs", "a list of column names or positions")
         if self.time is not None and self.time is not False and not _is_column(self.time):
             raise self._refuse("time", "a column's name or position, or false for no time")
         for key in ("id", "labels", "known", "sheet"):

@@ -106,11 +106,30 @@ def _is_collection(source: Any) -> bool:
     if not source:
         return True
     first = source[0]
-    if isinstance(first, list | tuple) and first and _is_number(first[0]):
-        # Lists of numbers are rows if they make a table that is no wider than it is long.
+    if isinstance(first, str):
+        return not _are_categories(source)
+    if isinstance(first, list | tuple) and first and _are_cells(source):
+        # Lists of cells are rows if they make a table that is no wider than it is long.
         ragged = any(not isinstance(row, list | tuple) or len(row) != len(first) for row in source)
         return ragged or len(first) > len(source)
     return not _is_number(first)
+
+
+def _are_cells(rows: Sequence[Any]) -> bool:
+    if not isinstance(rows[0][0], str):
+        return _is_number(rows[0][0])
+    return _are_categories([cell for row in rows if isinstance(row, list | tuple) for cell in row])
+
+
+def _are_categories(cells: Sequence[Any]) -> bool:
+    """Strings are paths, unless some repeat and they do not look like paths."""
+    if not all(isinstance(cell, str) or _is_number(cell) for cell in cells):
+        return False
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    distinct = set(texts)
+    if len(distinct) == len(texts) or any(map(_EXTENSION.search, distinct)):
+        return False
+    return not all("*" in text or os.path.exists(_as_path(text)) for text in distinct)  # noqa: PTH110
 
 
 def _is_number(item: Any) -> bool:

@@ -1,14 +1,15 @@
 """From a table to its series, each in time order."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
+from seamline.data.across import dated_columns, from_rows
 from seamline.data.arrays import check_rows
 from seamline.data.cells import Kind
-from seamline.data.channels import by_position, select
+from seamline.data.channels import by_position, check_one_role, select, text_input
 from seamline.data.columns import Columns
 from seamline.data.known_column import row_names, stretches_of
 from seamline.data.names import find, fold, look_up, tidy
@@ -23,12 +24,26 @@ from seamline.words import counted, quote
 
 #: A move of this many usual moves is a gap. Weekends in daily data are not.
 _GAP = 10
+#: So few levels are categories even if none of them repeats, as in a short run.
+_FEW_LEVELS = 10
 
 
 def from_table(
-    table: Table, name: str, alone: bool, settings: Settings, notes: Notes, codes: dict[str, int]
+    table: Table,
+    name: str,
+    alone: bool,
+    settings: Settings,
+    notes: Notes,
+    codes: dict[str, int],
+    categorical: Collection[str] | None,
 ) -> Iterator[tuple[Series, str]]:
-    """Each series with the words that locate it. `codes` numbers text labels across tables."""
+    """Each series with the words that locate it. `codes` numbers text labels across tables.
+
+    `categorical` names the channels that hold categories. Without it, their cells decide.
+    """
+    if dated := dated_columns(table, settings):
+        yield from from_rows(table, dated, name, alone, settings, notes)
+        return
     check_rows(len(table.frame), table.where)
     names = list(table.frame.columns)
     known_at = None if settings.known is None else look_up(settings.known, names)
@@ -41,9 +56,16 @@ def from_table(
     time, key, labels = (
         _named(column, names, table.where) for column in (settings.time, settings.id, scored)
     )
-    chosen, wanted = [], settings.columns
-    if wanted is not None and not by_position(wanted, names):
-        chosen = [names[at] for at in find(wanted, names, table.where)]
+    wanted = settings.columns or [], settings.inputs or []
+    positional = bool(settings.columns) and by_position([*wanted[0], *wanted[1]], names)
+    chosen, inputs = (
+        [] if positional else [names[at] for at in find(given, names, table.where)]
+        for given in wanted
+    )
+    check_one_role([*chosen, *filter(None, (time, key, labels, known))], inputs, table.where)
+    for column in inputs:
+        if table.kind(column) in (Kind.TEXT, Kind.TIME):
+            raise text_input(table.where, column)
     for column, role in ((time, "time"), (key, "id"), (labels, "labels"), (known, "known")):
         if column is not None and [*chosen, time, key, *{labels, known}].count(column) > 1:
             raise SeamlineError(
@@ -51,12 +73,14 @@ def from_table(
                 "channel or in another role. Give it one role."
             )
     groups = _groups(table, key) if key else None
-    free = [column for column in names if column not in {*chosen, key, labels, known}]
+    free = [column for column in names if column not in {*chosen, *inputs, key, labels, known}]
     members = list(groups.values()) if groups else None
-    columns = Columns(table, settings, notes, free, members, chosen)
+    columns = Columns(table, settings, notes, free, members, chosen, inputs)
     timing = None if settings.time is False else columns.take_time(time)
     channels = chosen or columns.take_channels()
-    values = _values(table, channels, settings, notes)
+    categories = _categories(table, channels, categorical if chosen else None, settings, notes)
+    values = table.matrix(channels, settings, notes)
+    explaining = table.matrix(inputs, settings, notes) if inputs else None
     classes = _labels(table, labels, codes) if labels else None
     timed = _rows_with_time(table, *timing, values) if timing else None
 
@@ -79,9 +103,12 @@ def from_table(
             timing[1].shown[pick] if timing else None,
             truth,
             known=() if regimes is None else stretches_of(regimes, rows, table),
+            inputs=None if explaining is None else explaining[pick],
+            input_columns=inputs,
+            categories=categories,
         )
-        if wanted is not None and not chosen:
-            series = select(series, wanted, where, notes)
+        if positional:
+            series = select(series, settings, where, notes)
         yield series, where
 
 
@@ -111,19 +138,30 @@ def _groups(table: Table, key: str) -> dict[str, Int[np.ndarray, " row"]]:
     return {text: rows for text, rows in zip(texts, parts, strict=True) if text}
 
 
-def _values(
-    table: Table, channels: list[str], settings: Settings, notes: Notes
-) -> Float[np.ndarray, "row channel"]:
-    columns = [table.numbers(name, settings, notes) for name in channels]
-    for name, column in zip(channels, columns, strict=True):
-        if (infinite := np.isinf(column)).any():
+def _categories(
+    table: Table,
+    channels: list[str],
+    categorical: Collection[str] | None,
+    settings: Settings,
+    notes: Notes,
+) -> dict[str, list[str]]:
+    """Encode the channels that hold text, and return their levels."""
+    if categorical is not None:
+        folded = set(map(fold, categorical))
+        # What the numbers in such a column stand for is left to `recode`.
+        text = [name for name in channels if table.frame[name].dtype.kind not in "biuf"]
+        return {name: table.encode(name, settings, notes) for name in text if fold(name) in folded}
+    categories = {}
+    for name in filter(table.is_categorical, channels):
+        levels = categories[name] = table.encode(name, settings, notes)
+        many = len(levels) > settings.max_channels  # Each level becomes a channel.
+        if many or (len(levels) > _FEW_LEVELS and table.is_free_text(name)):
             raise SeamlineError(
-                f"{table.locate(int(infinite.argmax()), name)}: the value is infinite. "
-                "Correct it, or set data.missing=[inf,-inf] to read it as missing."
+                f"{table.where}: column {quote(name)} looks like free text, not categories: it "
+                f"has {len(levels):,} different values, such as {quote(levels[0])}, in "
+                f"{len(table.frame):,} rows. Group them, or leave it out of data.columns."
             )
-    single = all(column.dtype == np.float32 for column in columns)
-    values = np.empty((len(table.frame), len(channels)), np.float32 if single else np.float64)
-    return np.stack(columns, axis=1, out=values)
+    return categories
 
 
 def _labels(table: Table, name: str, known: dict[str, int]) -> Int[np.ndarray, " row"]:

@@ -1,4 +1,4 @@
-"""A table from any source, and the numbers in its columns."""
+"""A table from any source, and the numbers or categories in its columns."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,11 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from seamline.data.cells import Kind, is_missing, kind_of, proven_decimal, split_number, to_number
+from seamline.data.cells import (
+    Kind,
+    is_code,
+    is_missing,
+    is_missing_category,
+    kind_of,
+    proven_decimal,
+    split_number,
+    to_number,
+)
 from seamline.data.names import column_names, tidy
 from seamline.data.notes import Notes
+from seamline.data.roles import timeline
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
 from seamline.words import quote
@@ -60,14 +70,62 @@ class Table:
             self._numbers[name] = values
         return self._numbers[name]
 
-    def _from_text(self, name: str, settings: Settings, notes: Notes) -> np.ndarray:
+    def matrix(
+        self, names: list[str], settings: Settings, notes: Notes
+    ) -> Float[np.ndarray, "row column"]:
+        """The `numbers` of several columns, side by side. Infinities are refused."""
+        columns = [self.numbers(name, settings, notes) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if (infinite := np.isinf(column)).any():
+                raise SeamlineError(
+                    f"{self.locate(int(infinite.argmax()), name)}: the value is infinite. "
+                    "Correct it, or set data.missing=[inf,-inf] to read it as missing."
+                )
+        single = all(column.dtype == np.float32 for column in columns)
+        values = np.empty((len(self.frame), len(names)), np.float32 if single else np.float64)
+        return np.stack(columns, axis=1, out=values)
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether a column is text. A sensor that mostly says "ERR" is numbers with a fault."""
+        if self.kind(name) is not Kind.TEXT:
+            return False
+        cells = self._distinct(name)[1][:200]
+        texts = [str(cell) for cell in cells if not is_missing(str(cell))]
+        measured = sum(kind_of(text) is Kind.NUMBER and not is_code(text) for text in texts)
+        return 2 * measured < len(texts)
+
+    def is_free_text(self, name: str) -> bool:
+        """Whether nearly all of a column's cells differ, as remarks and serial numbers do."""
+        codes, cells = self._distinct(name)
+        blank = [at for at, cell in enumerate(cells[:200]) if is_missing_category(_level(cell))]
+        return bool(len(cells) - len(blank) > 0.8 * np.isin(codes, [-1, *blank], invert=True).sum())
+
+    def encode(self, name: str, settings: Settings, notes: Notes) -> list[str]:
+        """A column's sorted levels. From now on, its `numbers` are positions among them."""
+        codes, cells = self._distinct(name)
+        texts, words = [_level(cell) for cell in cells], _missing_words(settings)
+        levels = set(texts)
+        for text in sorted(levels):
+            if text.casefold() in words or is_missing_category(text):
+                levels.remove(text)
+                if text and text.casefold() not in words:
+                    notes.add(self.where, f"read {quote(text)} as a missing value.")
+        code_of = {level: code for code, level in enumerate(sorted(levels))}
+        self._numbers[name] = np.array([code_of.get(text, np.nan) for text in [*texts, ""]])[codes]
+        return list(code_of)
+
+    def _distinct(self, name: str) -> tuple[Int[np.ndarray, " row"], list[Any]]:
+        """Each row's index into the column's distinct cells, or -1 if it has none."""
         try:
             codes, distinct = pd.factorize(self.frame[name])
         except TypeError:  # Lists in the cells.
             codes, distinct = pd.factorize(self.frame[name].astype(str))
-        cells = list(distinct.to_numpy(object))
+        return codes, list(distinct.to_numpy(object))
+
+    def _from_text(self, name: str, settings: Settings, notes: Notes) -> np.ndarray:
+        codes, cells = self._distinct(name)
         values = np.full(len(cells) + 1, np.nan)  # The code of a missing cell is -1.
-        words = {str(word).strip().casefold() for word in settings.missing or []}
+        words = _missing_words(settings)
         texts = {}
 
         def refuse(at: int, fault: str) -> SeamlineError:
@@ -100,6 +158,21 @@ class Table:
         return values[codes]
 
 
+def as_written(cell: object) -> str:
+    """A cell's text. A frame's 1.0 is "1"."""
+    if isinstance(cell, float | np.floating) and cell.is_integer():
+        return str(int(cell))
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def _level(cell: object) -> str:
+    return tidy(as_written(cell))
+
+
+def _missing_words(settings: Settings) -> set[str]:
+    return {str(word).strip().casefold() for word in settings.missing or []}
+
+
 def as_table(source: Any, where: str, settings: Settings) -> Table:
     """A table from a pandas or Polars object, or from an array."""
     if isinstance(source, Table):
@@ -108,6 +181,7 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
         source = source.collect()
     settings.check_size(where, rows=len(source), channels=(*source.shape, 1)[1])
     if isinstance(source, np.ndarray):
+        source = source.astype(object) if source.dtype.kind in "ST" else source
         frame = pd.DataFrame(source.reshape(-1) if source.dtype.names else source)
     elif isinstance(source, pd.DataFrame):
         frame = source
@@ -129,6 +203,9 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
         timed = _kind(pd.Series(index[:100])) is Kind.TIME
         if name is not None or timed or index.dtype.kind == "f":
             index_names.append(tidy(name) if name is not None else "time")
+            columns.append(index.array)
+        elif index.dtype.kind == "O" and timeline(header):  # The names of its series.
+            index_names.append("series")
             columns.append(index.array)
     names = column_names([*column_names(header), *index_names])
     flat = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
@@ -165,7 +242,7 @@ def _kind(column: pd.Series) -> Kind:
     # Stages called "warm-up", "1", "2" and "rest" are text. A sensor that says "ERR", even
     # often, is a column of numbers with a fault, to be reported.
     numbers = {text for text in map(str, cells) if kind_of(text) is Kind.NUMBER}
-    coded = len(numbers) <= 12 and all(text.isdigit() and len(text) < 3 for text in numbers)
+    coded = len(numbers) <= 12 and all(map(is_code, numbers))
     words = {text for text in map(str, cells) if kind_of(text) is Kind.TEXT}
     if coded and len(words) > 1 and seen[Kind.TEXT] > max(2, seen.total() / 10):
         return Kind.TEXT

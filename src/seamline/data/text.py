@@ -144,11 +144,14 @@ def _read_csv(
     time = settings.time if settings.date_format else None
     keys = (settings.id, settings.labels, settings.known, time)
     verbatim = {look_up(key, names) for key in keys if key is not None} - {None}
+    # Among words, "None" may be a category.
+    among_words = [word for word in COMMON_MISSING if word != "None"]
+    missing = {at: COMMON_MISSING if at in layout.kinds else among_words for at in positions}
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.separator == " " else layout.separator,
         "decimal": decimal if decimal and decimal != layout.separator else ".",
         "dtype": dict.fromkeys(verbatim, object),
-        "na_values": {at: [""] if at in verbatim else COMMON_MISSING for at in positions},
+        "na_values": {at: [""] if at in verbatim else missing[at] for at in positions},
         "keep_default_na": False,
         "skipinitialspace": True,
         "skip_blank_lines": False,  # So that a row's index tells its line.
