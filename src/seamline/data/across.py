@@ -74,7 +74,7 @@ def from_rows(
         first = f"{table.unit} {table.frame.index[int(filled.argmin())]}"
         count = counted(int((~filled).sum()), "row")
         notes.add(table.where, f"left out {count} with under 2 values, from {first}.", "short rows")
-    for row in np.flatnonzero(filled):
+    for row in np.flatnonzero(filled).tolist():
         label = ", ".join(filter(None, (tidy(column[row]) for column in labels)))
         title = (label if alone else f"{name}/{label}") if label else f"{name} {row}"
         series = Series(values[row, :, None], title, [_CHANNEL], time[order])

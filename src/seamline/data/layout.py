@@ -89,7 +89,7 @@ class Layout:
         if not self.kinds:  # A table of text.
             return not any(row.cells) or row.is_comment or self.is_short(row)
         if not any(kind in _VALUES for kind in row.kinds):
-            return (Kind.TEXT in row.kinds and not self._is_familiar(row)) or not any(row.cells)
+            return (Kind.TEXT in row.kinds and not self.is_familiar(row)) or not any(row.cells)
         if self.is_short(row) and row.kinds[0] is Kind.TEXT and 0 not in self.kinds:
             return row.cells[0] not in {other.cells[0] for other in self.sample}
         if 0 not in self.kinds or row.kinds[0] in _VALUES:
@@ -99,7 +99,7 @@ class Layout:
             return self.kinds[0] is Kind.TIME
         return sparse or row.is_comment or self.is_short(row)
 
-    def _is_familiar(self, row: Row) -> bool:
+    def is_familiar(self, row: Row) -> bool:
         """Whether a row's words are those of other rows, so that it only lacks its numbers."""
         seen = {cell for other in self.sample for cell in enumerate(other.cells)}
         words = {(at, cell) for at, cell in enumerate(row.cells) if row.kinds[at] is Kind.TEXT}
@@ -276,6 +276,10 @@ def _find_header(layout: Layout, above: list[Row], first: Row) -> Row | None:
             return last if timed or 2 * text > len(layout.kinds) else None
         if last.filled > 1 and layout.separator != " " and set(last.kinds) == {Kind.TEXT}:
             return last  # Of the wrong width, which `_fit_header` mends or reports.
+        # Over nothing but an index and text, no name stands above a value.
+        indexed = list(layout.kinds) == [0] and not last.cells[0]
+        if indexed and len(last.cells) == len(first.cells) and not layout.is_familiar(last):
+            return last
     # pandas heads unnamed columns 0, 1, 2, ... and leaves the corner over its index blank.
     corner = int(not first.cells[0])
     counts = first.cells[corner:] == [str(at) for at in range(len(first.cells) - corner)]

@@ -204,7 +204,7 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
         if name is not None or timed or index.dtype.kind == "f":
             index_names.append(tidy(name) if name is not None else "time")
             columns.append(index.array)
-        elif index.dtype.kind == "O" and timeline(header):  # The names of its series.
+        elif index.dtype.kind == "O" and timeline(["series", *header]):
             index_names.append("series")
             columns.append(index.array)
     names = column_names([*column_names(header), *index_names])
