@@ -46,10 +46,13 @@ def test_each_row_is_a_series(write, caplog, header, time):
     frame = wide(header)
     text = frame.to_csv(index=False)
     titled = '"Source","An office",\n\n"Updated","2024-03-28",\n\n' + text.replace("\n", ",\n")
+    padded = "Harvests" + "," * 13 + "\n" + "," * 13 + "\n" + text
     german = frame.to_csv(sep=";", decimal=",")
     newest_first = frame.iloc[:, [0, *range(13, 1, -1)]]
     indexed = frame.set_index(pd.Index(NAMES)).iloc[:, 2:]
-    files = [write(content, f"{at}.csv") for at, content in enumerate([text, titled, german])]
+    files = [
+        write(content, f"{at}.csv") for at, content in enumerate([text, titled, padded, german])
+    ]
     for source in (frame, newest_first, indexed, frame.assign(Lat=VALUES[:, 0]), *files):
         caplog.clear()
         check(read(source), time)

@@ -87,6 +87,17 @@ def test_strings_in_memory(wrap):
     assert_array_equal(run.values[:, 0], CODES)
 
 
+@pytest.mark.parametrize("title", ["Sorter,\n,\n", "# Exported: 2024-01-03\n", "Sorter 2024\n\n"])
+def test_a_title_over_text(write, title):
+    (run,) = read(write(title + FRAME.assign(weight=WORDS[::-1]).to_csv(index=False)))
+    assert words(run) == WORDS and words(run, "weight") == WORDS[::-1]
+
+
+def test_levels_that_are_spelt_nearly_alike_are_reported(caplog):
+    assert read([*WORDS, "RED"])[0].categories == {"column 0": ["RED", *LEVELS]}
+    assert "'RED', 'red' in 'column 0' are separate categories" in caplog.text
+
+
 def test_every_column_of_an_array_is_data():
     (run,) = read(FRAME.to_numpy())
     assert_array_equal(run.values, np.c_[CODES, FRAME["weight"]])

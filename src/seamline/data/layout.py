@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from typing import TypeVar
 
 from seamline.data.cells import Kind, is_code, kind_of
@@ -132,10 +132,7 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     probe = _spread(_later(list(filter(_DIGIT.search, lines[settings.header or 0 :]))), 12)
     votes = Counter(mark for line in probe[::-1] if (mark := _best_separator(line)))
     separator = given or (votes.most_common(1)[0][0] if votes else ",")
-    # The space in "stage 1" separates nothing, under a header that has none.
-    worded = " " not in lines[0].strip() and all(line[:1].isalpha() for line in probe)
-    unproven = not given and (not votes or (separator == " " and worded))
-    if text := _lay_out_text(lines, None if unproven else separator, settings):
+    if text := _lay_out_text(lines, given, settings):
         return text
     layout = _lay_out(lines, separator, where, settings)
     if settings.header is None and (dated := _dated_header(layout)):
@@ -171,10 +168,14 @@ def _best_separator(line: str) -> str | None:
 
 def _lay_out_text(lines: list[str], separator: str | None, settings: Settings) -> Layout | None:
     """The layout of a table that has nothing but categories, if this is one."""
-    probe = _spread(lines[settings.header or 0 :] or lines)
+    body = [line for line in lines[max(0, (settings.header or 0) - 1) :] if line[:1] not in "#"]
+    probe = _spread(body[len(body) // 4 + 1 :])  # Clear of titles.
+    # The space in "stage 1" separates nothing, under a header that has none.
+    worded = body and " " not in body[0].strip() and all(line[0].isalpha() for line in probe)
+    votes = set(map(_best_separator, probe)) - {None, NO_SEPARATOR, " " if worded else None}
     separator = separator or max(",\t;|", key=lambda mark: sum(mark in line for line in probe))
     cells = (cell for row in split(probe, separator) for cell in row.cells)
-    if any(kind_of(cell) in _VALUES and not is_code(cell) for cell in cells):
+    if votes - {separator} or any(kind_of(cell) in _VALUES and not is_code(cell) for cell in cells):
         return None
     head = split(lines, separator)
     rows = [row for row in head if any(row.cells) and not _NEVER_NAMES.match(row.cells[0])]
@@ -182,16 +183,19 @@ def _lay_out_text(lines: list[str], separator: str | None, settings: Settings) -
     if len(rows) < 2:
         return None
     width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
-    first, *rest = [row for row in rows if len(row.cells) == width]
+    rows = [row for row in rows if len(row.cells) == width]
+    if settings.header is None:  # A spreadsheet pads a title with empty cells.
+        usual = Counter(row.filled for row in rows).most_common(1)[0][0]
+        rows = list(dropwhile(lambda row: row.filled < usual, rows))
+    first, *rest = rows
     sample = _spread(rest, 100)
     repeats = []
     for at in range(width):
         words = [row.cells[at] for row in sample if row.kinds[at] is Kind.TEXT]
         repeats.append(len(words) - len(set(words)))
         # Stages "rest", "1" and "2" are text. Numbers under a long title are not.
-        if any(row.kinds[at] in _VALUES for row in sample) and 10 * repeats[-1] <= max(
-            20, len(sample)
-        ):
+        valued = any(row.kinds[at] in _VALUES for row in sample)
+        if valued and repeats[-1] <= max(2, len(sample) / 10):
             return None
     if not sample or not (any(repeats) or settings.columns):
         return None
@@ -205,10 +209,10 @@ def _lay_out_text(lines: list[str], separator: str | None, settings: Settings) -
 def _dated_header(layout: Layout) -> Row | None:
     """A line of years or dates over the data, which would pass for data or for a title."""
     rows = [row for row in layout.head if any(row.cells)]
-    for row, below in pairwise(rows):
-        if row.start > layout.start:
-            break
+    for row, below in pairwise(rows[:50]):
         times = timeline(row.cells)
+        if not times and 2 * layout.count(row, *_VALUES) > len(layout.kinds):
+            break  # The data has begun.
         under = [below.cells[at] for at in times if at < len(below.cells)]
         named = layout.header and layout.header is not row and layout.header.filled >= row.filled
         if not under or named or Kind.TIME in map(kind_of, under):

@@ -19,12 +19,12 @@ from seamline.data.cells import (
     split_number,
     to_number,
 )
-from seamline.data.names import column_names, tidy
+from seamline.data.names import column_names, fold, tidy
 from seamline.data.notes import Notes
 from seamline.data.roles import timeline
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
-from seamline.words import quote
+from seamline.words import listing, quote
 
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_, Decimal)
 
@@ -110,6 +110,10 @@ class Table:
                 levels.remove(text)
                 if text and text.casefold() not in words:
                     notes.add(self.where, f"read {quote(text)} as a missing value.")
+        spellings = Counter(map(fold, levels))
+        if alike := sorted(level for level in levels if spellings[fold(level)] > 1):
+            said = f"{listing(alike, most=4)} in {quote(name)} are separate categories"
+            notes.add(self.where, f"{said}. To merge them, spell them alike.", f"alike {name}")
         code_of = {level: code for code, level in enumerate(sorted(levels))}
         self._numbers[name] = np.array([code_of.get(text, np.nan) for text in [*texts, ""]])[codes]
         return list(code_of)
