@@ -165,6 +165,18 @@ def test_codes_given_by_hand_are_checked():
         read(Series(np.c_[[0.0, 2.0]], "mine", ["c"], categories={"c": ["a", "b"]}))
 
 
+def test_a_counter_beside_one_word_is_still_the_data():
+    assert read(pd.DataFrame({"site": "north", "total": range(30)}))[0].columns == ["total"]
+
+
+def test_a_channel_may_hold_only_unseen_levels():
+    levels = {"colour": ["pink"]}
+    (run,) = match_columns(FRAME, ["colour", "weight"], categories=levels)
+    assert words(run) == [None] * 60
+    with pytest.raises(SeamlineError, match="none of the categories that the model"):
+        match_columns(FRAME, ["colour"], categories=levels)
+
+
 def test_one_hot():
     frame = FRAME.assign(x=np.cos(np.arange(60)), colour=[None, *WORDS[1:]])
     (run,) = read(frame, columns=["colour", "weight"], inputs="x")

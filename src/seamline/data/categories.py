@@ -80,6 +80,11 @@ def recode(run: Series, categories: Categories, where: str, notes: Notes) -> Ser
             said = f"read {listing(unseen, most=5)} in {quote(name)} as missing"
             notes.add(where, f"{said}: the model has no such category.", f"unseen {name}")
         column[present] = np.array([code_of.get(level, np.nan) for level in written])[rows]
+    if np.isnan(values).all():
+        raise SeamlineError(
+            f"{where} has none of the categories that the model was trained on, such as "
+            f"{listing(levels, most=5)}. Spell them alike, or train on these."
+        )
     return replace(run, values=values, categories=wanted)
 
 

@@ -59,7 +59,10 @@ class Columns:
         reasons = {name: self._why_not(name) for name in self.free}
         numeric = [name for name in reasons if self.table.kind(name) is Kind.NUMBER]
         if all(reasons[name] and not roles.is_label_name(name) for name in numeric):
-            reasons |= dict.fromkeys(self._categorical())
+            text = self._categorical()
+            # Beside a word that never changes, even a counter is more likely the data.
+            if not numeric or any(_moves(self.table.frame[name]) for name in text):
+                reasons |= dict.fromkeys(text)
         if all(reasons.values()):
             # The only column of numbers is the data, even if it counts up or is called "target".
             for name in numeric[-1:]:
@@ -67,7 +70,7 @@ class Columns:
                 counter |= bool(self.inputs) and reasons[name] == _COUNTER
                 if reasons[name] != "times" and not counter and "label" not in name.lower():
                     reasons[name] = None
-        if all(reasons.values()):  # Any numbers are labels.
+        if all(reasons.values()):
             reasons |= dict.fromkeys(self._categorical())
         by_reason: dict[str, list[str]] = {}
         for name, reason in reasons.items():

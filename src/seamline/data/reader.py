@@ -126,7 +126,7 @@ def _read(
             found = _runs_in(item, name, alone, settings, notes, label_codes, headers, categories)
             for run, where in found:
                 if categories is not None:
-                    run = recode(_as_asked(run, settings), categories, where, notes)
+                    run = _as_asked(run, settings)
                 room -= size_of(run) if isinstance(item, Path) else 0
                 if room < 0:
                     raise MemoryError
@@ -142,7 +142,13 @@ def _read(
         if settings.known is not None and not any(run.known for run in runs):
             raise _nothing_known(settings.known, list(headers), places)
         runs = align(runs, places, settings.columns is not None, notes)
-        runs = share_levels(align_inputs(runs, places), places, notes)
+        runs = align_inputs(runs, places)
+        if categories is None:
+            runs = share_levels(runs, places, notes)
+        else:
+            runs = [
+                recode(run, categories, at, notes) for run, at in zip(runs, places, strict=True)
+            ]
     except MemoryError:
         raise SeamlineError(
             f"the data does not fit in memory (after {len(places):,} series). "

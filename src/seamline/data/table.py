@@ -185,7 +185,8 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
         source = source.collect()
     settings.check_size(where, rows=len(source), channels=(*source.shape, 1)[1])
     if isinstance(source, np.ndarray):
-        source = source.astype(object) if source.dtype.kind in "ST" else source
+        if source.dtype.kind == "S":
+            source = np.char.decode(source, "utf-8", "replace")
         frame = pd.DataFrame(source.reshape(-1) if source.dtype.names else source)
     elif isinstance(source, pd.DataFrame):
         frame = source
