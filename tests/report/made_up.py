@@ -30,6 +30,8 @@ def result(
     columns=("flow", "noise"),
     time=None,
     labels=None,
+    inputs=None,
+    categories=None,
     **more,
 ):
     """Each change is on its row with probability 0.6, or on either neighbour with 0.2.
@@ -43,9 +45,19 @@ def result(
         values[:, 0] += 5 * regimes
     change_probs = np.zeros(rows)
     for row in changepoints:
-        change_probs[row - 1 : row + 2] = 0.2, 0.6, 0.2
+        change_probs[row - 1 : row + 2] = (0.2, 0.6, 0.2)[: rows - row + 1]
+    series = Series(
+        values,
+        name,
+        list(columns),
+        time,
+        labels,
+        inputs=np.column_stack(list(inputs.values())) if inputs else None,
+        input_columns=list(inputs or {}),
+        categories=categories or {},
+    )
     return WithExtras(
-        series=Series(values, name, list(columns), time, labels),
+        series=series,
         changepoints=list(changepoints),
         regimes=regimes,
         regime_probs=np.eye(regimes.max() + 1, dtype=np.float32)[regimes],

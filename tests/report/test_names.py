@@ -55,7 +55,7 @@ def test_the_page_and_the_terminal_show_names(tmp_path):
     report = Report("", open_ended=True)
     for run in runs:
         report.add(run)
-    assert report.summary() == [
+    assert [line for line in report.summary() if line.startswith("run")] == [
         "run: 3 segments (rest, open window, 2), changes at rows 40, 70; ends in regime 2 (100%)",
         "run: 2 segments (rest, open window), a change at row 50; ends in open window (100%)",
     ]

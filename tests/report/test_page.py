@@ -11,6 +11,7 @@ from report.made_up import result
 
 from seamline import SeamlineError
 from seamline.report import write_report
+from seamline.report.page import Report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -177,3 +178,37 @@ def test_a_full_disk_leaves_both_earlier_files(tmp_path, monkeypatch, failing):
     with pytest.raises(SeamlineError, match="No space left"):
         write_report(result(columns=["flow"]), tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_changes_are_told_and_ranked_and_the_strongest_are_never_cut(tmp_path):
+    strengths = np.arange(199.0)
+    strengths[3] = np.nan
+    values = (np.arange(2000.0) // 10 % 2 * 30)[:, None]
+    found = result(
+        range(10, 2000, 10),
+        2000,
+        kinds=np.arange(200) % 2,
+        values=values,
+        columns=["<i>"],
+        strengths=strengths,
+    )
+    text = Page(found, tmp_path).text
+    assert "strongest changes row 1990 : <i>: level 0 → 30 row 1980 : <i>: level 30 → 0" in text
+    assert "10 2 197 nats <i>: level 30 → 0" in text
+    report = Report("")
+    report.add(found)
+    assert report.summary()[-2:] == [
+        "  row 1990 (rank 1): <i>: level 0 → 30",
+        "  ... and 191 more changes in segments.csv",
+    ]
+
+
+def test_without_strengths_nothing_is_ranked(tmp_path):
+    text = Page(result(range(10, 100, 10)), tmp_path).text
+    assert "flow: level" in text and "rank" not in text and "strongest" not in text
+
+
+def test_a_regime_is_described_by_its_category_and_not_by_the_codes(tmp_path):
+    values = np.repeat([0.0, 1, 1, 2], [40, 10, 10, 40])[:, None]
+    found = result([50], values=values, columns="c", categories={"c": ["red", "grey", "blue"]})
+    assert "c is blue in 80% of rows, elsewhere 0%" in Page(found, tmp_path).text

@@ -99,3 +99,27 @@ def test_every_kind_of_time_with_flat_and_empty_channels(time):
 def test_weights_are_drawn_over_their_mean():
     figure = plot_weights([0, 1], 1000 + np.log([1, 3]))
     assert figure.axes[0].lines[-1].get_ydata() == pytest.approx([0.5, 1.5])
+
+
+def test_a_changed_slope_is_drawn_though_no_regimes_mean_shows_it():
+    values = np.random.default_rng(1).normal(size=(600, 30)).cumsum(axis=0)
+    values[:, 21] = np.abs(np.arange(600) - 300) + np.random.default_rng(2).normal(size=600)
+    found = result([300], 600, values=values, columns=[f"c{index}" for index in range(30)])
+    assert "c21" in captions(drawn(found))
+
+
+@pytest.mark.parametrize("rows", [100, 20_000])
+def test_categories_are_named_on_their_axis(rows):
+    names = ["red", r"$\b{$", "blue"]
+    values = np.random.default_rng(0).choice([0, 2, np.nan], size=(rows, 1))
+    axes = drawn(result([50], rows, values=values, columns="c", categories={"c": names})).axes[0]
+    assert [(text.get_position()[1], text.get_text()) for text in axes.texts[-3:]] == [
+        *enumerate(names)
+    ]
+    assert set(np.nan_to_num(axes.lines[0].get_ydata())) == {0, 2}
+
+
+def test_inputs_are_marked_and_leave_room_for_the_channels():
+    inputs = {f"u{index}": np.arange(100.0) % (index + 2) for index in range(9)}
+    shown = captions(drawn(result(inputs=inputs)))
+    assert {"flow", "noise", "u0 (input)", "u5 (input)", "6 of 9 inputs"} <= set(shown)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from seamline.report.columns import Columns
 from seamline.report.contrasts import Contrasts
-from seamline.report.words import percent, shortened
+from seamline.report.words import number, percent, shortened
 from seamline.result import Result
 
 _NOTHING = "no clear difference in level, slope, spread, period or correlation"
@@ -81,12 +81,19 @@ class _Writer:
             ends = ("none" if math.isnan(p) else _rows(p) for p in (before, after))
             text = "period {} → {}".format(*ends)
             return text.replace(" →", " rows →") if math.isnan(after) else f"{text} rows"
+        if kind == "missing":
+            return f"missing {percent(before)} → {percent(after)}"
+        if kind == "spread" and max(before, after) > 2 * min(before, after):
+            return f"spread {number(before, 2)} → {number(after, 2)}"
         if kind == "level" and self.contrasts.counts[column]:
             kind = "rate"
         return f"{kind} {_from_to(before, after)}" + f" {self.columns.per}" * (kind == "slope")
 
     def _shares(self, change: int, column: int) -> str:
-        channel, shares = self.columns.channel[column], self.contrasts.own["level"].values[:, change]
+        channel, shares = (
+            self.columns.channel[column],
+            self.contrasts.own["level"].values[:, change],
+        )
         names = self._series.categories[self._series.columns[channel]]
 
         def name(at: int) -> str:
@@ -108,7 +115,7 @@ class _Writer:
         found = found[(self.evidence[change, pairs[:, found]] <= 0).all(axis=0)]
         return [
             "{} and {}: ".format(*(self._names[column] for column in pairs[:, pair]))
-            + f"correlation {_from_to(*values[:, change, pair].tolist())}"
+            + "correlation {:z.2f} → {:z.2f}".format(*values[:, change, pair])
             for pair in found[np.argsort(-evidence[change, found], kind="stable")[:most]]
         ]
 

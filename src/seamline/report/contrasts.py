@@ -47,7 +47,7 @@ class Contrasts:
         )
 
         with np.errstate(all="ignore"):
-            self._use(sloped, sloped)
+            self._use(flat, sloped, np.ones(self._penalty.shape, dtype=bool))
             trend = self._has_trend() & (columns.code < 0)
             self._use(flat, sloped, trend)
             self._compare(trend)
@@ -67,6 +67,7 @@ class Contrasts:
             jump = Contrast(*(np.where(better, a, b) for a, b in zip(local, jump, strict=True)))
         noise = numbers & ~(self.counts & (np.maximum(level.evidence, slope.evidence) > 0))
         self.own = {
+            "missing": self._missing().only(numbers),
             "level": level.only(~trend),
             "jump": jump,
             "slope": slope,
@@ -76,7 +77,7 @@ class Contrasts:
         }
         self.correlation = self._correlation()
 
-    def _use(self, flat: Fit, sloped: Fit, trend: np.ndarray = np.True_) -> None:  # type: ignore[assignment]
+    def _use(self, flat: Fit, sloped: Fit, trend: Bool[np.ndarray, "change column"]) -> None:
         """Take both sides of each change from one of the fits, and work out their noise."""
 
         def chosen(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -163,7 +164,16 @@ class Contrasts:
         values = self._columns.raw(rows) - self._columns.season(rows)
         variance = (_sides(self._sample.moves) + self._floor).max(axis=0)
         evidence = self._evidence(values[1] - values[0], variance, freedom=8)
-        return Contrast(values, evidence).only(enough & (self._fit.autocorrelation > 0.5).all(axis=0))
+        return Contrast(values, evidence).only(
+            enough & (self._fit.autocorrelation > 0.5).all(axis=0)
+        )
+
+    def _missing(self) -> Contrast:
+        """A channel that is lost or comes back. Gaps come in runs, so it must be for most rows."""
+        rows = _sides(self._sample.rows)
+        shares = 1 - self._count / rows
+        evidence = self._evidence(shares[1] - shares[0], (1 / rows).sum(axis=0) / 4)
+        return Contrast(shares, evidence).only(np.abs(shares[1] - shares[0]) > 0.5)
 
     def _squares_error(self) -> Sides:
         """One over the independent rows that squares and products of the noise are worth."""
@@ -175,7 +185,12 @@ class Contrasts:
     def _spread(self) -> Contrast:
         fit = self._fit
         logs = np.log(fit.variance + self._floor)
-        tails = (fit.kurtosis - 1).max(axis=0).clip(np.where(np.isnan(fit.period).any(axis=0), 2, 1))
+        tails = (
+            (fit.kurtosis - 1).max(axis=0).clip(np.where(np.isnan(fit.period).any(axis=0), 2, 1))
+        )
+        # Under heavy tails the kurtosis is itself too low, and the clipping varies by chance.
+        heavy = np.maximum(fit.kurtosis.max(axis=0), np.median(fit.kurtosis, axis=(0, 1))) / 3
+        tails *= heavy.clip(1, 2.5)
         error = tails * self._squares_error().sum(axis=0)
         # The log variance of a few rows has a long lower tail.
         evidence = self._evidence(logs[1] - logs[0], error, 4 * tails / error)

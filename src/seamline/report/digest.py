@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from seamline.report.extras import Extras
 from seamline.report.regimes import Regimes
-from seamline.report.sketch import MOST_CHANNELS, sketch, unlike_segments
+from seamline.report.sketch import room_for_channels, sketch, unlike_segments
 from seamline.report.words import (
     called,
     duration,
@@ -31,6 +32,14 @@ if TYPE_CHECKING:
 
 _MOST_SEGMENTS = 100  # in one series' table
 _STRIP = 240  # the width of a series' strip in the overview, in its own units
+_MOST_CHANGES = 8  # kept in an outline
+
+
+class Change(NamedTuple):
+    row: int
+    rank: int  # 1 for the strongest; 0 if it has no strength
+    time: str
+    account: str
 
 
 class Outline:
@@ -56,6 +65,24 @@ class Outline:
         self.strip = [(regime, len(list(same))) for regime, same in groupby(regimes)]
 
         self.finding, self.remarks = _finding(result), _remarks(result, open_ended)
+        #: The strongest changes, in that order; without strengths, the first.
+        self.changes = _strongest(result, table)
+
+
+def _by_strength(table: pd.DataFrame) -> tuple[Int[np.ndarray, " segment"], ...]:
+    """The segments from the strongest start down, and each segment's rank, or 0."""
+    strengths = table["strength"].to_numpy()
+    order = np.argsort(-strengths, kind="stable")
+    return order, np.where(np.isnan(strengths), 0, np.argsort(order) + 1)
+
+
+def _strongest(result: Result, table: pd.DataFrame) -> list[Change]:
+    order, ranks = _by_strength(table)
+    top, time = order[order > 0][:_MOST_CHANGES], result.series.time
+    rows = table["start"].to_numpy()[top]
+    times = [""] * len(top) if time is None else moments(time[rows])
+    texts = table["change"].iloc[top]
+    return list(map(Change, rows.tolist(), ranks[top].tolist(), times, texts))
 
 
 def _scores(result: Result) -> dict[str, float]:
@@ -119,23 +146,35 @@ class Row:
     unlike: bool
     model: str
     parameters: list[tuple[str, str]]
+    rank: int
+    strength: float
+    change: str
 
 
 class Details:
     """All that one series' section shows, in bounded size."""
 
-    def __init__(self, outline: Outline, result: Result, table: pd.DataFrame) -> None:
+    def __init__(
+        self,
+        outline: Outline,
+        result: Result,
+        table: pd.DataFrame,
+        changed: Float[np.ndarray, " channel"],
+    ) -> None:
         self.outline = outline
         self.regimes = Regimes(result)
         intervals = table[["start_low", "start_high"]].to_numpy()[1:]
-        self.sketch = sketch(result, self.regimes.telling_channels(MOST_CHANNELS), intervals)
+        channels = self.regimes.telling_channels(room_for_channels(result), changed)
+        self.sketch = sketch(result, channels, intervals)
         self.extras = Extras(result)
         unlike = unlike_segments(result)
-        shown = np.sort(np.argsort(~unlike, kind="stable")[:_MOST_SEGMENTS])
-        self.table = _rows(result, table.iloc[shown], unlike)
+        order, ranks = _by_strength(table)
+        order = np.append(0, order[order > 0])
+        shown = np.sort(order[np.argsort(~unlike[order], kind="stable")[:_MOST_SEGMENTS]])
+        self.table = _rows(result, table.iloc[shown], unlike, ranks)
 
 
-def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
+def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray, ranks: np.ndarray) -> list[Row]:
     time, scores = result.series.time, result.segment_scores
     models = getattr(result, "segment_models", None)
     parameters = getattr(result, "parameters", None)
@@ -163,6 +202,9 @@ def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray) -> list[Row]:
                 unlike=bool(unlike[segment]),
                 model=models[segment] if models else "",
                 parameters=[(name, number(value, 3)) for name, value in estimates.items()][:8],
+                rank=int(ranks[segment]),
+                strength=table["strength"].iloc[index],
+                change=table["change"].iloc[index],
             )
         )
     return rows

@@ -50,6 +50,8 @@ class Fit(NamedTuple):
 class Sample(NamedTuple):
     """What needs no regression, or only the one with a slope."""
 
+    #: The rows read that have all their inputs, and how many of them have a value.
+    rows: Float[np.ndarray, "segment 1"]
     count: Each
     #: The mean and the scale of each regressor. Coefficients are for standardised ones.
     centre: Float[np.ndarray, "segment regressor"]
@@ -137,7 +139,9 @@ def _estimate_batch(
     flat, _ = _fit(values, design, exempt)
     count = np.isfinite(values).sum(axis=-1).astype(float)
     correlation = _correlation(residuals, pairs)
-    return Sample(count, centre, scale, resolution, moves, whole, least, correlation), flat, sloped
+    read = usable.sum(axis=1).astype(float)
+    sample = Sample(read, count, centre, scale, resolution, moves, whole, least, correlation)
+    return sample, flat, sloped
 
 
 def _mean(cells: Cells) -> Each:
@@ -196,8 +200,8 @@ def _fit(
 def _dependence(unit: Cells, known: Bool[np.ndarray, "segment column row"]) -> tuple[Each, ...]:
     """A `Fit` from `autocorrelation` on. The residuals have unit variance, and 0 where missing."""
     rows, count = unit.shape[-1], known.sum(axis=-1).clip(1)
-    neighbours = (known[..., 1:] & known[..., :-1]).sum(axis=-1)
-    first = ((unit[..., 1:] * unit[..., :-1]).sum(axis=-1) / (neighbours + 1)).clip(-0.9999, 0.9999)
+    early, late = unit[..., :-1] * known[..., 1:], unit[..., 1:] * known[..., :-1]
+    first = (early * late).sum(axis=-1) / ((early**2 + late**2).sum(axis=-1) / 2 + 0.01)
 
     spectrum = np.abs(np.fft.rfft(unit, 2 * rows)) ** 2 / count[..., None]
     acf, lag = np.fft.irfft(spectrum)[..., : rows // 2], np.arange(rows // 2)
@@ -211,18 +215,29 @@ def _dependence(unit: Cells, known: Bool[np.ndarray, "segment column row"]) -> t
     onset = (near > 0).argmax(axis=-1)[..., None]
     near *= lag < 1.4 * onset
     period = (near @ lag) / near.sum(axis=-1).clip(1e-300)
-    period[height <= (4 * np.sqrt(reach / count)).clip(0.25)] = np.nan
+    period[height <= (4 * np.sqrt(reach / count)).clip(0.25, 0.7)] = np.nan
     overtone = (peaks * (lag < 0.7 * onset)).max(axis=-1)
 
-    low, rho = np.arange(2, 14), first[..., None]
-    whitening = (1 - 2 * rho * np.cos(np.pi * low / rows) + rho**2) / (1 - rho**2)
+    low_power = _low_power(spectrum, first, period)
+    return first, reach, low_power, period, height, overtone
+
+
+def _low_power(
+    spectrum: Float[np.ndarray, "segment column frequency"], autocorrelation: Each, period: Each
+) -> Each:
+    rows, low, rho = spectrum.shape[-1] - 1, np.arange(2, 14), autocorrelation[..., None]
+    white = spectrum[..., low] * (1 - 2 * rho * np.cos(np.pi * low / rows) + rho**2) / (1 - rho**2)
+    # Power that is high and still rising at the lowest frequencies is higher yet beyond them.
+    power, rise = white.mean(axis=-1), white[..., :4].sum(-1) / (white[..., 4:].sum(-1) + 1e-300)
+    power *= np.minimum(6 * rise, power**2 / 2).clip(1)
     slower = (low * period[..., None] < rows) | (low == low[0])  # than half of the cycle's rate
-    weights = np.where(np.isnan(period)[..., None], whitening / len(low), slower)
-    weights /= np.where(np.isnan(period), 1, slower.sum(axis=-1))[..., None]
-    return first, reach, (spectrum[..., low] * weights).sum(axis=-1), period, height, overtone
+    under_cycle = (spectrum[..., low] * slower).sum(axis=-1) / slower.sum(axis=-1)
+    return np.where(np.isnan(period), power, under_cycle)
 
 
-def _correlation(unit: Cells, pairs: Int[np.ndarray, "2 pair"]) -> Float[np.ndarray, "segment pair"]:
+def _correlation(
+    unit: Cells, pairs: Int[np.ndarray, "2 pair"]
+) -> Float[np.ndarray, "segment pair"]:
     """Over the rows in which both columns are known."""
     used, (a, b) = np.unique(pairs), np.searchsorted(np.unique(pairs), pairs)
     unit = unit[:, used]

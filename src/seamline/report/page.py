@@ -12,12 +12,13 @@ import numpy as np
 
 from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError
+from seamline.report.accounts import accounts
 from seamline.report.confusion import Confusion, confusion
 from seamline.report.digest import Details, Outline
 from seamline.report.plots import draw
 from seamline.report.regimes import Regimes
 from seamline.report.style import data_uri, regime_colour
-from seamline.report.table import LEVEL, as_csv, segment_table
+from seamline.report.table import LEVEL, as_csv, table_with
 from seamline.report.words import called, legend, number, percent, shortened
 from seamline.result import Result
 from seamline.words import counted
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jinja2 import Template
 
 _MOST_DRAWN, _MOST_PANELS, _MOST_LISTED, _MOST_WARNINGS, _MOST_PRINTED = 12, 64, 200, 10, 10
+_MOST_TOLD = 3  # changes printed for each of several series
 
 
 def write_report(
@@ -61,14 +63,15 @@ class Report:
         self._confusions: list[Confusion] = []
 
     def add(self, result: Result) -> None:
-        table = segment_table(result)
+        changes = accounts(result)
+        table = table_with(result, changes.texts)
         outline = Outline(len(self._outlines), result, table, self._open_ended)
         self._tables.append(table)
         self._outlines.append(outline)
         if not self._has_room() and outline.doubt > self._drawn[-1].outline.doubt:
             self._drawn.pop()
         if self._has_room():
-            self._drawn.append(Details(outline, result, table))
+            self._drawn.append(Details(outline, result, table, changes.evidence))
             self._drawn.sort(key=lambda details: details.outline.doubt, reverse=True)
 
         held = confusion(result.held_out, result.names)
@@ -102,10 +105,15 @@ class Report:
     def summary(self) -> list[str]:
         """What was found, as a few lines for a terminal."""
         outlines = self._outlines
-        lines = [
-            "; ".join([f"{outline.name}: {outline.finding}", *outline.remarks])
-            for outline in outlines[:_MOST_PRINTED]
-        ]
+        lines = []
+        for outline in outlines[:_MOST_PRINTED]:
+            lines.append("; ".join([f"{outline.name}: {outline.finding}", *outline.remarks]))
+            told = outline.changes[: _MOST_TOLD if len(outlines) > 1 else None]
+            for change in sorted(told):
+                rank = f" (rank {change.rank})" if change.rank and outline.segments > 2 else ""
+                lines.append(f"  row {change.row}{rank}: {change.account}")
+            if rest := outline.segments - 1 - len(told):
+                lines.append(f"  ... and {counted(rest, 'more change')} in segments.csv")
         if len(outlines) > _MOST_PRINTED:
             segments = counted(sum(outline.segments for outline in outlines), "segment")
             lines.append(
@@ -126,7 +134,9 @@ class Report:
         return [(outline, text) for outline in self._by_doubt() for text in outline.warnings]
 
     def _has_room(self) -> bool:
-        panels = sum(len(details.sketch.traces) for details in self._drawn)
+        panels = sum(
+            len(details.sketch.traces + details.sketch.input_traces) for details in self._drawn
+        )
         return len(self._drawn) < _MOST_DRAWN and panels < _MOST_PANELS
 
     def _by_doubt(self) -> list[Outline]:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from seamline.report.accounts import accounts
 from seamline.report.regimes import Regimes
-from seamline.report.sketch import MOST_CHANNELS, Bands, Sketch, Trace, sketch
+from seamline.report.sketch import Bands, Sketch, Trace, room_for_channels, sketch
 from seamline.report.style import (
     ACCENT,
     ALARM,
@@ -49,7 +50,9 @@ def plot_segmentation(result: Result, *, pyplot: bool = True) -> Figure:
     With `pyplot=False` the figure is unknown to pyplot: it opens no window, needs no closing, and
     can be made in any thread.
     """
-    channels = Regimes(result).telling_channels(MOST_CHANNELS)
+    room, channels = room_for_channels(result), list(range(len(result.series.columns)))
+    if len(channels) > room:
+        channels = Regimes(result).telling_channels(room, accounts(result).evidence)
     return draw(sketch(result, channels, result.intervals(LEVEL)), titled=True, pyplot=pyplot)
 
 
@@ -68,12 +71,13 @@ def plot_weights(position: ArrayLike, log_w: ArrayLike) -> Figure:
 
 
 def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
-    """Channels, then the fit of each row if there is one, then the probability of a change."""
+    """Channels, inputs, the fit of each row if there is one, then the probability of a change."""
     lines = _legend_lines(sketch)
     above = _LINE * len(lines) + 0.04 * bool(lines)  # the legend
     below = (1 if sketch.labels is None else 2) * (_RIBBON + 0.04)  # the ribbons
     top = 0.08 + 0.3 * titled + above + below
-    heights = [max(0.62, 2.3 / len(sketch.traces) ** 0.7)] * len(sketch.traces)
+    signals = len(sketch.traces) + len(sketch.input_traces)
+    heights = [max(0.62, 2.3 / signals**0.7)] * signals
     heights += [0.55] * (sketch.row_scores is not None) + [0.75]
     total = top + sum(heights) + _CAPTION * len(heights) + _BOTTOM
     figure = blank_figure(_WIDTH, total, pyplot)
@@ -85,7 +89,13 @@ def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
     bottoms = total - top - np.cumsum(np.add(heights, _CAPTION))
     panels = [place(bottom, height) for bottom, height in zip(bottoms, heights, strict=True)]
     for axes, trace in zip(panels, sketch.traces, strict=False):
-        _channel(axes, sketch, trace)
+        _caption(axes, trace.name)
+        _shade(axes, sketch.regimes, [regime_colour(k) for k in sketch.regimes.numbers], alpha=0.17)
+        _signal(axes, sketch, trace, INK)
+    # Inputs are not shaded: they are in no regime.
+    for axes, trace in zip(panels[len(sketch.traces) :], sketch.input_traces, strict=False):
+        _caption(axes, f"{shortened(trace.name, 40)} (input)", color=MUTED)
+        _signal(axes, sketch, trace, MUTED)
     if sketch.row_scores is not None:
         _caption(panels[-2], "fit of each row (higher is better)", color=MUTED)
         panels[-2].plot(_numbers(sketch.x), sketch.row_scores, color=MUTED, linewidth=0.7)
@@ -102,23 +112,39 @@ def draw(sketch: Sketch, titled: bool = False, pyplot: bool = False) -> Figure:
     if remark := _remark(sketch):
         write(panels[0], 1, 1.03, remark, 120, color=MUTED, fontsize=8, ha="right", va="bottom")
     _scales(panels, sketch)
+    for axes, trace, height in zip(panels, sketch.traces, heights, strict=False):
+        if trace.categories:
+            _name_categories(axes, trace.categories, height)
     return figure
 
 
-def _channel(axes: Axes, sketch: Sketch, trace: Trace) -> None:
+def _signal(axes: Axes, sketch: Sketch, trace: Trace, colour: str) -> None:
     x = _numbers(sketch.x)
-    _caption(axes, trace.name)
-    _shade(axes, sketch.regimes, [regime_colour(k) for k in sketch.regimes.numbers], alpha=0.17)
+    if trace.categories:  # Nothing lies between two categories, so no line joins them.
+        axes.plot(x, trace.mean, "|", color=colour, markersize=5, markeredgewidth=0.8)
+        return
     if sketch.rows_a_bin > 1:
-        axes.fill_between(x, trace.low, trace.high, color=INK, alpha=0.3, linewidth=0)
+        axes.fill_between(x, trace.low, trace.high, color=colour, alpha=0.3, linewidth=0)
     # A value between two gaps has no line to be seen by.
     known = np.pad(np.isfinite(trace.mean), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     dots: dict[str, Any] = {"marker": ".", "markersize": 2.5, "markevery": alone}
     width = 1.1 if len(x) < 400 else 0.65
-    axes.plot(x, trace.mean, color=INK, linewidth=width, **(dots if alone.any() else {}))
+    axes.plot(x, trace.mean, color=colour, linewidth=width, **(dots if alone.any() else {}))
     if trace.reconstruction is not None:
         axes.plot(x, trace.reconstruction, color="#d9480f", linewidth=width, alpha=0.85)
+
+
+def _name_categories(axes: Axes, names: list[str], inches: float) -> None:
+    """As many names as the panel's height holds, each cut to the margin."""
+    codes = range(0, len(names), -(-len(names) // int(inches / 0.1)))
+    axes.set_ylim(-0.6, len(names) - 0.4)
+    axes.set_yticks(codes, [""] * len(codes))
+    look: dict[str, Any] = {"color": MUTED, "fontsize": 7, "ha": "right", "va": "center"}
+    for code in codes:
+        cuts = (shortened(names[code], most) for most in range(16, 3, -1))
+        text = next((cut for cut in cuts if text_width(cut, 7) < _LEFT - 0.1), "…")
+        write(axes, -0.007, code, text, transform=axes.get_yaxis_transform(), **look)
 
 
 def _changes(axes: Axes, sketch: Sketch) -> None:
@@ -232,9 +258,13 @@ def _remark(sketch: Sketch) -> str:
     remarks = []
     if len(sketch.traces) < sketch.channels:
         remarks.append(f"the {len(sketch.traces)} of {sketch.channels} channels that differ most")
+    if len(sketch.input_traces) < sketch.inputs:
+        remarks.append(f"{len(sketch.input_traces)} of {sketch.inputs} inputs")
     if sketch.rows_a_bin > 1:
-        remarks.append(f"mean and range of every {sketch.rows_a_bin:,} rows")
-    if sketch.traces[0].reconstruction is not None:
+        numbers = any(not trace.categories for trace in sketch.traces)
+        shown = "mean and range" if numbers else "commonest category"
+        remarks.append(f"{shown} of every {sketch.rows_a_bin:,} rows")
+    if any(trace.reconstruction is not None for trace in sketch.traces):
         remarks.append("reconstruction in orange")
     return " · ".join(remarks)
 

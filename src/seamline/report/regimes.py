@@ -1,12 +1,13 @@
 """What each regime is like, gathered from results one at a time in bounded memory."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from seamline.report.words import duration, elapsed, number
+from seamline.report.words import duration, elapsed, number, percent, shortened
 from seamline.result import Result
 
 _SAMPLED_ROWS = 20_000  # of one series, for its means and spreads
@@ -37,6 +38,8 @@ class _Seen:
     # then for each lag the pairs of cells that far apart, and the sum of their squared differences.
     sums: Float[np.ndarray, "sum channel"]
     products: Float[np.ndarray, "channel channel"]  # about each series' own mean
+    # For each categorical channel, the rows of each category.
+    categories: dict[int, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     lengths: list[int] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
     stretches: list[Float[np.ndarray, "row channel"]] = field(default_factory=list)
@@ -88,6 +91,11 @@ class Regimes:
             seen = self._seen.setdefault(regime, _Seen(0 * sums, 0 * products))
             seen.sums += sums
             seen.products += products
+            for channel, column in enumerate(self.columns):
+                if names := series.categories.get(column):
+                    codes = series.values[rows[regimes == regime], channel]
+                    codes = codes[(codes >= 0) & (codes < len(names))].astype(int)
+                    seen.categories[channel].update(names[code] for code in codes)
             own = kind == regime
             seen.lengths += (end - start)[own].tolist()
             seen.seconds += [] if seconds is None else seconds[own].tolist()
@@ -96,10 +104,16 @@ class Regimes:
                 seen.stretches.append(self._scaled(series.values[first:last]))
         self.count = max(self.count, len(self._seen), int(np.count_nonzero(totals)))
 
-    def telling_channels(self, most: int) -> list[int]:
-        """The channels that differ most between regimes, in the data's order."""
+    def telling_channels(
+        self, most: int, changed: Float[np.ndarray, " channel"] | None = None
+    ) -> list[int]:
+        """The channels that differ most between regimes, in the data's order.
+
+        Those with evidence of having `changed` come first: regimes' means say nothing of slopes.
+        """
         effects = [np.abs(self._contrast(regime)[0]).max(axis=0) for regime in self._largest()]
-        return sorted(np.argsort(-np.mean(effects, axis=0), kind="stable")[:most].tolist())
+        keys = [-np.mean(effects, axis=0)] + ([] if changed is None else [-changed])
+        return sorted(np.lexsort(keys)[:most].tolist())
 
     def portraits(self) -> list[Portrait]:
         """The largest regimes, by number; none if there is nothing to compare."""
@@ -120,7 +134,7 @@ class Regimes:
             # The regime's own best channel, beside one that the others show too.
             pictured = sorted(list(dict.fromkeys([int(ranked[0]), *telling]))[:2])
             traits = [
-                (self.columns[channel], self._trait(channel, effects, *compared))
+                (self.columns[channel], self._trait(regime, channel, effects, *compared))
                 for channel in ranked
                 if strength[channel] >= _NOTABLE
             ]
@@ -166,9 +180,28 @@ class Regimes:
         lag = (np.abs(speeds) >= _NOTABLE).argmax(axis=0)
         effects = np.nan_to_num(np.vstack([level, spread, speeds[lag, np.arange(len(lag))]]))
         effects[1:] *= (sums[0] >= 8) & (rest[0] >= 8)  # a few rows say nothing of their spread
+        for channel in self._seen[regime].categories:
+            _, share, elsewhere = self._category(regime, channel)
+            effects[:, channel] = 2 * (share - elsewhere), 0, 0
         return effects, here, there
 
-    def _trait(self, channel: int, effects: np.ndarray, *sides: np.ndarray) -> str:
+    def _category(self, regime: int, channel: int) -> tuple[str, float, float]:
+        """The category whose share most exceeds that in the other regimes, and the two shares."""
+        here, there = self._seen[regime].categories[channel], Counter[str]()
+        for other in self._seen.keys() - {regime}:
+            there.update(self._seen[other].categories.get(channel))
+        rows, others = here.total(), there.total()
+        if not rows or not others:
+            return "", 0, 0
+        name = max(here, key=lambda name: here[name] / rows - there[name] / others)
+        return name, here[name] / rows, there[name] / others
+
+    def _trait(self, regime: int, channel: int, effects: np.ndarray, *sides: np.ndarray) -> str:
+        if channel in self._seen[regime].categories:
+            name, *shares = self._category(regime, channel)
+            return "is {} in {} of rows, elsewhere {}".format(
+                shortened(name, 40), *map(percent, shares)
+            )
         kind = int(np.abs(effects[:, channel]).argmax())
         more = bool(effects[kind, channel] > 0)
         here, there = (side[kind, channel] for side in sides)
@@ -185,7 +218,8 @@ class Regimes:
         own = self._seen[regime]
         rest = sum(seen.products for seen in self._seen.values()) - own.products
         here, there = _correlations(own.products), _correlations(rest)
-        change = np.triu(np.abs(here - there), 1)
+        numbers = ~np.isin(np.arange(len(here)), list(own.categories))
+        change = np.triu(np.abs(here - there), 1) * np.outer(numbers, numbers)
         rows = sum(own.lengths)
         least = max(_NOTABLE, 4 / np.sqrt(min(rows, self._rows - rows)))  # beyond chance
         largest = np.unravel_index(np.argsort(-change, axis=None)[:3], change.shape)

@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from seamline.result import UNLIKE, Result
 from seamline.scores import label_changepoints
 
-MOST_CHANNELS = 8
-
+_MOST_PANELS, _MOST_INPUTS = 8, 2  # of the signal; and for inputs, if not all fit
 _MOST_ROWS = 6000  # drawn one by one
 _BINS = 1500  # for longer series
 
@@ -23,7 +22,9 @@ class Trace:
     low: Float[np.ndarray, " bin"]
     mean: Float[np.ndarray, " bin"]
     high: Float[np.ndarray, " bin"]
-    reconstruction: Float[np.ndarray, " bin"] | None
+    reconstruction: Float[np.ndarray, " bin"] | None = None
+    #: What the values 0, 1, ... stand for. `mean` is then a bin's commonest.
+    categories: list[str] | None = None
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Sketch:
     rows_a_bin: int
     channels: int
     traces: list[Trace]
+    inputs: int
+    input_traces: list[Trace]
     regimes: Bands
     names: list[str]
     unlike: Bool[np.ndarray, " band"]
@@ -49,6 +52,10 @@ class Sketch:
     change_probs: Float[np.ndarray, " bin"]
     intervals: Shaped[np.ndarray, "change 2"]
     row_scores: Float[np.ndarray, " bin"] | None
+
+
+def room_for_channels(result: Result) -> int:
+    return _MOST_PANELS - min(_MOST_INPUTS, len(result.series.input_columns))
 
 
 def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "change 2"]) -> Sketch:
@@ -63,16 +70,19 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         total = np.add.reduceat(np.where(known, values, 0), bins, dtype=np.float64)
         return total / np.where(count, count, np.nan)
 
-    def trace(channel: int) -> Trace:
-        values = np.ascontiguousarray(series.values[:, channel])
-        rebuilt = result.reconstruction
-        return Trace(
-            series.columns[channel],
-            np.fmin.reduceat(values, bins),
-            mean(values),
-            np.fmax.reduceat(values, bins),
-            None if rebuilt is None else mean(rebuilt[:, channel]),
-        )
+    def trace(name: str, values: np.ndarray) -> Trace:
+        values = np.ascontiguousarray(values)
+        low, high = np.fmin.reduceat(values, bins), np.fmax.reduceat(values, bins)
+        return Trace(name, low, mean(values), high)
+
+    def channel_trace(channel: int) -> Trace:
+        name, values = series.columns[channel], series.values[:, channel]
+        drawn = trace(name, values)
+        if categories := series.categories.get(name):
+            drawn.categories, drawn.mean = categories, _commonest(values, size)
+        elif result.reconstruction is not None:
+            drawn.reconstruction = mean(result.reconstruction[:, channel])
+        return drawn
 
     def starts_of(changepoints: list[int]) -> np.ndarray:
         return np.array([0, *changepoints]) if len(changepoints) < _BINS else bins
@@ -83,6 +93,7 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
     starts, labels = starts_of(result.changepoints), series.labels
     segments = np.searchsorted(result.changepoints, starts, side="right")
     x, axis = _on_axis(series.time, (bins + size // 2).clip(max=rows - 1))
+    inputs = [] if series.inputs is None else series.inputs.T
     widest = intervals[np.argsort(intervals[:, 0] - intervals[:, 1])[:_BINS]]
     return Sketch(
         name=series.name,
@@ -90,7 +101,9 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         x=x,
         rows_a_bin=size,
         channels=len(series.columns),
-        traces=[trace(channel) for channel in channels],
+        traces=[channel_trace(channel) for channel in channels],
+        inputs=len(series.input_columns),
+        input_traces=list(map(trace, series.input_columns[: _MOST_PANELS - len(channels)], inputs)),
         regimes=bands(starts, result.regimes),
         names=result.names,
         unlike=unlike_segments(result)[segments],
@@ -99,6 +112,13 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         intervals=_on_axis(series.time, widest.ravel())[0].reshape(-1, 2),
         row_scores=None if result.row_scores is None else mean(result.row_scores),
     )
+
+
+def _commonest(codes: Float[np.ndarray, " time"], size: int) -> Float[np.ndarray, " bin"]:
+    if size == 1:
+        return codes.astype(float)
+    parts = (part[part >= 0].astype(int) for part in np.split(codes, range(size, len(codes), size)))
+    return np.array([np.bincount(part).argmax() if len(part) else np.nan for part in parts])
 
 
 def unlike_segments(result: Result) -> Bool[np.ndarray, " segment"]:

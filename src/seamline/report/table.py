@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from seamline.report.accounts import accounts
 from seamline.result import Result
 
 if TYPE_CHECKING:
@@ -23,13 +24,18 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 def segment_table(result: Result) -> pd.DataFrame:
     """One row a segment. `end` is exclusive, and `end_time` is the time of the last row in it."""
+    return table_with(result, accounts(result).texts)
+
+
+def table_with(result: Result, changes: list[str]) -> pd.DataFrame:
+    """The table of a result whose changes have already been put into words."""
     import pandas as pd
 
     series = result.series
     bounds = np.array([0, *result.changepoints, len(series)], dtype=np.int64)
     start, end = bounds[:-1], bounds[1:]
     low, high = np.vstack([[0, 0], result.intervals(LEVEL)]).T
-    columns = {
+    columns: dict[str, Any] = {
         "series": series.name,
         "segment": np.arange(len(start)),
         "regime": result.regimes[start].astype(np.int64),
@@ -42,6 +48,10 @@ def segment_table(result: Result) -> pd.DataFrame:
         columns |= {"start_time": series.time[start], "end_time": series.time[end - 1]}
     # Last, so that programs which read the other columns by position find them where they were.
     columns["name"] = [result.names[regime] for regime in result.regimes[start]]
+    columns["strength"] = np.full(len(start), np.nan)
+    if result.strengths is not None:
+        columns["strength"][1:] = result.strengths
+    columns["change"] = ["", *changes]
     return pd.DataFrame(columns)
 
 
