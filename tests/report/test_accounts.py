@@ -49,7 +49,7 @@ KINDS = {
     "under a cycle": (lambda g: g.normal(cycle(25, 25) + AFTER, 0.2), "level # → #", 0, 1, 0.1),
     "spread": (lambda g: g.normal(0, 0.2 + 0.9 * AFTER), "spread # → #", 0.2, 1.1, 0.11),
     "rate": (lambda g: g.poisson(0.05 + 0.45 * AFTER), "rate # → #", 0.05, 0.5, 0.1),
-    "events": (lambda g: g.random(1000) < 0.1 * AFTER, "rate # → #", 0, 0.1, 0.04),
+    "events": (lambda g: g.random(1000) < 0.1 * AFTER, "rate # → #", 0, 0.1, 0.05),
     "bend": (lambda g: g.normal(np.cumsum(0.1 + 0.4 * AFTER)), "slope # → # a row", 0.1, 0.5, 0.01),
     "drop": (lambda g: g.normal(0.1 * ROW - 8 * AFTER), "jump # → #", 50, 42, 0.4),
     "period": (lambda g: g.normal(cycle(40, 25), 0.3), "period # → # rows", 40, 25, 1),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from seamline.report.columns import Columns
 from seamline.report.estimates import JUMP_ROWS, UNDETERMINED, Fit, estimate
@@ -21,7 +22,7 @@ class Contrast(NamedTuple):
     #: Nats in favour of a difference, after the penalty; -inf where there is nothing to compare.
     evidence: Each
 
-    def only(self, where: Bool[np.ndarray, "change column"]) -> "Contrast":
+    def only(self, where: ArrayLike) -> "Contrast":
         return Contrast(self.values, np.where(where, self.evidence, -np.inf))
 
 
@@ -32,13 +33,13 @@ class Contrasts:
         self._columns, self._changes = columns, bounds[1:-1]
         self._sample, flat, sloped, self.pairs = estimate(columns, bounds)
         sample = self._sample
-        self._count = _sides(sample.count)
+        self._count = _sides(sample.cells)
         self._penalty = np.log(self._count.sum(axis=0).clip(1)) / 2 + np.log(10 * len(columns))
         resolution = np.nan_to_num(sample.resolution.min(axis=0), posinf=0)
         # Tied values are not free of noise: allow that one row might have been a step off.
         rounding = (1e-8 * np.abs(sloped.coefficients[..., 1:]).sum(axis=-1)) ** 2
         rounding += (1e-14 * flat.coefficients[..., 0]) ** 2 + 1e-300
-        self._floor = _sides(resolution**2 / sample.count.clip(1) + rounding)
+        self._floor = _sides(resolution**2 / sample.cells.clip(1) + rounding)
         #: Which columns are counts: whole numbers that come down to 0, and are not constant.
         self.counts = (
             sample.whole.all(axis=0)
@@ -126,7 +127,7 @@ class Contrasts:
         variance = np.maximum(self._noise, self._pooled * (fit.freedom < _BORROWED_ROWS))
         variance = variance * fit.covariance[..., 1, 1]
         evidence = self._evidence(fit.coefficients[..., 1], variance, self._freedom)
-        return ((evidence > 0) & (fit.freedom > 0)).any(axis=0)
+        return np.where(fit.freedom > 0, evidence, 0).max(axis=0) > 0
 
     def _gain(self, term: int) -> Contrast:
         """The coefficient of the time or of an input, in the data's units."""
@@ -158,7 +159,7 @@ class Contrasts:
 
     def _jump(self) -> Contrast:
         """A channel that wanders has no level, but may move further at the change than it does."""
-        enough = (self._count > _BORROWED_ROWS).all(axis=0)
+        enough = self._count.min(axis=0) > _BORROWED_ROWS
         before = (self._changes - (JUMP_ROWS + 1) // 2).clip(0)
         rows = np.stack([before, np.where(enough.any(axis=1), before + JUMP_ROWS, before)])
         values = self._columns.raw(rows) - self._columns.season(rows)
@@ -204,7 +205,8 @@ class Contrasts:
         return Contrast(rho, evidence).only(self._has_noise())
 
     def _has_noise(self) -> Bool[np.ndarray, "change column"]:
-        return ((self._fit.variance > self._floor) & (self._count > _BORROWED_ROWS)).all(axis=0)
+        excess = (self._fit.variance - self._floor).min(axis=0)
+        return (excess > 0) & (self._count.min(axis=0) > _BORROWED_ROWS)
 
     def _period(self) -> Contrast:
         """Another period, or a cycle on one side where the other had the rows to show it."""

@@ -52,7 +52,7 @@ class Sample(NamedTuple):
 
     #: The rows read that have all their inputs, and how many of them have a value.
     rows: Float[np.ndarray, "segment 1"]
-    count: Each
+    cells: Each
     #: The mean and the scale of each regressor. Coefficients are for standardised ones.
     centre: Float[np.ndarray, "segment regressor"]
     scale: Float[np.ndarray, "segment regressor"]

@@ -93,7 +93,7 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
     starts, labels = starts_of(result.changepoints), series.labels
     segments = np.searchsorted(result.changepoints, starts, side="right")
     x, axis = _on_axis(series.time, (bins + size // 2).clip(max=rows - 1))
-    inputs = [] if series.inputs is None else series.inputs.T
+    inputs = np.empty((0, rows)) if series.inputs is None else series.inputs.T
     widest = intervals[np.argsort(intervals[:, 0] - intervals[:, 1])[:_BINS]]
     return Sketch(
         name=series.name,

@@ -46,7 +46,7 @@ def table_with(result: Result, changes: list[str]) -> pd.DataFrame:
     }
     if series.time is not None:
         columns |= {"start_time": series.time[start], "end_time": series.time[end - 1]}
-    # Last, so that programs which read the other columns by position find them where they were.
+    # These go last, so that programs which read the others by position find them where they were.
     columns["name"] = [result.names[regime] for regime in result.regimes[start]]
     columns["strength"] = np.full(len(start), np.nan)
     if result.strengths is not None:

@@ -65,6 +65,8 @@ def moments(times: np.ndarray) -> list[str]:
 
 def elapsed(first: np.ndarray, last: np.ndarray) -> np.ndarray | None:
     """The seconds between two arrays of times; None if they are not dates or durations."""
+    if first.dtype in ("M8[Y]", "M8[M]"):  # These have no length in seconds.
+        first, last = first.astype("M8[D]"), last.astype("M8[D]")
     if first.dtype.kind in "Mm":
         return (last - first) / np.timedelta64(1, "s")
     if isinstance(first[0], datetime):
