@@ -86,7 +86,13 @@ def test_each_kind_of_change_is_named_and_the_steady_channel_is_not(kind):
 )
 def test_steady_channels_are_seldom_named(make):
     texts = told({"a": make(np.random.default_rng(0), 30_000)}, range(300, 30_000, 300))
-    assert texts.count(NOTHING) >= 93
+    assert sum(text.startswith("no clear difference") for text in texts) >= 93
+    assert texts.count(NOTHING) >= 85
+
+
+def test_a_faint_difference_is_offered_as_a_guess():
+    (text,) = told({"a": np.tile([1, 1, -1, -1], 250) + 0.2 * AFTER})
+    says(text, "no clear difference; perhaps a: level # → #", 0, 0.2, within=0.01)
 
 
 def test_a_wandering_channel_can_still_jump():

@@ -13,6 +13,7 @@ from seamline.result import Result
 
 _NOTHING = "no clear difference in level, slope, spread, period or correlation"
 _MOST_NAMED, _MOST_ASPECTS, _MOST_LETTERS = 3, 2, 40  # channels, and of each channel
+_NEARLY = -2.0  # nats; worth a guess where nothing is clear, since something did change
 
 
 class Accounts(NamedTuple):
@@ -57,14 +58,17 @@ class _Writer:
             count = f"{len(best):,} of {len(self._series.columns):,} channels"
             return f"{count}: {'; '.join(clauses)}; and {len(best) - _MOST_NAMED:,} more"
         clauses += self._correlations(change, _MOST_NAMED - len(clauses))
+        if not clauses and evidence.max() > _NEARLY:
+            guess = self._channel(change, int(evidence.argmax()), evidence.max())
+            return f"no clear difference; perhaps {guess}"
         return "; ".join(clauses) or _NOTHING
 
-    def _channel(self, change: int, column: int) -> str:
+    def _channel(self, change: int, column: int, least: float = 0) -> str:
         name = self._names[column]
         if self.columns.code[column] >= 0:
             return f"{name}: {self._shares(change, column)}"
         contrasts = [*self.contrasts.own.items(), *enumerate(self.contrasts.gains)]
-        found = [(kind, c) for kind, c in contrasts if c.evidence[change, column] > 0]
+        found = [(kind, c) for kind, c in contrasts if c.evidence[change, column] >= least]
         found.sort(key=lambda item: -item[1].evidence[change, column])
         gains, own = [], []
         for kind, contrast in found[:_MOST_ASPECTS]:
