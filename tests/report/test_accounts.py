@@ -135,7 +135,7 @@ def test_of_many_channels_the_strongest_are_named_and_the_rest_counted():
     ],
 )
 def test_slopes_are_in_the_times_own_unit(time, per):
-    (text,) = told({"a": np.cumsum(0.1 + 0.4 * AFTER)}, time=time)
+    (text,) = told({"a": np.cumsum(0.1 + 0.4 * AFTER) + noise() / 5}, time=time)
     assert text == f"a: slope 0.10 → 0.50 {per}"
 
 
