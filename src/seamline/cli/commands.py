@@ -61,6 +61,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
 
         model = load(config.checkpoint)
         config.data.columns = config.data.columns or model.columns
+        config.data.inputs = config.data.inputs or model.inputs or None
         runs, title = _read(config.data), f"Segmented with {Path(config.checkpoint).name}"
         results = _in_batches(model, runs, config)
     elif command == "exact":

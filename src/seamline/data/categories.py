@@ -19,17 +19,23 @@ def one_hot(run: Series) -> Series:
     """The run with a 0/1 channel `name=level` for each level. Missing cells are NaN in all."""
     if not run.categories:
         return run
-    blocks, names = [], []
+    blocks = []
     for at, name in enumerate(run.columns):
         block = run.values[:, [at]]  # (time, 1)
         if name in run.categories:
             levels = run.categories[name]
             block = np.where(np.isnan(block), block, block == np.arange(len(levels)))
-            names += [f"{name}={level}" for level in levels]
-        else:
-            names.append(name)
         blocks.append(block)
+    names = indicator_names(run.columns, run.categories)
     return replace(run, values=np.hstack(blocks), columns=names, categories={})
+
+
+def indicator_names(columns: Sequence[str], categories: Categories) -> list[str]:
+    return [
+        each
+        for name in columns
+        for each in ([f"{name}={level}" for level in categories.get(name, ())] or [name])
+    ]
 
 
 def share_levels(runs: Sequence[Series], places: list[str], notes: Notes) -> Sequence[Series]:

@@ -171,7 +171,7 @@ class _Sample:
         ]
 
     def _settled(self, traits: list[Traits], blurs: bool, most: float = math.inf) -> Answer:
-        beliefs = [_Belief(own.scale, own.scale.noise, own.scale.floor) for own in traits]
+        beliefs = [_Belief(own.scale, own.first_noise, own.scale.floor) for own in traits]
         # A constant channel would count against every change.
         moving = np.array([varies(channel) for channel in self.values.T])
         changepoints: list[int] = []

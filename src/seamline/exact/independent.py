@@ -56,7 +56,9 @@ class Independent(FittedModel):
                 f"{len(series.columns)} channels; give one model for each."
             )
         for index, (model, column) in enumerate(zip(self.models, series.columns, strict=True)):
-            model.check(replace(series, values=series.values[:, [index]], columns=[column]))
+            model.check(
+                replace(series, values=series.values[:, [index]], columns=[column], categories={})
+            )
 
     def takes_inputs(self) -> bool:
         return any(model.takes_inputs() for model in self.models)

@@ -71,6 +71,13 @@ class Traits:
             return pieces.split(pieces.residuals(self.channel))
         return pieces.split(pieces.beside(self._season).residuals(self.channel))
 
+    @property
+    def first_noise(self) -> float:
+        """A guess that even frequent changes do not inflate much."""
+        moves = abs(np.diff(self.channel[~np.isnan(self.channel)]))
+        usual = 2 * float(np.median(moves)) ** 2 if len(moves) else 0.0
+        return min(self.scale.noise, max(usual, self.scale.floor) if usual else math.inf)
+
     @cached_property
     def _season(self) -> Channel:
         assert self.season is not None
@@ -199,7 +206,7 @@ def _innovations(residuals: list[Channel], correlation: float) -> Channel:
 
 
 def _has_heavy_tails(values: Channel) -> bool:
-    """Whether the kurtosis is at all above a Gaussian's. Otherwise Student's t is not worth a try."""
+    """Whether the kurtosis is above a Gaussian's. Otherwise Student's t is not worth a try."""
     squares = (values / (abs(values).max(initial=0) or 1)) ** 2
     return bool(len(values) * (squares @ squares) > 3.3 * squares.sum() ** 2)
 

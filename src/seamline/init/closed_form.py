@@ -5,6 +5,8 @@ from dataclasses import replace
 from seamline.init import constants as c
 from seamline.init.alignment import align
 from seamline.init.autoregression import search_rows
+from seamline.init.contest import exact_if_better
+from seamline.init.exact_start import exact
 from seamline.init.initialiser import InitialSegmentation, Problem, register
 from seamline.init.search import Search
 from seamline.init.windows import conclude_windows, search_windows
@@ -12,13 +14,20 @@ from seamline.init.windows import conclude_windows, search_windows
 
 @register("closed_form")
 def closed_form(problem: Problem) -> InitialSegmentation:
-    return align(problem) if problem.lesson else _without_labels(problem)
-
-
-def _without_labels(problem: Problem) -> InitialSegmentation:
-    """The autoregression if it passes its check and misses nothing, and otherwise the windows."""
+    if problem.lesson:
+        return align(problem)
+    if problem.needs_trends:
+        return replace(exact(problem), name="exact", reason="it alone takes inputs and periods")
     rows, doubt = search_rows(problem)
     windows = search_windows(rows)
+    if problem.series and (found := exact_if_better(rows, bool(doubt), windows)):
+        reason = "its residuals pass the check, and it has more evidence than an autoregression"
+        return replace(found, name="exact", reason=reason)
+    return _rows_or_windows(rows, doubt, windows)
+
+
+def _rows_or_windows(rows: Search, doubt: str | None, windows: Search) -> InitialSegmentation:
+    """The autoregression if it passes its check and misses nothing, and otherwise the windows."""
     if not doubt and _explains_all(rows, windows):
         reason = "its residuals pass the check, and the windows show no change that it misses"
         return replace(rows.conclusion(), name="autoregression", reason=reason)
@@ -29,7 +38,8 @@ def _without_labels(problem: Problem) -> InitialSegmentation:
 @register("random")
 def shuffled(problem: Problem) -> InitialSegmentation:
     """The sizes of the closed form without its answer, to show what that answer is worth."""
-    found = _without_labels(problem)
+    rows, doubt = search_rows(problem)
+    found = _rows_or_windows(rows, doubt, search_windows(rows))
     assert found.row_model is not None
     grid = found.row_model.grid
     paths = grid.paths(problem.rng.permutation(grid.labels(found.paths)))

@@ -106,8 +106,13 @@ MOST_CODEWORDS, FEW_CODEWORDS, MANY_ROWS = 768, 48, 100_000
 # The least distance from a codeword, in scaled units, which keeps a noiseless density finite.
 LEAST_UNIT = 0.01
 
-# The exact engine competes on up to so many cells, since it is the slowest start.
-MOST_EXACT_CELLS = 300_000
+# The exact engine competes on up to so many cells, since it is the slowest start. It is
+# first tried on so many rows and channels.
+MOST_EXACT_CELLS, GLIMPSED_ROWS, GLIMPSED_CHANNELS = 300_000, 1000, 2
+# Its check sums twenty squared autocorrelations, beyond chance. Recordings of rhythms reach 0.1.
+MOST_DEPENDENCE = 0.03
+# An autoregression that passes its own check carries over better to new runs, and keeps a tie.
+EXACT_MARGIN = 3.0
 # To `trends`, Gaussian noise is Student's with so many degrees of freedom.
 GAUSSIAN_DOF = 60.0
 

@@ -1,6 +1,6 @@
 """The checkpoint: one Lightning file of tensors and plain data, with a format version.
 
-Beside Lightning's own keys it holds "seamline": the version, the architecture, the column names
+Beside Lightning's own keys it holds "seamline": the version, the architecture, the columns
 and what training found. The architecture and the weights are those of the model that users get; a
 second network, which only resuming needs, is under "training".
 To change any of that, or any tensor's name or meaning, raise `FORMAT`,
@@ -19,12 +19,13 @@ from typing import Any
 import torch
 
 from seamline.atomic import atomic_write
+from seamline.data.categories import Categories, indicator_names
 from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 4
+FORMAT = 5
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
@@ -82,6 +83,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
             _from_format_2(checkpoint["seamline"])
         if version <= 3:
             _from_format_3(checkpoint["seamline"])
+        if version <= 4:
+            checkpoint["seamline"].update(format_version=5, categories={})
     return checkpoint
 
 
@@ -109,9 +112,13 @@ def _from_format_3(own: dict[str, Any]) -> None:
     own["training"].update(self_teaching=False, falls_back=False, spare=None, supported=True)
 
 
-def stored(network: Network, columns: list[str]) -> dict[str, Any]:
-    """A second network, as the part of a checkpoint that `restore` can read too."""
-    own = {"architecture": asdict(network.architecture), "columns": list(map(str, columns))}
+def stored(network: Network, columns: list[str], categories: Categories) -> Checkpoint:
+    """A network, as the part of a checkpoint that `restore` reads."""
+    own = {
+        "architecture": asdict(network.architecture),
+        "columns": list(map(str, columns)),
+        "categories": {str(name): list(map(str, levels)) for name, levels in categories.items()},
+    }
     return {"seamline": own, "state_dict": network.state_dict()}
 
 
@@ -123,7 +130,9 @@ def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network
             network = FAMILIES[architecture.family](architecture)
         weights = checkpoint["state_dict"].items()
         network.load_state_dict({name.removeprefix(_PREFIX): value for name, value in weights})
-        if len(checkpoint["seamline"]["columns"]) != network.architecture.channels:
+        own = checkpoint["seamline"]
+        names = indicator_names(own["columns"], own.get("categories", {}))
+        if len(names) != network.architecture.channels:
             raise ValueError("its column names do not match its channels")
     except SeamlineError as error:
         raise SeamlineError(f"{where}: {error}") from None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
 from seamline.data import (
     Series,
@@ -13,6 +14,7 @@ from seamline.data import (
     is_single,
     match_columns,
 )
+from seamline.data.categories import indicator_names, one_hot
 from seamline.errors import log
 from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
@@ -32,6 +34,7 @@ class Model:
 
     Attributes:
         columns: The channels that it reads, by name.
+        inputs: The columns that explain them, if any do.
         regimes: How many regimes it has.
         names: Each regime's name, by its number.
         description: Which model it is, in a few words.
@@ -44,6 +47,8 @@ class Model:
         self._checkpoint = checkpoint
         self._network = restore(checkpoint, where)
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
+        self.inputs: list[str] = self._network.architecture.covariates.input_columns
+        self._categories: dict[str, list[str]] = checkpoint["seamline"].get("categories", {})
         self.regimes: int = self._network.architecture.shown_regimes
         ranges = checkpoint["seamline"].get("ranges")
         self._ranges = ChannelRanges(**ranges) if ranges else None
@@ -75,8 +80,11 @@ class Model:
             partial: Whether a run may start late or stop early.
             reading: Further settings of `seamline.read`, such as `id`.
         """
-        runs = match_columns(data, self.columns, **reading)
-        for run, part in product(runs, self._network.parts):
+        reading.pop("inputs", None)  # they are the model's own
+        runs = match_columns(
+            data, self.columns, inputs=self.inputs, categories=self._categories, **reading
+        )
+        for run, part in product(map(one_hot, runs), self._network.parts):
             part.check_series(run)
         results = self._results(runs, partial)
         for doubt in self._doubts:
@@ -92,8 +100,9 @@ class Model:
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model. Their labels are their regimes."""
         values, paths = self._network.simulate(rows, count, seed)
+        columns = indicator_names(self.columns, self._categories)
         return [
-            Series(values[run], f"simulated-{run}", list(self.columns), labels=paths[run])
+            Series(values[run], f"simulated-{run}", list(columns), labels=paths[run])
             for run in range(count)
         ]
 
@@ -106,7 +115,7 @@ class Model:
         ordered = prior.visits_all(partial)
         if ordered and (short := next((run for run in runs if len(run) < prior.regimes), None)):
             check_segments(prior.regimes, short)
-        found = infer(self._network, runs, partial)
+        found = infer(self._network, list(map(one_hot, runs)), partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
 
     def _result(self, run: Series, found: Inference, ordered: bool) -> Segmentation:
@@ -126,7 +135,11 @@ class Model:
             ]
             if unlike:
                 warnings.append(_unlike_training(unlike))
-        squeezed = max(_FEW_ROWS, self._network.architecture.min_length)
+        sizes = self._network.architecture
+        # `trends` can hold a regime of any length, and its min_length is below those of training.
+        squeezed = (
+            sizes.min_length if sizes.emission == "trends" else max(_FEW_ROWS, sizes.min_length)
+        )
         brief = [
             printable(self.names[path[first]]) for first, last in spans if last - first <= squeezed
         ]
@@ -136,7 +149,7 @@ class Model:
                 "Try fewer segments or, for a run that is not complete, partial=true."
             )
         if self._ranges:
-            warnings += self._ranges.warnings(run.values, self.columns)
+            warnings += self._ranges.warnings((hot := one_hot(run)).values, hot.columns)
         unscored = np.isnan(found.scores)
         found.scores[unscored] = baseline.mean.cpu().numpy()[path[unscored]]
         return Segmentation(
@@ -152,12 +165,21 @@ class Model:
             initialiser=self.initialiser,
             held_out=self.held_out,
             states=found.states,
-            reconstruction=found.reconstruction,
+            reconstruction=None if run.categories else found.reconstruction,
+            season=self._season(run),
             warnings=warnings,
             _sharpness=found.posterior.sharpness,
             _sampler=found.posterior.sample,
             _ordered=ordered and not self._network.architecture.order,
         )
+
+    def _season(self, run: Series) -> Float[np.ndarray, "time channel"] | None:
+        covariates = self._network.architecture.covariates
+        if not covariates.seasons:
+            return None
+        scaled = covariates(run)[:, covariates.shared :] * self._network.scaling.scale.tolist()
+        widths = [len(self._categories.get(name, [name])) for name in self.columns]
+        return scaled[:, np.cumsum(widths) - 1]
 
 
 def _unlike_training(stretches: list[range]) -> str:

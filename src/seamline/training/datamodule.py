@@ -13,6 +13,8 @@ from torch.utils.data import Subset
 from seamline.checks import check_positive
 from seamline.config import TrainConfig
 from seamline.data import Series, drop_constant, match_columns, read_lazily, with_known
+from seamline.data.cache import map_runs
+from seamline.data.categories import Categories, one_hot
 from seamline.init.lesson import Lesson
 from seamline.model.elbo import Batch
 from seamline.model.teaching import Crops
@@ -41,7 +43,8 @@ class SeamlineDataModule(LightningDataModule):
         self._read = read_lazily(data)
         if known is not None:
             self._read = with_known(self._read, known)
-        self.runs, self.holdout = drop_constant(self._read), float(holdout)
+        self._take(drop_constant(self._read))
+        self.holdout = float(holdout)
         #: Set by a module that learns from labels or an order.
         self.lesson: Lesson | None = None
 
@@ -51,10 +54,16 @@ class SeamlineDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.holdout = state_dict["holdout"]
 
-    def keep(self, columns: list[str]) -> None:
-        """Give a model that is already trained its own channels."""
-        if self.runs[0].columns != columns:
-            self.runs = match_columns(self._read, columns)
+    def keep(self, columns: list[str], categories: Categories, inputs: list[str]) -> None:
+        """Give a model that is already trained its own channels and inputs."""
+        own = self.columns, self.categories, self.runs[0].input_columns
+        if own != (columns, categories, inputs):
+            self._take(match_columns(self._read, columns, inputs=inputs, categories=categories))
+
+    def _take(self, runs: Sequence[Series]) -> None:
+        """The networks see a channel for each category."""
+        self.columns, self.categories = runs[0].columns, runs[0].categories
+        self.runs = map_runs(runs, one_hot) if self.categories else runs
 
     @property
     def held_out(self) -> list[int]:

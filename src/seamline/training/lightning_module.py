@@ -13,6 +13,7 @@ from torch import Tensor
 
 from seamline.checks import check_choice
 from seamline.config import MODELS, ModelConfig, TaskConfig, models_for, still_open, typed
+from seamline.data.categories import Categories
 from seamline.errors import SeamlineError
 from seamline.init.initialise import initialise
 from seamline.init.lesson import is_taught
@@ -111,7 +112,9 @@ class SeamlineModule(LightningModule):
                 f"Choose {' or '.join(FAMILIES[family].precisions)}."
             )
         if not is_new:
-            data.keep(self.columns)
+            data.keep(
+                self.columns, self.categories, self.network.architecture.covariates.input_columns
+            )
         if taught and data.lesson is None:
             data.lesson = lesson_for(
                 data.runs, self.task, self.config, None if is_new else self.start
@@ -125,7 +128,7 @@ class SeamlineModule(LightningModule):
         if is_new:
             name, start = self._initialised()
             self._become(name)
-            self._take(start, data.runs[0].columns, data)
+            self._take(start, data.columns, data.categories, data)
         elif data is not self._started_on:
             self.start.paths = {}  # they are those of other runs
         if stage == "fit" and self.trainer.global_step == 0:
@@ -151,9 +154,11 @@ class SeamlineModule(LightningModule):
             raise made
         return made
 
-    def _take(self, start: Initialised, columns: list[str], data: object) -> None:
+    def _take(
+        self, start: Initialised, columns: list[str], categories: Categories, data: object
+    ) -> None:
         self.start, self.network = start, start.network.train()
-        self.columns, self._started_on = columns, data
+        self.columns, self.categories, self._started_on = columns, categories, data
 
     def configure_optimizers(self) -> Any:
         self._learned = [each for each in self.parameters() if each.requires_grad]
@@ -267,7 +272,10 @@ class SeamlineModule(LightningModule):
         elif batch.held is None and not self.teaching:
             gain = a_row - float(self.network.idle_gain(log_lik) / batch.rows)
             self.progress.count(
-                gain, self.config.patience, len(self.columns), self._mean_over_ranks
+                gain,
+                self.config.patience,
+                self.network.architecture.channels,
+                self._mean_over_ranks,
             )
 
     def _mean_over_ranks(self, value: float) -> float:
@@ -312,8 +320,7 @@ class SeamlineModule(LightningModule):
         checkpoint["state_dict"] = shown.state_dict(prefix="network.")
         checkpoint["seamline"] = {
             "format_version": FORMAT,
-            "architecture": asdict(shown.architecture),
-            "columns": [str(column) for column in self.columns],
+            **stored(shown, self.columns, self.categories)["seamline"],
             "count_scores": start.count_scores,
             "initialiser": start.initialiser and start.initialiser._asdict(),
             "names": start.names,
@@ -328,7 +335,7 @@ class SeamlineModule(LightningModule):
                 "stages": asdict(self.stages),
                 "self_teaching": self.config.self_teaching,
                 "falls_back": start.falls_back,
-                "spare": spare and stored(spare, self.columns),
+                "spare": spare and stored(spare, self.columns, self.categories),
                 "supported": start.supported,
                 "gap": start.gap,
                 "variation": start.variation,
@@ -353,7 +360,7 @@ class SeamlineModule(LightningModule):
         """Become the model in a checkpoint. To resume on `data`, it must be the same data."""
         network, own = restore(checkpoint, where), checkpoint["seamline"]
         columns, training = own["columns"], own["training"]
-        if data and (columns, training["rows"]) != (data.runs[0].columns, sum(map(len, data.runs))):
+        if data and (columns, training["rows"]) != (data.columns, sum(map(len, data.runs))):
             raise SeamlineError(
                 f"{where} was trained on other data ({training['rows']:,} rows of "
                 f"{len(columns)} channels). Give the same data, or train afresh without resume."
@@ -389,5 +396,5 @@ class SeamlineModule(LightningModule):
             training["supported"],
         )
         self._findings = {key: own[key] for key in self._findings}
-        self._take(start, columns, data)
+        self._take(start, columns, own["categories"], data)
         self.progress, self.stages = Progress(**training["progress"]), Stages(**training["stages"])

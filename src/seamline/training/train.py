@@ -74,7 +74,7 @@ def train(
             if progress:
                 progress.unlink(missing_ok=True)
             if logger:
-                logger.log_model(model, checkpoint, data.runs[0], trainer.global_step)
+                logger.log_model(model, checkpoint, runs[0], trainer.global_step)
             return model
     finally:
         if logger:
