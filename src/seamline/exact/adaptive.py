@@ -258,9 +258,8 @@ def _joined(models: list[ChannelModel], weights: PerChannel) -> FittedModel:
 
 def _weighted(model: Any, weight: float) -> ChannelModel:
     if isinstance(model, Hurdle):
-        return Hurdle(
-            model.resting, *(_weighted(own, weight) for own in (model.gate, model.active))
-        )  # type: ignore[arg-type]
+        gate, active = replace(model.gate, weight=weight), replace(model.active, weight=weight)
+        return Hurdle(model.resting, gate, active)
     return replace(model, weight=weight)
 
 

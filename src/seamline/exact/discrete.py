@@ -127,7 +127,10 @@ class Categorical(_Discrete):
 
 @dataclass(frozen=True)
 class Hurdle(_Discrete):
-    """Either one `resting` value, as for a dry day, or else a draw from `active`."""
+    """Either one `resting` value, as for a dry day, or else a draw from `active`.
+
+    That describes the cube root of the distance from it, in which amounts are nearly Gaussian.
+    """
 
     resting: float
     #: Whether a row is active.
@@ -145,9 +148,8 @@ class Hurdle(_Discrete):
     def features(
         self, values: Values, memory: Any = None, context: Context | None = None
     ) -> tuple[Rows, Any]:
-        rests = values == self.resting
-        rows, memory = self.active.features(np.where(rests, np.nan, values), memory, context)
-        return np.hstack([rows, np.where(np.isnan(values), np.nan, ~rests)]), memory
+        rows, memory = self.active.features(amounts(values, self.resting), memory, context)
+        return np.hstack([rows, np.where(np.isnan(values), np.nan, values != self.resting)]), memory
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
         active, gate = (own.copy() for own in np.split(stats, [self.active.size], axis=1))
@@ -159,11 +161,16 @@ class Hurdle(_Discrete):
     def estimate(self, rows: Rows) -> Estimate:
         active = self.active.estimate(rows[:, :-1].copy()).parameters
         rest, share = self.gate.shares(rows[:, -1:].copy()).tolist()
-        step = active["intercept"] - self.resting
-        moments = _moments(
-            self.resting + share * step, share * (active["sd"] ** 2 + rest * step**2)
-        )
+        # The third and sixth moments of a Gaussian.
+        m, v = active["intercept"] ** 2, active["sd"] ** 2
+        mean = share * active["intercept"] * (m + 3 * v)
+        square = share * (m**3 + 15 * m**2 * v + 45 * m * v**2 + 15 * v**3)
+        moments = _moments(self.resting + mean, square - mean**2)
         return Estimate(f"often {self.resting:g}", moments | {f"share_{self.resting:g}": rest})
+
+
+def amounts(values: Float[np.ndarray, "*shape"], resting: float) -> Float[np.ndarray, "*shape"]:
+    return np.where(values == resting, np.nan, np.cbrt(values - resting))
 
 
 def categorical(

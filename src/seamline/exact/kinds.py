@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seamline.exact.context import Context
-from seamline.exact.discrete import Categorical, Counts, Hurdle, categorical
+from seamline.exact.discrete import Categorical, Counts, Hurdle, amounts, categorical
 from seamline.exact.independent import ChannelModel
 from seamline.exact.model import FittedModel, Rows
 from seamline.exact.regression import Regression
@@ -159,15 +159,14 @@ class Traits:
                 yield from (Kind(Counts(mean, float(shape * by)), -_CHOICE) for by in (1, 2))
         values, counts = np.unique(seen, return_counts=True)
         resting, rests = float(values[counts.argmax()]), int(counts.max())
-        active = np.where(self.channel == resting, np.nan, self.channel)
         if len(values) > 2 and rests > math.sqrt(len(seen)):
-            gate, scale = categorical(1.0 * (seen != resting)), scale_of(active)
-            traits = replace(self, season=None, scale=scale)
-            for dof in (None, 2.0):
-                model = traits.regression(
-                    scale.noise + self.scale.floor, dof, blur=self.scale.floor
-                )
-                yield Kind(Hurdle(resting, gate, model), spread * rests - _CHOICE)
+            gate, active = categorical(1.0 * (seen != resting)), amounts(self.channel, resting)
+            scale, slopes = scale_of(active), 1 / (3 * active[~np.isnan(active)] ** 2)
+            rounding = float(np.mean(slopes**2)) * self.scale.floor
+            traits = replace(self, season=None, scale=scale, slopes=False)
+            model = traits.regression(scale.noise + rounding, blur=rounding)
+            offset = spread * rests + float(np.log(slopes).sum()) - _CHOICE
+            yield Kind(Hurdle(resting, gate, model), offset)
 
     def _categorical(self) -> Categorical:
         assert self.levels is not None

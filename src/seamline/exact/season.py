@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -33,22 +33,35 @@ class Period(NamedTuple):
     source: str
 
 
-@dataclass(frozen=True)
-class Season:
-    """A sum of sinusoids. `frequencies` are in cycles a step."""
+class Pattern(NamedTuple):
+    """A sum of sinusoids, whose size may grow. `frequencies` are in cycles a step."""
 
-    periods: tuple[Period, ...]
-    frequencies: tuple[float, ...]
+    frequencies: tuple[float, ...] = ()
     #: For each frequency, that of the cosine and then of the sine.
-    coefficients: tuple[float, ...]
-    #: The nats that its parameters cost.
-    cost: float
+    coefficients: tuple[float, ...] = ()
+    #: The size is 1 at the time `middle`, and gains `growth` a step.
+    middle: float = 0.0
+    growth: float = 0.0
 
     def __call__(self, time: Time) -> Channel:
         total = np.zeros(len(time))
         for at, frequency in enumerate(self.frequencies):
             total += waves(time, [frequency]) @ self.coefficients[2 * at : 2 * at + 2]
-        return total
+        return total * self.size(time)
+
+    def size(self, time: Time) -> Channel:
+        return np.maximum(1 + self.growth * (time - self.middle), 0)
+
+
+@dataclass(frozen=True)
+class Season:
+    periods: tuple[Period, ...]
+    pattern: Pattern
+    #: The nats that its parameters cost.
+    cost: float
+
+    def __call__(self, time: Time) -> Channel:
+        return self.pattern(time)
 
 
 def waves(time: Time, frequencies: Sequence[float]) -> Float[np.ndarray, "time wave"]:
@@ -152,7 +165,14 @@ def fit_season(
     channel: Channel, pieces: Pieces, periods: Sequence[Period], floor: float
 ) -> Season | None:
     """The periods and harmonics with the most evidence beside the lines of `pieces`, by BIC."""
-    fit = _Fit(channel, pieces, floor)
+    season = _chosen(fit := _Fit(channel, pieces, floor, Pattern()), periods)
+    if season is None or not (growing := fit.growing(season.pattern)):
+        return season
+    grown = _chosen(_Fit(channel, pieces, floor, growing), periods)
+    return grown and replace(grown, cost=grown.cost + math.log(len(channel)) / 2)
+
+
+def _chosen(fit: _Fit, periods: Sequence[Period]) -> Season | None:
     chosen: list[Period] = []
     frequencies: list[float] = []
     cost, best = 0.0, fit.scores([])[-1]
@@ -168,9 +188,9 @@ def fit_season(
         cost, best = cost + options[at].cost, options[at].score
     if not frequencies:
         return None
-    return Season(
-        tuple(chosen), tuple(frequencies), tuple(fit.coefficients(frequencies).tolist()), cost
-    )
+    coefficients = tuple(fit.coefficients(frequencies).tolist())
+    pattern = Pattern(tuple(map(float, frequencies)), coefficients, *fit.envelope[2:])
+    return Season(tuple(chosen), pattern, cost)
 
 
 class _Option(NamedTuple):
@@ -183,11 +203,26 @@ class _Option(NamedTuple):
 class _Fit:
     """Least squares under AR(1) noise, of what the segments' lines leave of a channel."""
 
-    def __init__(self, channel: Channel, pieces: Pieces, floor: float) -> None:
+    def __init__(self, channel: Channel, pieces: Pieces, floor: float, envelope: Pattern) -> None:
+        self.envelope = envelope
         seen = ~np.isnan(channel) & pieces.usable
         self.pieces, self.floor = pieces.at(np.flatnonzero(seen)), floor
         self.time, self.span = self.pieces.time, float(np.ptp(pieces.time)) + 1
         self.left = self.pieces.leftover(channel[seen, None])
+
+    def growing(self, pattern: Pattern) -> Pattern | None:
+        """With the growth that its size shows within the segments, if BIC is for any."""
+        middle, season = float(self.time.mean()), pattern(self.time)
+        pieces = self.pieces.beside(season)
+        table = pieces.leftover(np.column_stack([season * (self.time - middle), self.left]))
+        ramp, left = table.T
+        rho = left[1:] @ left[:-1] / (left @ left + 1e-300)
+        ramp, left = (table[1:] - max(rho, 0) * table[:-1]).T
+        rows, squares = len(left), ramp @ ramp + 1e-300
+        explained = (ramp @ left) ** 2 / squares / (left @ left + rows * self.floor + 1e-300)
+        if rows * explained < 2 * math.log(rows + 1):
+            return None
+        return pattern._replace(middle=middle, growth=float(ramp @ left / squares))
 
     def added(self, frequencies: list[float], period: Period) -> _Option:
         """The period with its best number of harmonics, beside those `frequencies`."""
@@ -239,7 +274,8 @@ class _Fit:
 
     def _factors(self, frequencies: list[float]) -> Float[np.ndarray, "correlation size size"]:
         """The Cholesky factor of the whitened Gram matrix of [waves, channel]."""
-        table = np.hstack([self.pieces.leftover(waves(self.time, frequencies)), self.left])
+        sized = waves(self.time, frequencies) * self.envelope.size(self.time)[:, None]
+        table = np.hstack([self.pieces.leftover(sized), self.left])
         now, before = table[1:], table[:-1]
         lagged, rho = now.T @ before, _CORRELATIONS[:, None, None]
         plain = table.T @ table

@@ -86,13 +86,11 @@ class ExactStart:
         count = given or pool.best_count(self.problem.task.sensitivity)
         if (paths := pool.paths(count)) is None:
             return None
-        shortest = usual_min_length(paths)
-        if not self.problem.recurs:
-            shortest = min(shortest, c.SHORTEST)
+        usual = usual_min_length(paths) if self.problem.recurs else c.SHORTEST
         return InitialSegmentation(
             paths,
             regimes=count,
-            min_length=min(shortest, int(segment_lengths(paths).min())),
+            min_length=max(1, min(usual, int(segment_lengths(paths).min() * c.MIN_LENGTH_SHARE))),
             kinds=self.kinds,
             supported=pool.best_count() > 1,
             count_scores={} if given else pool.count_scores,
@@ -115,7 +113,5 @@ def _held(kind: Kind, weight: float, unit: float) -> ChannelKind:
     )
     if (season := model._season) is None:
         return held
-    coefficients = tuple(each / unit for each in season.coefficients)
-    return held._replace(
-        frequencies=tuple(map(float, season.frequencies)), coefficients=coefficients
-    )
+    coefficients = tuple(each / unit for each in season.pattern.coefficients)
+    return held._replace(season=season.pattern._replace(coefficients=coefficients))

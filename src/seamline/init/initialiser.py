@@ -11,6 +11,7 @@ from jaxtyping import Int
 from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
 from seamline.data.series import Series
+from seamline.exact.season import Pattern
 from seamline.init import constants as c
 from seamline.init.grid import Grid
 from seamline.init.lesson import Lesson
@@ -76,9 +77,8 @@ class ChannelKind(NamedTuple):
     dof: float = c.GAUSSIAN_DOF
     correlation: float = 0.0
     weight: float = 1.0
-    #: Those of its season, in scaled units.
-    frequencies: tuple[float, ...] = ()
-    coefficients: tuple[float, ...] = ()
+    #: In scaled units.
+    season: Pattern = Pattern()
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,9 @@ class Pool:
 
     def score(self, count: int) -> float:
         """The log posterior odds of so many regimes against one."""
-        if count not in self._scores:
-            self._scores[count] = self._score(count)
-        return self._scores[count] - (self.score(1) if count > 1 else self._scores[1])
+        for each in {1, count} - self._scores.keys():
+            self._scores[each] = self._score(each)
+        return self._scores[count] - self._scores[1]
 
     @property
     def count_scores(self) -> dict[int, float]:

@@ -20,11 +20,11 @@ _NEVER = -30.0
 
 def covariates_for(problem: Problem, kinds: Sequence[ChannelKind]) -> Covariates:
     series, clock = problem.series, Clock.of(problem.series[0])
-    seasons = tuple((kind.frequencies, kind.coefficients) for kind in kinds)
+    seasons = tuple(tuple(kind.season) for kind in kinds)
     return replace(
         Covariates.of_inputs(series),
         span=float(np.median([np.ptp(clock(run)) + 1 for run in series])),
-        seasons=seasons if any(kind.frequencies for kind in kinds) else (),
+        seasons=seasons if any(kind.season.frequencies for kind in kinds) else (),
         clock=(clock.unit, clock.step),
         dated=len(series) == 1 and clock.unit != "rows",
     )

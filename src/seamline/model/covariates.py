@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +11,7 @@ from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.exact.clock import Clock, Time
 from seamline.exact.context import described_inputs
-from seamline.exact.season import waves
+from seamline.exact.season import Pattern
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +22,8 @@ class Covariates:
     inputs: tuple[tuple[str, float, float], ...] = ()
     #: The steps of `clock` that make one unit of the time since a run began; 0 for no such column.
     span: float = 0.0
-    #: None at all, or for each channel the frequencies and coefficients of a season, as scaled.
-    seasons: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()
+    #: None at all, or for each channel the fields of a `Pattern`, in scaled units.
+    seasons: tuple[tuple[Any, ...], ...] = ()
     clock: tuple[str, float] = ("rows", 1.0)
     #: Whether seasons go by the time column itself, and not by the time since a run began.
     dated: bool = False
@@ -63,4 +64,4 @@ class Covariates:
                 f"this model's season follows a time column, and {series.name} has none of that "
                 "kind. Read it with its time."
             )
-        return [waves(time, frequencies) @ np.array(each) for frequencies, each in self.seasons]
+        return [Pattern(*fields)(time) for fields in self.seasons]

@@ -80,10 +80,7 @@ class Model:
             partial: Whether a run may start late or stop early.
             reading: Further settings of `seamline.read`, such as `id`.
         """
-        reading.pop("inputs", None)  # they are the model's own
-        runs = match_columns(
-            data, self.columns, inputs=self.inputs, categories=self._categories, **reading
-        )
+        runs = self._matched(data, **reading)
         for run, part in product(map(one_hot, runs), self._network.parts):
             part.check_series(run)
         results = self._results(runs, partial)
@@ -109,6 +106,10 @@ class Model:
     def __repr__(self) -> str:
         regimes = f"{self.regimes} regimes {self._network.prior.order}"
         return f"Model({regimes}, {self._network.architecture.family}, columns={self.columns})"
+
+    def _matched(self, data: Any, **reading: Any) -> list[Series]:
+        reading |= {"inputs": self.inputs, "categories": self._categories}
+        return match_columns(data, self.columns, **reading)
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
         prior = self._network.prior

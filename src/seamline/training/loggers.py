@@ -82,7 +82,7 @@ class FailsafeLogger(Logger):
                 self._logger.log_table("held_out/confusion", columns, rows, step=step)
             if not self._config.logger.pictures:
                 return
-            (result,) = model._results([run], self._config.partial)
+            (result,) = model._results(model._matched(run), self._config.partial)
             self._logger.log_image("segmentation", [plot_segmentation(result, pyplot=False)], step)
             if isinstance(prior, OrderedPrior):
                 position = torch.linspace(0, 1, 201)
