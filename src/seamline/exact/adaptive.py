@@ -190,7 +190,7 @@ class _Sample:
                 for own, left in zip(traits, residuals, strict=True)
             ]
             models = [kind.model for kind in kinds]
-            beliefs = list(map(_Belief.revised, beliefs, residuals))
+            beliefs = list(map(_Belief.revised, beliefs, residuals, kinds))
             if blurs:
                 models = list(map(_Belief.applied, beliefs, traits, models))
             moves = np.column_stack([np.diff(np.concatenate(own)) for own in residuals])
@@ -223,20 +223,21 @@ class _Belief(NamedTuple):
     blur: float
     correlation: float = 0.0
 
-    def revised(self, residuals: list[Channel]) -> _Belief:
+    def revised(self, residuals: list[Channel], kind: Kind) -> _Belief:
         """Blur and positive correlation only grow, which keeps the rounds from going in circles."""
         if not (pieces := observed(residuals)):
             return self
         found, total = autocorrelation(pieces, self.scale.floor)
         squares = sum(piece @ piece for piece in pieces)
         blur, correlation = self.blur, self.correlation
-        if found > min(3 / math.sqrt(total), 0.2):
+        correlated = getattr(kind.model, "correlation", 0) != 0
+        if found > 0 and correlated:
             # Ever shorter lines would follow such residuals ever more closely, so they are no
             # yardstick for a change. The channel's whole spread and its usual jumps are.
             detail = _BLUR_ROWS * self.scale.variance / total + _BLUR_JUMPS * self.scale.jumps
             blur = max(blur, min(2 * found, 1) ** 2 * detail)
             correlation = max(correlation, found * squares / (squares + total * blur))
-        elif found < -3 / math.sqrt(total) and correlation <= 0:
+        elif correlated and correlation <= 0:
             correlation = found
         noise = squares / (total - 2 * len(pieces)) * (1 - correlation**2)
         return _Belief(self.scale, float(noise), float(blur), float(correlation))

@@ -70,9 +70,19 @@ class _Entry:
         for own in (path == regime for regime in np.unique(path)):
             ranks[own] = (rankdata(self._innovations[own], axis=0) - 0.5) / own.sum() - 0.5
         ranks[~(seen := np.concatenate([run.seen for run in self.problem.runs]))] = 0
+        sizes = (abs(ranks) - 0.25) * seen
+        # Noise often swells with its season, as that of counts does.
+        if (seasons := self.start.season) is not None:
+            sizes -= seasons * (seasons * sizes).sum(0) / ((seasons**2).sum(0) + 1e-300)
+        # A regime's ranks sum to zero, which is a correlation of its own if it is brief.
+        debts = 1 / np.maximum(np.bincount(path) - 1, 1)[path]
         dependence = sum(
-            (np.vdot(each[lag:], each[:-lag]) / (np.vdot(each, each) or 1)) ** 2
-            for each in (ranks, (abs(ranks) - 0.25) * seen)
+            (
+                np.vdot(each[lag:], each[:-lag]) / (np.vdot(each, each) or 1)
+                + debts[lag:] @ (path[lag:] == path[:-lag]) / len(path)
+            )
+            ** 2
+            for each in (ranks, sizes)
             for lag in range(1, c.BURST_LAGS + 1)
         )
         return dependence < c.MOST_DEPENDENCE + 2 * c.BURST_CHANCE / max(seen.sum(), 1)

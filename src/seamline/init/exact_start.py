@@ -10,6 +10,7 @@ from seamline.exact.context import Context
 from seamline.exact.filter import quick_changepoints
 from seamline.exact.kinds import Kind
 from seamline.exact.lengths import length_prior
+from seamline.exact.model import Values
 from seamline.exact.regression import Regression
 from seamline.init import constants as c
 from seamline.init.initialiser import (
@@ -72,6 +73,10 @@ class ExactStart:
         if self._answer.rows < len(rows):
             changepoints = quick_changepoints(model, rows, self._lengths)
         return Pool(self.problem, model, rows, changepoints)
+
+    @property
+    def season(self) -> Values | None:
+        return self._answer.model.season(self._context)
 
     @cached_property
     def kinds(self) -> list[ChannelKind]:
