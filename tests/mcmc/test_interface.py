@@ -189,3 +189,11 @@ def test_a_fresh_process_is_silent_and_leaves_pytorch_alone(tmp_path):
     env = os.environ | {"XDG_CACHE_HOME": str(cache), "MPLCONFIGDIR": matplotlib.get_cachedir()}
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_inputs_and_categories_are_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(SeamlineError, match="inputs or categories"):
+        mcmc.sample(rng.normal(size=(40, 2)), 2, inputs=[0])
+    with pytest.raises(SeamlineError, match="inputs or categories"):
+        mcmc.sample(rng.choice(["on", "off"], 40), 2)

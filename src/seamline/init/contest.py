@@ -15,7 +15,7 @@ from seamline.init.exact_start import ExactStart
 from seamline.init.grid import members_of
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem, segment_lengths
 from seamline.init.network import HOLD_SEASONS, learned_scaling
-from seamline.init.pooling import log_prior
+from seamline.init.pooling import TooManySegments, log_prior
 from seamline.init.regression import refitted
 from seamline.init.search import Search
 from seamline.init.trend_fit import fit_trends
@@ -32,7 +32,10 @@ def exact_if_better(rows: Search, doubted: bool, windows: Search) -> InitialSegm
         return None
     if cells > c.GLIMPSED_ROWS * c.GLIMPSED_CHANNELS and not _Entry(_glimpse(problem)).is_true():
         return None
-    entry = _Entry(problem)
+    try:
+        entry = _Entry(problem)
+    except TooManySegments:
+        return None
     if not entry.is_true() or entry.lead_over(rows) <= c.EXACT_MARGIN * (not doubted):
         return None
     return None if entry.is_texture_of(windows) else entry.start.conclusion()

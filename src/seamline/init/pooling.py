@@ -7,6 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from jaxtyping import Int
 
+from seamline.errors import SeamlineError
 from seamline.evidence.partitions import Partitions
 from seamline.exact.kinds import summed_evidence
 from seamline.exact.model import FittedModel, Rows
@@ -17,6 +18,10 @@ from seamline.init.search import best_of
 Members = Int[np.ndarray, " member"]
 # The rows that are scored to make the tables of all runs, beyond what their changepoints need.
 _TABLE_ROWS = 4_000_000
+
+
+class TooManySegments(SeamlineError):
+    """An ordered model has a regime for each, which costs too much."""
 
 
 def log_prior(paths: Paths, recurs: bool) -> float:
@@ -43,6 +48,11 @@ class Pool:
         self._scores: dict[int, float] = {}
         if self.problem.recurs:
             self._merge()
+        elif len(self.changepoints) > c.MOST_BLOCKS // 2 * len(self.problem.runs):
+            raise TooManySegments(
+                f"the data change {len(self.changepoints):,} times, too often for regimes in one "
+                "order. Set regimes, to let them recur."
+            )
         else:
             self._cuts = [self._partitions(*span) for span in pairwise(self._ends)]
 

@@ -126,6 +126,11 @@ def _read_one(data: Any, reading: dict[str, Any]) -> Series:
         raise SeamlineError(
             f"Sampling takes one series, and this data holds {len(runs)}: sample each in turn."
         )
+    if runs[0].input_columns or runs[0].categories:
+        raise SeamlineError(
+            f"{runs[0].name} has inputs or categories, which sampling cannot use. Leave them out, "
+            "or use exact or train."
+        )
     return runs[0]
 
 
