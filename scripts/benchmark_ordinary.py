@@ -3,9 +3,9 @@
     python scripts/benchmark_ordinary.py seeds [--seeds 10]
     python scripts/benchmark_ordinary.py files DATA_FOLDER
 
-`seeds` draws the kinds of tests/ordinary.py. `files` reads DATA_FOLDER/ordinary/expected.json, which
-gives each file's `changes`, the rows that they may be off (`within`), and any settings of `read` and
-`fit`.
+`seeds` draws the kinds of tests/ordinary.py. `files` reads DATA_FOLDER/ordinary/expected.json,
+which gives each file's `changes`, the rows that they may be off (`within`), and any settings of
+`read` and `fit`.
 """
 
 import argparse

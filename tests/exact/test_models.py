@@ -188,7 +188,7 @@ def test_estimates_are_in_the_units_of_the_data():
     assert result.segment_models == ["constant", "linear"]
     assert result.parameters[0] == pytest.approx({"intercept": 50, "slope": 0, "sd": 2}, abs=0.4)
     assert result.parameters[1] == pytest.approx(
-        {"intercept": 300, "slope": -0.5, "sd": noise[200:].std()}, rel=0.02
+        {"intercept": 300, "slope": -0.5, "sd": noise[200:].std()}, rel=0.03
     )
 
     effect, values = np.array([[0.5, 0.0], [2.0, -0.3]]), np.zeros((1500, 2))

@@ -92,7 +92,8 @@ class Adaptive(SegmentModel):
             else given
             for own, channel in zip(traits, values.T, strict=True)
         ]
-        found, tried = plain, []
+        found = plain
+        tried: list[list[int]] = []
         while len(tried) < _SEASON_ROUNDS and (not tried or found.changepoints not in tried):
             # The changes found without a season may be its own slopes, and would hide it.
             tried.append(found.changepoints if tried else [])

@@ -44,7 +44,7 @@ class Context:
         first = Context.of(runs[0])
         if len(runs) == 1:
             return first
-        time = np.concatenate([own - own[0] for own in map(first.clock, runs)])
+        time = np.concatenate([(own := first.clock(run)) - own[0] for run in runs])
         inputs = np.concatenate([Context.of(run).inputs for run in runs])
         return replace(first, time=time, inputs=inputs)
 

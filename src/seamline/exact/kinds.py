@@ -134,8 +134,8 @@ class Traits:
         sizes, floor = abs(_innovations(residuals, correlation)), self.scale.floor
         noise = self.scale.noise
         if len(sizes):
-            noise = (np.median(sizes) / _TAILS[dof]) ** 2 if dof else np.mean(sizes**2)
-        model = self.regression(float(noise + floor), dof, correlation=correlation, blur=floor)
+            noise = float((np.median(sizes) / _TAILS[dof]) ** 2 if dof else np.mean(sizes**2))
+        model = self.regression(noise + floor, dof, correlation=correlation, blur=floor)
         season = self.season.cost if self.season else 0.0
         return Kind(model, -_CHOICE * (bool(dof) + bool(correlation)) - season)
 

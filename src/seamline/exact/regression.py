@@ -156,7 +156,7 @@ class Regression(ChannelModel):
         return rows, (before + len(values), earlier)
 
     def season(self, context: Context) -> Values | None:
-        return self._season and self._season(context.time)[:, None]
+        return self._season(context.time)[:, None] if self._season else None
 
     @cached_property
     def _wanted(self) -> tuple[bool, ...]:

@@ -135,7 +135,8 @@ def _peaks(channel: Channel, time: Time) -> list[float]:
     moves -= np.median(moves)
     limit = 4 * np.quantile(abs(moves), 0.9)
     line = channel[seen] - np.polyval(np.polyfit(places, channel[seen], 1), places)
-    fine, peaks = 8 if span < 100_000 else 2, {}
+    fine = 8 if span < 100_000 else 2
+    peaks: dict[int, float] = {}
     for values, at in ((moves.clip(-limit, limit), places[1:]), (line, places)):
         power = abs(np.fft.rfft(np.bincount(at, values, span), fine * span)) ** 2
         ratio = power / _background(power[::fine], len(power))

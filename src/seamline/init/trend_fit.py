@@ -86,7 +86,7 @@ def _of_channel(
         own = members[usable[members]]
         coefficients[regime], square = _regressed(white[own], usual, kind.dof, floor)
         squares.append(square * len(own))
-        sizes.append(max(len(own) - np.count_nonzero(coefficients[regime]), 0))
+        sizes.append(max(len(own) - int(np.count_nonzero(coefficients[regime])), 0))
         if kind.discrete:
             own = members[seen[members]]
             innovations[own] = channel[own] - channel[own].sum() / max(len(own), 1)
