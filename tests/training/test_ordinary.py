@@ -117,6 +117,12 @@ def test_a_model_with_labels_takes_inputs():
     assert seamline.scores.adjusted_rand(model.segment(new).regimes, states) > 0.8
 
 
+def test_regimes_that_the_inputs_explain_away_get_a_warning():
+    series = made("wandering_inputs").series
+    result = seamline.fit(series, regimes=2, overrides=BRIEF).segment(series)
+    assert "explains no more than one regime" in result.warnings[0]
+
+
 def test_a_missing_input_hides_only_its_row():
     case = made("effect_of_an_input")
     case.data.loc[::17, "z"] = np.nan
@@ -132,7 +138,7 @@ def test_a_missing_input_hides_only_its_row():
         ("season_of_four", {"periods": 4, "model": "dynamics"}, "only model=shapes has seasons"),
         ("season_of_four", {"periods": "week"}, "needs a column of dates"),
         ("wandering_inputs", {"regimes": 2, "model": "self_taught"}, "cannot use inputs"),
-        ("wandering_inputs", {"regimes": 4}, "too few segments for 4 regimes"),
+        ("one_line", {"regimes": 400, "overrides": ["model.start=exact"]}, "too few segments"),
     ],
 )
 def test_refusals(name, settings, cause):

@@ -47,6 +47,10 @@ class Pool:
         self._options: dict[int, Paths] = {}
         self._scores: dict[int, float] = {}
         if self.problem.recurs:
+            # Where no other start can step in, every regime that was asked for needs some rows.
+            if self.problem.needs_trends and len(self._edges) <= (count := self.problem.count or 1):
+                even = np.linspace(0, len(self.rows), count + 1).astype(np.int64)
+                self._edges = np.union1d(self._edges, even)
             self._merge()
         elif len(self.changepoints) > c.MOST_BLOCKS // 2 * len(self.problem.runs):
             raise TooManySegments(
