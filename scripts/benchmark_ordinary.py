@@ -12,7 +12,7 @@ import argparse
 import json
 import logging
 import sys
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -48,20 +48,24 @@ def main():
     args = parser.parse_args()
     logging.getLogger("seamline").setLevel(logging.ERROR)
     problems = drawn(args.seeds) if args.part == "seeds" else on_disk(args.folder / "ordinary")
-    right, total = Counter(), 0
+    right, held = defaultdict(list), defaultdict(list)
     for name, runs, cases, settings in problems:
-        total += 1
         for engine, results in {
             "exact": seamline.exact.segment(runs),
             "fit": seamline.fit(runs, **settings).segment(runs),
         }.items():
             found = [result.changepoints for result in results]
-            right[engine] += (met := all(map(Case.is_met_by, cases, found)))
-            if not met:
+            right[engine].append(all(map(Case.is_met_by, cases, found)))
+            if not right[engine][-1]:
                 print(f"{engine:5} {name}: {found[0]} for {cases[0].changes}", flush=True)
-    print(
-        *(f"{engine} is right on {count} of {total}" for engine, count in right.items()), sep="\n"
-    )
+            if len(found[0]) == len(truth := cases[0].changes) > 0:
+                low, high = results[0].intervals().T
+                held[engine].append(np.mean((low <= truth) & (truth <= high)))
+    for engine, each in right.items():
+        print(
+            f"{engine} is right on {sum(each)} of {len(each)}; "
+            f"a series' 90% intervals hold {np.mean(held[engine]):.0%} of its changes"
+        )
 
 
 if __name__ == "__main__":

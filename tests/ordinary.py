@@ -132,6 +132,17 @@ def change_in_the_last_rows(rng):
     return Case(steps([0, 14], [146, 4]) + rng.normal(size=150), [146])
 
 
+@case
+def change_in_the_first_rows(rng):
+    return Case(steps([15, 0], [3, 150]) + rng.normal(size=153), [3])
+
+
+@case
+def brief_whole_steps_without_noise(rng):
+    lengths = rng.integers(4, 7, 6)
+    return Case(steps(range(6), lengths), lengths.cumsum()[:-1].tolist())
+
+
 def _shift_under_a_season(rng, period, rows):
     pattern = np.resize(6 * rng.normal(size=period), rows)
     row = int(0.6 * rows)
@@ -235,6 +246,13 @@ def categories(rng):
     shares = [0.7, 0.2, 0.1], [0.1, 0.2, 0.7]
     words = np.concatenate([rng.choice(["idle", "run", "stop"], 200, p=each) for each in shares])
     return Case(pd.DataFrame({"state": words}), [200], 12)
+
+
+@case
+def many_rare_categories(rng):
+    letters = list("abcdefghijklmnopqrst")
+    words = np.r_[rng.choice(letters, 200), rng.choice(letters[:4], 200)]
+    return Case(pd.DataFrame({"code": words}), [200], 10)
 
 
 @case

@@ -42,7 +42,7 @@ def test_a_saved_model_segments_new_data_of_its_kind(name, tmp_path):
 
 def test_a_season_follows_the_dates_of_new_data():
     def shifted(row, start):
-        week = 8.0 * (pd.date_range(start, periods=210).dayofweek > 4)
+        week = 8.0 * (pd.date_range(start, periods=210).day_of_week > 4)
         noise = np.random.default_rng(row).normal(size=210)
         return dated(week + steps([0, 5], [row, 210 - row]) + noise, "D", start), week
 

@@ -76,7 +76,9 @@ class Traits:
         """A guess that even frequent changes do not inflate much."""
         moves = abs(np.diff(self.channel[~np.isnan(self.channel)]))
         usual = 2 * float(np.median(moves)) ** 2 if len(moves) else 0.0
-        return min(self.scale.noise, max(usual, self.scale.floor) if usual else math.inf)
+        if self.resolution and not usual:
+            return self.scale.noise
+        return min(self.scale.noise, max(usual, self.scale.floor))
 
     @cached_property
     def _season(self) -> Channel:

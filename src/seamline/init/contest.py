@@ -19,6 +19,7 @@ from seamline.init.pooling import TooManySegments, log_prior
 from seamline.init.regression import refitted
 from seamline.init.search import Search
 from seamline.init.trend_fit import fit_trends
+from seamline.model.densities import log_normal
 from seamline.model.scaling import Run
 
 Cells = Float[np.ndarray, "time channel"]
@@ -58,8 +59,8 @@ class _Entry:
     """The start, at the number of regimes that suits it: too few would look like a misfit."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.start = problem, ExactStart(problem)
-        pool = self.start.pool
+        self.start = ExactStart(problem)
+        self.problem, pool = self.start.problem, self.start.pool
         self.count = (problem.recurs and problem.count) or pool.best_count()
         self.paths: Paths = pool.paths(self.count) or []
 
@@ -110,8 +111,13 @@ class _Entry:
         other += log_prior(rival.grid.paths(labels), problem.recurs)
         own, cells = self.start.evidence(self.paths)
         own += self._shared_noise() + log_prior(self.paths, problem.recurs)
-        # Lags and missing cells cost the two different rows.
-        return own - other * cells / regression.cells_used
+        # The rival cannot predict a run's first rows, and so gives them the density of any row.
+        firsts = torch.cat(
+            [run.values[: regression.lags][run.seen[: regression.lags]] for run in runs]
+        )
+        other += float(log_normal(firsts, torch.zeros(1)).sum())
+        # It also skips the rows after a missing one.
+        return own - other * cells / (regression.cells_used + len(firsts))
 
     @cached_property
     def _dither(self) -> list[Cells]:

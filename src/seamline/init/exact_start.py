@@ -43,7 +43,7 @@ class ExactStart:
     """The default model of `seamline.exact`, learned from all runs one after another."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, scaling = problem, problem.scaling
+        scaling = problem.scaling
         assert scaling is not None
         # Counts are counts only in the user's units, but runs that drift share no units.
         drifts = bool(scaling.drifts.any())
@@ -57,9 +57,10 @@ class ExactStart:
             [] if periods is None and problem.task.cycle else periods, problem.has_slopes
         )
         self._screened = likelihood.gaussian_channels(values)
-        seen = np.concatenate([run.seen.numpy() for run in problem.runs])
-        missing[:, self._screened] = ~seen[:, self._screened]
-        values[missing] = np.nan
+        self.problem = problem.keeping_spikes(
+            sorted({*range(problem.channels)} - {*self._screened})
+        )
+        values[~np.concatenate([run.seen.numpy() for run in self.problem.runs])] = np.nan
         self._values, self._context = values, Context.of_runs(problem.series)
         rate = len(problem.runs) / max(len(values), 100 * len(problem.runs))
         self._lengths = length_prior("geometric", None, None, rate)

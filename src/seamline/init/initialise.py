@@ -1,6 +1,5 @@
 """From data without labels to a model that already segments it roughly."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -39,10 +38,8 @@ def initialise(
     if (model := models[name]) is not problem.model or each_run:
         scaling = learned_scaling(values, task, model, each_run)
         problem = posed()
-    # Where most rows hold one value, the others are no spikes.
-    if tied := [at for at, kind in enumerate(found.kinds) if not kind.has_spikes]:
-        scaling.spike_height[tied] = math.inf
-        problem = posed()
+    problem = problem.keeping_spikes([at for at, it in enumerate(found.kinds) if not it.has_spikes])
+    scaling = problem.scaling or scaling
     note_spikes_of(runs, scaling)
     if model.emission == "windows" and (found.kinds or series[0].input_columns):
         problem.model = replace(model, emission="trends")

@@ -1,6 +1,8 @@
 """What an initialiser is given and what it returns, and the initialisers by name."""
 
+import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -44,6 +46,16 @@ class Problem:
         self.recurs = self.prior.recurs
         self.rng = np.random.default_rng(task.seed)
         self.channels, self.fewest_rows = runs[0].values.shape[1], min(map(len, runs))
+
+    def keeping_spikes(self, channels: list[int]) -> "Problem":
+        """The same, but that no value of these channels is taken for a spike."""
+        assert self.scaling is not None
+        if self.scaling.spike_height[channels].isinf().all():
+            return self
+        scaling = deepcopy(self.scaling)
+        scaling.spike_height[channels] = math.inf
+        runs = [scaling(run.values) for run in self.series]
+        return Problem(runs, self.task, self.model, series=self.series, scaling=scaling)
 
     @property
     def needs_trends(self) -> bool:
