@@ -255,7 +255,7 @@ def main() -> None:
     )
     parser.add_argument("folder", help="holds the data sets; scripts/datasets.py gives the layout")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--sets", nargs="+", choices=datasets.NAMES, default=datasets.NAMES[:5])
+    parser.add_argument("--sets", nargs="+", choices=datasets.NAMES, default=datasets.NAMES[:-1])
     parser.add_argument(
         "--jobs", type=int, help="processes, of one thread each; by default one a core"
     )

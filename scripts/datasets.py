@@ -3,6 +3,7 @@
     tssb/          desc.txt, and <name>.txt for each series
     tcpd/          annotations.json, and datasets/<name>/<name>.json
     mocap86/       one CSV a series, with a `label` column; likewise mocap6/ and bees/
+    utsa/          one .npz a series, with the arrays `x` and `label`
     skab/valve1/   one CSV a run, as SKAB publishes them
 
 This does not use Seamline's reader, so every tool in a benchmark gets the publishers' numbers.
@@ -16,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-NAMES = ("tssb", "tcpd", "mocap86", "mocap6", "bees", "skab")
+NAMES = ("tssb", "tcpd", "mocap86", "mocap6", "bees", "utsa", "skab")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ def load(folder: str | Path, name: str) -> list[Case]:
         return list(_tssb(root))
     if name == "tcpd":
         return list(_tcpd(root))
+    if name == "utsa":
+        return [_arrays(path) for path in _files(root, "npz")]
     if name == "skab":
         return _tables(root / "valve1", "anomaly", ignore=("datetime", "changepoint"), sep=";")
     return _tables(root, "label")
@@ -64,17 +67,31 @@ def _present(title: str, paths: dict[str, Path]) -> list[tuple[str, Path]]:
     return [(name, path) for name, path in paths.items() if name not in missing]
 
 
-def _tables(root: Path, label: str, ignore: tuple[str, ...] = (), sep: str = ",") -> list[Case]:
+def _files(root: Path, suffix: str) -> list[Path]:
     # Shorter names first puts 2.csv before 10.csv.
-    paths = sorted(root.glob("*.csv"), key=lambda path: (len(path.name), path.name))
+    paths = sorted(root.glob(f"*.{suffix}"), key=lambda path: (len(path.name), path.name))
     if not paths:
-        raise FileNotFoundError(f"no CSV files in {root}")
+        raise FileNotFoundError(f"no {suffix.upper()} files in {root}")
+    return paths
+
+
+def _changepoints(labels: np.ndarray) -> list[int]:
+    return (np.flatnonzero(np.diff(labels)) + 1).tolist()
+
+
+def _arrays(path: Path) -> Case:
+    with np.load(path) as arrays:
+        values, labels = arrays["x"].astype(float), arrays["label"]
+    return Case(path.stem, values.reshape(len(values), -1), [_changepoints(labels)])
+
+
+def _tables(root: Path, label: str, ignore: tuple[str, ...] = (), sep: str = ",") -> list[Case]:
+    paths = _files(root, "csv")
     tables = [pd.read_csv(path, sep=sep) for path in paths]
     known = np.unique(np.concatenate([table[label].to_numpy() for table in tables]))
     cases = []
     for path, table in zip(paths, tables, strict=True):
         labels = np.searchsorted(known, table[label].to_numpy())
         values = table.drop(columns=[label, *ignore]).to_numpy(dtype=float).copy()
-        changepoints = (np.flatnonzero(np.diff(labels)) + 1).tolist()
-        cases.append(Case(path.stem, values, [changepoints], labels))
+        cases.append(Case(path.stem, values, [_changepoints(labels)], labels))
     return cases
