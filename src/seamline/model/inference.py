@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -12,12 +13,16 @@ from torch.nn.utils.rnn import pad_sequence
 
 from seamline.chain import Posterior
 from seamline.chain.posterior import summed_by
+from seamline.chain.priors.named import NamedPrior
 from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.elbo import terms_at
+from seamline.model.gradual import temper_transitions
 from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
+from seamline.model.strengths import strengths
+from seamline.scores import label_changepoints
 
 #: Numbers in the widest tensor of one pass through the networks.
 CHUNK = 4_000_000
@@ -31,6 +36,7 @@ class Inference:
     posterior: Posterior
     path: Int[np.ndarray, " time"]
     scores: Float[np.ndarray, " time"]
+    strengths: Float[np.ndarray, " change"]
     states: Float[np.ndarray, "time state"] | None = None
     reconstruction: Float[np.ndarray, "time channel"] | None = None
 
@@ -67,19 +73,37 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
     yield from [group] if group else []
 
 
-def _infer(network: Network, runs: list[Series], partial: bool) -> Iterator[Inference]:
+def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inference]:
     prior, (log_lik, common, states) = network.prior, _sweep(network, runs, partial)
-    posteriors = prior.posterior(log_lik, [len(run) for run in runs], partial=partial)
+    lengths, inferences, gradual = [len(run) for run in runs], [], False
+    posteriors = prior.posterior(log_lik, lengths, partial=partial)
     for index, (run, posterior) in enumerate(zip(runs, posteriors, strict=True)):
+        own_log_lik, path = log_lik[index, : len(run)].numpy(), prior.decode(posterior, partial)
         probs = summed_by(posterior.regime_probs, prior.codes)
-        expected = np.einsum("tk,tk->t", probs, log_lik[index, : len(run)].numpy())
+        expected = np.einsum("tk,tk->t", probs, own_log_lik)
         scores = common[index, : len(run)].numpy() + expected / float(network.temper)
-        found = Inference(prior.shown(posterior), prior.decode(posterior, partial), scores)
+        edges = np.array([0, *label_changepoints(path), len(run)])
+        worth = strengths(_in_best_phase(own_log_lik, prior.phases), edges)
+        found = Inference(prior.shown(posterior), path, scores, worth)
         if states is not None:
             own = states[index, : len(run)]
             found.states = own.numpy()
             found.reconstruction = _reconstruct(network, run, own, torch.from_numpy(probs), partial)
-        yield found
+        # A named prior has its sharpness instead, and phases for the ends of a segment.
+        if not isinstance(prior, NamedPrior):
+            gradual |= temper_transitions(own_log_lik, edges, path[edges[:-1]])
+        inferences.append(found)
+    if gradual:
+        posteriors = prior.posterior(log_lik, lengths, partial=partial)
+        for found, posterior in zip(inferences, posteriors, strict=True):
+            found.posterior = posterior
+    return inferences
+
+
+def _in_best_phase(
+    log_lik: Float[np.ndarray, "time code"], phases: int
+) -> Float[np.ndarray, "time regime"]:
+    return reduce(np.maximum, (log_lik[:, phase::phases] for phase in range(phases)))
 
 
 def _is_fragment(network: Network, partial: bool) -> bool:

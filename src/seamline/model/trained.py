@@ -145,6 +145,7 @@ class Model:
             regimes=path,
             regime_probs=found.posterior.regime_probs,
             change_probs=found.posterior.change_probs,
+            strengths=found.strengths,
             names=list(self.names),
             count_scores=dict(self.count_scores),
             row_scores=found.scores,
