@@ -47,8 +47,19 @@ class Benchmark:
             _show(f"{name}, {len(cases)} series, number given", given)
             _show(f"{name}, number not given", chosen)
             for case, *both in zip(cases, given, chosen, strict=True):
-                if name == "tssb" and min(scores := [each["covering"] for each in both]) < 0.8:
+                if (
+                    name in ("tssb", "utsa")
+                    and min(scores := [each["covering"] for each in both]) < 0.8
+                ):
                     print(f"    {case.name}: {scores[0]:.2f} / {scores[1]:.2f}")
+
+    def strengths(self) -> None:
+        """Ask for too many changes, and keep as many of the strongest as are labelled."""
+        for name in self._sets:
+            cases = [case for case in self._load(name) if len(case.annotations) == 1]
+            cases = [case for case in cases if case.annotations[0]]
+            for recurring, label in enumerate(("in order", "recurring") if cases else ()):
+                _show(f"{name}, {label}", self._map(_strongest, cases, recurring=recurring))
 
     def speed(self) -> None:
         """In this process, on all cores: the five TSSB series whose length is nearest 3,500."""
@@ -146,11 +157,28 @@ def _alone(case: Case, given: bool, overrides: list[str] | None = None) -> dict[
     found["started by windows"] = model.initialiser.name == "windows"
     if not given:
         found["right number"] = model.regimes == _count(case)
+        found["changes"] = len(result.changepoints)
     elif len(case.annotations) == 1:
         low, high = result.intervals(0.9).T
         found["held"] = (low <= case.annotations[0]) & (high >= case.annotations[0])
         found["width"] = high - low + 1
+        found["segment"] = np.diff([0, *case.annotations[0], len(case.values)])
     return found
+
+
+def _strongest(case: Case, recurring: bool) -> dict[str, Any]:
+    labelled, rows = np.array(case.annotations[0]), len(case.values)
+    regimes = _count(case) if case.labels is None else len(set(case.labels))
+    asked = {"regimes": regimes + 3} if recurring else {"segments": _count(case) + 4}
+    result = seamline.fit(case.values, **asked).segment(case.values)
+    ranked = np.array(result.changepoints)[np.argsort(-result.strengths)]
+    near, top = abs(ranked[:, None] - labelled) <= 0.02 * rows, len(labelled)
+    return {
+        "labelled changes found": near.any(0),
+        "among the strongest": near[:top].any(0),
+        "covering of all": _covering(result.changepoints, case),
+        "of the strongest": _covering(sorted(ranked[:top].tolist()), case),
+    }
 
 
 def _peer(case: Case, peer: str) -> dict[str, Any]:
@@ -226,10 +254,12 @@ def _halves(case: Case) -> dict[str, Any]:
 
 
 def _show(label: str, found: list[dict[str, Any]]) -> None:
-    """The mean of each figure; of widths, the median."""
+    """The mean of each figure; of lengths in rows, the median."""
     pooled = {name: np.hstack([each[name] for each in found]) for name in found[0]}
     figures = [
-        f"{name} {np.median(values):.0f}" if name == "width" else f"{name} {values.mean():.3f}"
+        f"{name} {np.median(values):.0f}"
+        if name in ("width", "segment")
+        else f"{name} {values.mean():.3f}"
         for name, values in pooled.items()
     ]
     print(f"{label}: {', '.join(figures)}", flush=True)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from seamline.evidence.partitions import Partitions
 from seamline.init import constants as c
+from seamline.init.drift import Variogram, jumps
 from seamline.init.grid import Labels, members_of
 from seamline.init.initialiser import Problem
 from seamline.init.search import Proposal, Search
@@ -96,6 +98,18 @@ class SingleRunSearch(OrderedSearch):
             if labels[-1] == count - 1 and (best is fallback or found.score > best.score):
                 best = found
         return best
+
+    @cached_property
+    def _drift_tables(self) -> tuple[Float[np.ndarray, "edge edge"], Variogram]:
+        assert self.votes is not None
+        return self._table(0, 0, len(self.grid.sizes)), Variogram.of(self.votes.between_blocks())
+
+    def _without_drift(self, proposal: Proposal, sensitivity: float) -> Proposal:
+        edges = np.flatnonzero(np.diff(proposal.labels, prepend=-1, append=-1)).tolist()
+        kept = jumps(edges, *self._drift_tables, self._price(self._cost(1, 2), 2, sensitivity))
+        if kept == edges:
+            return proposal
+        return self._judged(np.repeat(np.arange(len(kept) - 1), np.diff(kept)), len(kept) - 1)
 
     def _without_transients(self, labels: Labels) -> Labels:
         """Share out each brief segment between its neighbours, if they differ from each other.

@@ -30,10 +30,6 @@ class RecurringSearch(Search):
     def most(self) -> int:
         return min(len(self._merges), c.MOST_REGIMES)
 
-    @property
-    def _drift(self) -> float:
-        return c.DRIFT if self.votes and len(self.problem.runs) == 1 else 0.0
-
     def _cost(self, changes: int, count: int) -> float:
         """Also the choice of each run's first regime, and of the next at each change."""
         cost = changes * (self._change_cost + math.log(count - 1)) + (count - 1) * c.REGIME_COST

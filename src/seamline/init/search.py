@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from seamline.errors import log
 from seamline.evidence.partitions import Partitions
 from seamline.init import constants as c
+from seamline.init.drift import random_effects_loss, unevenness
 from seamline.init.grid import Grid, Labels, members_of
 from seamline.init.initialiser import InitialSegmentation, Problem, RowModel, usual_min_length
 from seamline.init.regression import Regression
@@ -29,6 +30,10 @@ class Proposal:
     @property
     def score(self) -> float:
         return self.gain - self.cost
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
 
 
 @dataclass
@@ -83,15 +88,12 @@ class Search(ABC):
             self.proposals[count] = whole if count == 1 else self._propose(count)
         return self.proposals[count]
 
-    def best_count(self, sensitivity: float = 1.0, drift: float = 0.0) -> int:
+    def best_count(self, sensitivity: float = 1.0) -> int:
         """The number that scores best, once the price of a change is divided by `sensitivity`."""
-        # A regime's parameters are paid for inside its evidence, and are part of that price.
-        penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
 
         def score(count: int) -> float:
             proposal = self.propose(count)
-            refund = (proposal.cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
-            return _discounted(proposal.score + refund, count, drift / sensitivity)
+            return proposal.gain - self._price(proposal.cost, count, sensitivity)
 
         return best_of(score, self.most, c.EXACT_PATIENCE if self.is_exact else c.PATIENCE)
 
@@ -101,32 +103,59 @@ class Search(ABC):
 
     def conclusion(self) -> InitialSegmentation:
         """The best labelling into the number that was asked for, or else into the best number."""
-        given = self.problem.count
-        count = given or self.best_count(self.problem.task.sensitivity, self._drift)
-        if not given and count == self.most > 10:
-            log.warning(
-                "%d is the most that can be chosen for this data; give the number if it is more.",
-                count,
-            )
-        paths = self.grid.paths(self.propose(count).labels)
-        scores = {
-            k: _discounted(float(each.score), k, self._drift)
-            for k, each in sorted(self.proposals.items())
-            if not given
-        }
+        count, proposals = self.problem.count, {}
+        if count:
+            best = self.propose(count)
+        else:
+            count, proposals = self._chosen(self.problem.task.sensitivity)
+            best = proposals[count]
+            if count == self.most > 10:
+                log.warning(
+                    "%d is the most that can be chosen for this data; "
+                    "give the number if it is more.",
+                    count,
+                )
+        paths = self.grid.paths(best.labels)
         return InitialSegmentation(
             paths,
             regimes=count,
             min_length=self._min_length(usual_min_length(paths)),
             row_model=RowModel(self.grid, self.regression, leads=self.votes is None),
             supported=bool(max(each.score for each in self.proposals.values()) > 0),
-            count_scores={k: score for k, score in scores.items() if math.isfinite(score)},
+            count_scores={k: float(each.score) for k, each in sorted(proposals.items())},
         )
 
-    @property
-    def _drift(self) -> float:
-        """A further regime must add this share of what the others do on average."""
-        return 0.0
+    def _chosen(self, sensitivity: float) -> tuple[int, dict[int, Proposal]]:
+        """The best number of regimes, and the proposal for each number that was considered."""
+        pieces = self.best_count(sensitivity)
+        possible = {k: each for k, each in self.proposals.items() if math.isfinite(each.score)}
+        # A regression's dispersion allows for drift already, and so do votes from other runs.
+        if self.votes is None or len(self.problem.runs) > 1 or pieces == 1:
+            return pieces, possible
+        finest, found = possible[pieces].gain, dict[int, Proposal]()
+        loss = partial(random_effects_loss, pieces=pieces, sensitivity=sensitivity)
+
+        def score(proposal: Proposal) -> float:
+            return proposal.gain - self._price(proposal.cost, proposal.count, sensitivity)
+
+        for count in range(1, pieces + 1):
+            if count not in possible:
+                continue
+            each = self._without_drift(possible[count], sensitivity)
+            gain = loss(finest) - loss(finest - each.gain)
+            cost = each.cost + unevenness(np.bincount(each.labels, self.grid.sizes))
+            each = Proposal(each.labels, gain, cost)
+            found[each.count] = max(found.get(each.count, each), each, key=score)
+        return max(found.values(), key=score).count, found
+
+    def _without_drift(self, proposal: Proposal, sensitivity: float) -> Proposal:
+        """The proposal less those of its changes that only cut through a drift."""
+        return proposal
+
+    def _price(self, cost: float, count: int, sensitivity: float) -> float:
+        """`cost` at this sensitivity, which also divides what the evidence pays for parameters."""
+        penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
+        return cost - (cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
 
     def _min_length(self, usual: int) -> int:
         return usual
@@ -167,6 +196,11 @@ class Search(ABC):
 
     def _partitions_of(self, run: int, first: int, last: int) -> Partitions:
         """The best cuts of a run's blocks from `first` up to `last`."""
+        edges = self.grid.edges[run][first : last + 1]
+        return Partitions(self._table(run, first, last), edges, self.shortest)
+
+    def _table(self, run: int, first: int, last: int) -> Float[np.ndarray, "edge edge"]:
+        """The evidence of every segment within those blocks."""
         regression, offset = self.regression, self.grid.spans[run].start
 
         def kept(name: object, source: Regression | Votes) -> np.ndarray:
@@ -175,9 +209,7 @@ class Search(ABC):
             return self.tables[key]
 
         table = regression.temper(kept((regression.lags, len(regression.groups)), regression))
-        if self.votes is not None:
-            table = table + kept("votes", self.votes)
-        return Partitions(table, self.grid.edges[run][first : last + 1], self.shortest)
+        return table if self.votes is None else table + kept("votes", self.votes)
 
     def _refined(self, labels: Labels, count: int) -> Proposal:
         """Fit the regimes to the labels and the labels to the regimes, while the score rises."""
@@ -207,10 +239,6 @@ class Search(ABC):
         return Proposal(
             labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
         )
-
-
-def _discounted(score: float, count: int, drift: float) -> float:
-    return score / max(count - 1, 1) ** drift if score > 0 else score
 
 
 def best_of(score: Callable[[int], float], most: int, patience: int) -> int:

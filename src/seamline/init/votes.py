@@ -83,6 +83,13 @@ class Votes:
         log_lift = np.log((alike + c.PRIOR_SHARE) / (voters + c.PRIOR_SHARE))
         return self.weight * (self.home.T @ log_lift)
 
+    def between_blocks(self) -> Float[np.ndarray, "2 block block"]:
+        """The votes of each block's windows for each block, and those that chance would give."""
+        windows = self.home.sum(0)[:, None]
+        voters = windows * self.population - (self.home.T @ self.overlapping).toarray()
+        chance = windows * voters / np.maximum(voters.sum(1, keepdims=True), 1)
+        return np.stack([(self.home.T @ self.alike).toarray(), chance])
+
     def merged(self, members: Float[np.ndarray, "set block"]) -> "Votes":
         """The same, with each set of blocks as one block."""
         sets = csr_array(members.T.astype(np.float32))

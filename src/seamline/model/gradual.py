@@ -14,6 +14,8 @@ from seamline.jit import kernel
 # What the rows of a transition count for on each side of its change. At this, a change is spread
 # about as widely as a draw from anywhere in the transition would be.
 _TRANSITION_NATS = 2.5
+# The modified Schwarz criterion for a breakpoint, in logs of the rows: noise seldom earns a ramp.
+_RAMP_PENALTY = 3
 
 
 @kernel
@@ -25,45 +27,54 @@ def temper_transitions(
     """Temper `log_lik` in place beside each change that is gradual, and say whether any is."""
     gradual = False
     for at in range(1, len(regimes)):
-        before, after = log_lik[edges[at - 1] : edges[at]], log_lik[edges[at] : edges[at + 1]]
-        # Both run away from the change.
-        gradual |= _temper_side(before[::-1], regimes[at - 1], regimes[at])
-        gradual |= _temper_side(after[::1], regimes[at], regimes[at - 1])
+        row, old, new = edges[at], regimes[at - 1], regimes[at]
+        before, after = range(row - 1, edges[at - 1] - 1, -1), range(row, edges[at + 1], 1)
+        early, late = _ramp(log_lik, before, old, new), _ramp(log_lik, after, new, old)
+        if early[2] + late[2] > _RAMP_PENALTY * math.log(len(before) + len(after)):
+            gradual |= _temper(log_lik, row - early[0], row, early[1])
+            gradual |= _temper(log_lik, row, row + late[0], late[1])
     return gradual
 
 
 @kernel
-def _temper_side(log_lik: Float[np.ndarray, "row regime"], own: int, other: int) -> bool:
-    rows, plateau = _ramp(log_lik[:, own] - log_lik[:, other])
-    nats = rows * plateau / 2
+def _temper(log_lik: Float[np.ndarray, "time regime"], first: int, last: int, nats: float) -> bool:
     if nats <= _TRANSITION_NATS:
         return False
-    log_lik[:rows] *= _TRANSITION_NATS / nats
+    for row in range(first, last):
+        for regime in range(log_lik.shape[1]):
+            log_lik[row, regime] *= _TRANSITION_NATS / nats
     return True
 
 
 @kernel
-def _ramp(log_ratio: Float[np.ndarray, " row"]) -> tuple[int, float]:
-    """The rows over which `log_ratio` climbs from 0 to a plateau, and its height; or no rows.
+def _ramp(
+    log_lik: Float[np.ndarray, "time regime"], rows: range, own: int, other: int
+) -> tuple[int, float, float]:
+    """How the log ratio climbs from 0 to a plateau over `rows`, which lead away from a change.
 
-    By least squares. The ramp must beat a rising line by Schwarz's criterion: a step gives a flat
-    line, and two trends that part give one that never levels off.
+    Returns the least-squares ramp's length, its nats, and its chi-squared against a rising line.
+    A step gives a flat line, and two trends that part give one that never levels off.
     """
-    count = len(log_ratio)
-    total = slope = noise = 0.0
-    for row in range(count):
-        total += log_ratio[row]
-        slope += log_ratio[row] * (row - (count - 1) / 2)
-        noise += (log_ratio[row] - log_ratio[max(row - 1, 0)]) ** 2 / (2 * count)
+    count, total, slope, noise = float(len(rows)), 0.0, 0.0, 1e-12
+    previous = np.float64(log_lik[rows.start, own] - log_lik[rows.start, other])
+    for row in rows:
+        ratio = np.float64(log_lik[row, own] - log_lik[row, other])
+        total += ratio
+        slope += ratio * (abs(row - rows.start) - (count - 1) / 2)
+        noise += (ratio - previous) * (ratio - previous) / (2 * count)
+        previous = ratio
     # Each fit is scored by the sum of squares that it explains.
-    best = total**2 / count + max(slope, 0.0) ** 2 * 12 / (float(count) ** 3 - count)
-    best += noise * math.log(count)
-    found, inside, moment = (0, 0.0), 0.0, 0.0
-    for rows in range(1, count // 2 + 1):
-        inside += log_ratio[rows - 1]
-        moment += log_ratio[rows - 1] * (rows - 0.5)
-        product = moment / rows + total - inside
-        plateau = product / (count - 2 * rows / 3 - 1 / (12 * rows))
-        if plateau > 0 and plateau * product > best:
-            best, found = plateau * product, (rows, plateau)
-    return found
+    line = total * total / count
+    if slope > 0:
+        line += 12 * slope * slope / (count * (count * count - 1))
+    best, inside, moment = (0, 0.0, 0.0), 0.0, 0.0
+    for length in range(1, len(rows) // 2 + 1):
+        row = rows.start + (length - 1) * rows.step
+        ratio = np.float64(log_lik[row, own] - log_lik[row, other])
+        inside, moment = inside + ratio, moment + ratio * (length - 0.5)
+        product = moment / length + total - inside
+        plateau = product / (count - 2 * length / 3 - 1 / (12 * length))
+        chi_squared = (plateau * product - line) / noise
+        if plateau > 0 and chi_squared > best[2]:
+            best = length, length * plateau / 2, chi_squared
+    return best
