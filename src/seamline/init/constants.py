@@ -35,7 +35,10 @@ PATIENCE, EXACT_PATIENCE = 2, 8
 REFINING_ROUNDS, MOST_HALVED = 12, 12
 # Recurring regimes: the pieces of a stretch, those kept for merging, and the most to choose.
 MOST_PIECES, MOST_MERGED, MOST_REGIMES = 80, 120, 40
-# Priors for drift in a single run. The scatter within its regimes is measured with these degrees
+# The halves of a regime that drifts look unlike, and in a single run no other run shows that they
+# belong together. A further recurring one must add this share of what the others do on average.
+DRIFT = 0.25
+# In order, priors do that job. The scatter within the regimes is measured with these degrees
 # of freedom: the prior's, and each piece's. A regime's share of the rows is seldom tiny.
 SCATTER_FREEDOM, FREEDOM_A_PIECE, SHARE_CONCENTRATION = 20, 3, 5
 # The transient after a change lasts the lags and this many blocks: one may straddle each end.

@@ -78,7 +78,7 @@ def random_effects_loss(unexplained: float, pieces: int, sensitivity: float) -> 
     So the more they are seen to scatter, the less a further difference counts.
     """
     freedom = (c.SCATTER_FREEDOM + c.FREEDOM_A_PIECE * pieces) * sensitivity
-    return freedom * math.log1p(unexplained / freedom) if unexplained > 0 else unexplained
+    return freedom * math.log1p(max(unexplained, 0.0) / freedom)
 
 
 def unevenness(rows: Float[np.ndarray, " regime"]) -> float:

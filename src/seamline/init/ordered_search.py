@@ -1,15 +1,15 @@
 """Searches in which every run goes through the regimes in one order."""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Float
 
 from seamline.evidence.partitions import Partitions
 from seamline.init import constants as c
-from seamline.init.drift import Variogram, jumps
+from seamline.init.drift import Variogram, jumps, random_effects_loss, unevenness
 from seamline.init.grid import Labels, members_of
 from seamline.init.initialiser import Problem
 from seamline.init.search import Proposal, Search
@@ -85,7 +85,7 @@ class SingleRunSearch(OrderedSearch):
         cuts, price = self._partitions[0], self._change_cost + c.REGIME_COST
         # Failing that, a count that the user asked for takes the transients as its segments.
         gain = cuts.gain(count) - price if count == self.problem.count else -math.inf
-        best = fallback = Proposal(cuts.labels(count), gain, (count - 1) * price)
+        best = fallback = Proposal(count, cuts.labels(count), gain, (count - 1) * price)
         for pieces in range(count, 4 * count):
             if not np.isfinite(cuts.gain(pieces)):
                 break
@@ -94,22 +94,44 @@ class SingleRunSearch(OrderedSearch):
             labels = self._cuts[pieces]
             if labels[-1] >= count:
                 break
-            found = Proposal(labels, cuts.gain(pieces), (pieces + count - 2) * price / 2)
+            found = Proposal(count, labels, cuts.gain(pieces), (pieces + count - 2) * price / 2)
             if labels[-1] == count - 1 and (best is fallback or found.score > best.score):
                 best = found
         return best
 
-    @cached_property
-    def _drift_tables(self) -> tuple[Float[np.ndarray, "edge edge"], Variogram]:
-        assert self.votes is not None
-        return self._table(0, 0, len(self.grid.sizes)), Variogram.of(self.votes.between_blocks())
+    def _chosen(self, sensitivity: float) -> tuple[Proposal, dict[int, float]]:
+        """Votes tell any two stretches of a drift apart, so their best cut only gives pieces.
 
-    def _without_drift(self, proposal: Proposal, sensitivity: float) -> Proposal:
-        edges = np.flatnonzero(np.diff(proposal.labels, prepend=-1, append=-1)).tolist()
-        kept = jumps(edges, *self._drift_tables, self._price(self._cost(1, 2), 2, sensitivity))
-        if kept == edges:
-            return proposal
-        return self._judged(np.repeat(np.arange(len(kept) - 1), np.diff(kept)), len(kept) - 1)
+        The regimes are the coarser cut that scores best once drift is allowed for. A regression
+        has its dispersion for that.
+        """
+        finest, scores = super()._chosen(sensitivity)
+        if self.votes is None or finest.count == 1:
+            return finest, scores
+        variogram = Variogram.of(self.votes.between_blocks())
+        loss = partial(random_effects_loss, pieces=finest.count, sensitivity=sensitivity)
+        found = [
+            replace(
+                each,
+                gain=loss(finest.gain) - loss(finest.gain - each.gain),
+                cost=each.cost + unevenness(np.bincount(each.labels, self.grid.sizes)),
+            )
+            for each in self._at_jumps(variogram, finest.count, sensitivity)
+        ]
+        found.sort(key=partial(self._score, sensitivity=sensitivity))
+        return found[-1], {each.count: each.score for each in found}
+
+    def _at_jumps(self, variogram: Variogram, most: int, sensitivity: float) -> Iterator[Proposal]:
+        """The best cut into each number up to `most`, less the changes that only cut a drift."""
+        table = self._table(0, 0, len(self.grid.sizes))
+        price = self._price(self._cost(1, 2), 2, sensitivity)
+        for proposal in map(self.propose, range(1, most + 1)):
+            edges = np.flatnonzero(np.diff(proposal.labels, prepend=-1, append=-1)).tolist()
+            blocks = np.diff(jumps(edges, table, variogram, price))
+            if len(blocks) < proposal.count:
+                yield self._judged(np.repeat(np.arange(len(blocks)), blocks), len(blocks))
+            else:
+                yield proposal
 
     def _without_transients(self, labels: Labels) -> Labels:
         """Share out each brief segment between its neighbours, if they differ from each other.

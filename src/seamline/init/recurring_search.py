@@ -9,7 +9,7 @@ from seamline.evidence.partitions import Partitions
 from seamline.init import constants as c
 from seamline.init.grid import Labels, members_of
 from seamline.init.initialiser import Problem
-from seamline.init.search import Search, best_of
+from seamline.init.search import Proposal, Search, best_of
 
 
 class RecurringSearch(Search):
@@ -29,6 +29,16 @@ class RecurringSearch(Search):
     @property
     def most(self) -> int:
         return min(len(self._merges), c.MOST_REGIMES)
+
+    def _chosen(self, sensitivity: float) -> tuple[Proposal, dict[int, float]]:
+        drift = c.DRIFT if self.votes and len(self.problem.runs) == 1 else 0.0
+
+        def score(count: int, sensitivity: float = sensitivity) -> float:
+            plain = self._score(self.propose(count), sensitivity)
+            return plain / max(count - 1, 1) ** (drift / sensitivity) if plain > 0 else plain
+
+        best = self.propose(best_of(score, self.most, c.PATIENCE))
+        return best, {count: score(count, 1.0) for count in self.proposals}
 
     def _cost(self, changes: int, count: int) -> float:
         """Also the choice of each run's first regime, and of the next at each change."""

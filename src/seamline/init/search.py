@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 from seamline.errors import log
 from seamline.evidence.partitions import Partitions
 from seamline.init import constants as c
-from seamline.init.drift import random_effects_loss, unevenness
 from seamline.init.grid import Grid, Labels, members_of
 from seamline.init.initialiser import InitialSegmentation, Problem, RowModel, usual_min_length
 from seamline.init.regression import Regression
@@ -23,6 +22,7 @@ from seamline.init.votes import Votes
 
 @dataclass(frozen=True)
 class Proposal:
+    count: int
     labels: Labels
     gain: float  # log evidence over one regime throughout
     cost: float  # minus the log prior of so many changes
@@ -30,10 +30,6 @@ class Proposal:
     @property
     def score(self) -> float:
         return self.gain - self.cost
-
-    @property
-    def count(self) -> int:
-        return int(self.labels.max()) + 1
 
 
 @dataclass
@@ -84,18 +80,14 @@ class Search(ABC):
 
     def propose(self, count: int) -> Proposal:
         if count not in self.proposals:
-            whole = Proposal(np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
+            whole = Proposal(1, np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
             self.proposals[count] = whole if count == 1 else self._propose(count)
         return self.proposals[count]
 
     def best_count(self, sensitivity: float = 1.0) -> int:
         """The number that scores best, once the price of a change is divided by `sensitivity`."""
-
-        def score(count: int) -> float:
-            proposal = self.propose(count)
-            return proposal.gain - self._price(proposal.cost, count, sensitivity)
-
-        return best_of(score, self.most, c.EXACT_PATIENCE if self.is_exact else c.PATIENCE)
+        patience = c.EXACT_PATIENCE if self.is_exact else c.PATIENCE
+        return best_of(lambda k: self._score(self.propose(k), sensitivity), self.most, patience)
 
     def to_check(self) -> Proposal:
         """The proposal at which to check a model: too few regimes would look like a misfit."""
@@ -103,57 +95,33 @@ class Search(ABC):
 
     def conclusion(self) -> InitialSegmentation:
         """The best labelling into the number that was asked for, or else into the best number."""
-        count, proposals = self.problem.count, {}
-        if count:
-            best = self.propose(count)
-        else:
-            count, proposals = self._chosen(self.problem.task.sensitivity)
-            best = proposals[count]
-            if count == self.most > 10:
-                log.warning(
-                    "%d is the most that can be chosen for this data; "
-                    "give the number if it is more.",
-                    count,
-                )
-        paths = self.grid.paths(best.labels)
+        given, sensitivity = self.problem.count, self.problem.task.sensitivity
+        best, scores = (self.propose(given), {}) if given else self._chosen(sensitivity)
+        count, paths = given or best.count, self.grid.paths(best.labels)
+        if not given and count == self.most > 10:
+            log.warning(
+                "%d is the most that can be chosen for this data; give the number if it is more.",
+                count,
+            )
         return InitialSegmentation(
             paths,
             regimes=count,
             min_length=self._min_length(usual_min_length(paths)),
             row_model=RowModel(self.grid, self.regression, leads=self.votes is None),
             supported=bool(max(each.score for each in self.proposals.values()) > 0),
-            count_scores={k: float(each.score) for k, each in sorted(proposals.items())},
+            count_scores={k: float(scores[k]) for k in sorted(scores) if math.isfinite(scores[k])},
         )
 
-    def _chosen(self, sensitivity: float) -> tuple[int, dict[int, Proposal]]:
-        """The best number of regimes, and the proposal for each number that was considered."""
-        pieces = self.best_count(sensitivity)
-        possible = {k: each for k, each in self.proposals.items() if math.isfinite(each.score)}
-        # A regression's dispersion allows for drift already, and so do votes from other runs.
-        if self.votes is None or len(self.problem.runs) > 1 or pieces == 1:
-            return pieces, possible
-        finest, found = possible[pieces].gain, dict[int, Proposal]()
-        loss = partial(random_effects_loss, pieces=pieces, sensitivity=sensitivity)
+    def _chosen(self, sensitivity: float) -> tuple[Proposal, dict[int, float]]:
+        """The best proposal, and the score of each number that was considered."""
+        best = self.propose(self.best_count(sensitivity))
+        return best, {count: each.score for count, each in self.proposals.items()}
 
-        def score(proposal: Proposal) -> float:
-            return proposal.gain - self._price(proposal.cost, proposal.count, sensitivity)
-
-        for count in range(1, pieces + 1):
-            if count not in possible:
-                continue
-            each = self._without_drift(possible[count], sensitivity)
-            gain = loss(finest) - loss(finest - each.gain)
-            cost = each.cost + unevenness(np.bincount(each.labels, self.grid.sizes))
-            each = Proposal(each.labels, gain, cost)
-            found[each.count] = max(found.get(each.count, each), each, key=score)
-        return max(found.values(), key=score).count, found
-
-    def _without_drift(self, proposal: Proposal, sensitivity: float) -> Proposal:
-        """The proposal less those of its changes that only cut through a drift."""
-        return proposal
+    def _score(self, proposal: Proposal, sensitivity: float) -> float:
+        return proposal.gain - self._price(proposal.cost, proposal.count, sensitivity)
 
     def _price(self, cost: float, count: int, sensitivity: float) -> float:
-        """`cost` at this sensitivity, which also divides what the evidence pays for parameters."""
+        # A regime's parameters are paid for inside its evidence, and are part of the price.
         penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
         return cost - (cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
 
@@ -237,7 +205,7 @@ class Search(ABC):
         evidence = self._evidence(sets)
         changes = int(self.grid.segments(labels)[-1]) + 1 - len(self.grid.spans)
         return Proposal(
-            labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
+            count, labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
         )
 
 
