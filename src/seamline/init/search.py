@@ -22,6 +22,7 @@ from seamline.init.votes import Votes
 
 @dataclass(frozen=True)
 class Proposal:
+    count: int
     labels: Labels
     gain: float  # log evidence over one regime throughout
     cost: float  # minus the log prior of so many changes
@@ -79,21 +80,14 @@ class Search(ABC):
 
     def propose(self, count: int) -> Proposal:
         if count not in self.proposals:
-            whole = Proposal(np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
+            whole = Proposal(1, np.zeros(len(self.grid.sizes), dtype=np.int64), 0.0, 0.0)
             self.proposals[count] = whole if count == 1 else self._propose(count)
         return self.proposals[count]
 
-    def best_count(self, sensitivity: float = 1.0, drift: float = 0.0) -> int:
+    def best_count(self, sensitivity: float = 1.0) -> int:
         """The number that scores best, once the price of a change is divided by `sensitivity`."""
-        # A regime's parameters are paid for inside its evidence, and are part of that price.
-        penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
-
-        def score(count: int) -> float:
-            proposal = self.propose(count)
-            refund = (proposal.cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
-            return _discounted(proposal.score + refund, count, drift / sensitivity)
-
-        return best_of(score, self.most, c.EXACT_PATIENCE if self.is_exact else c.PATIENCE)
+        patience = c.EXACT_PATIENCE if self.is_exact else c.PATIENCE
+        return best_of(lambda k: self._score(self.propose(k), sensitivity), self.most, patience)
 
     def to_check(self) -> Proposal:
         """The proposal at which to check a model: too few regimes would look like a misfit."""
@@ -101,32 +95,35 @@ class Search(ABC):
 
     def conclusion(self) -> InitialSegmentation:
         """The best labelling into the number that was asked for, or else into the best number."""
-        given = self.problem.count
-        count = given or self.best_count(self.problem.task.sensitivity, self._drift)
+        given, sensitivity = self.problem.count, self.problem.task.sensitivity
+        best, scores = (self.propose(given), {}) if given else self._chosen(sensitivity)
+        count, paths = given or best.count, self.grid.paths(best.labels)
         if not given and count == self.most > 10:
             log.warning(
                 "%d is the most that can be chosen for this data; give the number if it is more.",
                 count,
             )
-        paths = self.grid.paths(self.propose(count).labels)
-        scores = {
-            k: _discounted(float(each.score), k, self._drift)
-            for k, each in sorted(self.proposals.items())
-            if not given
-        }
         return InitialSegmentation(
             paths,
             regimes=count,
             min_length=self._min_length(usual_min_length(paths)),
             row_model=RowModel(self.grid, self.regression, leads=self.votes is None),
             supported=bool(max(each.score for each in self.proposals.values()) > 0),
-            count_scores={k: score for k, score in scores.items() if math.isfinite(score)},
+            count_scores={k: float(scores[k]) for k in sorted(scores) if math.isfinite(scores[k])},
         )
 
-    @property
-    def _drift(self) -> float:
-        """A further regime must add this share of what the others do on average."""
-        return 0.0
+    def _chosen(self, sensitivity: float) -> tuple[Proposal, dict[int, float]]:
+        """The best proposal, and the score of each number that was considered."""
+        best = self.propose(self.best_count(sensitivity))
+        return best, {count: each.score for count, each in self.proposals.items()}
+
+    def _score(self, proposal: Proposal, sensitivity: float) -> float:
+        return proposal.gain - self._price(proposal.cost, proposal.count, sensitivity)
+
+    def _price(self, cost: float, count: int, sensitivity: float) -> float:
+        # A regime's parameters are paid for inside its evidence, and are part of the price.
+        penalty = self.regression.weight * self.regression.parameters * c.PARAMETER_PENALTY
+        return cost - (cost + penalty * (count - 1)) * (1 - 1 / sensitivity)
 
     def _min_length(self, usual: int) -> int:
         return usual
@@ -167,6 +164,11 @@ class Search(ABC):
 
     def _partitions_of(self, run: int, first: int, last: int) -> Partitions:
         """The best cuts of a run's blocks from `first` up to `last`."""
+        edges = self.grid.edges[run][first : last + 1]
+        return Partitions(self._table(run, first, last), edges, self.shortest)
+
+    def _table(self, run: int, first: int, last: int) -> Float[np.ndarray, "edge edge"]:
+        """The evidence of every segment within those blocks."""
         regression, offset = self.regression, self.grid.spans[run].start
 
         def kept(name: object, source: Regression | Votes) -> np.ndarray:
@@ -175,9 +177,7 @@ class Search(ABC):
             return self.tables[key]
 
         table = regression.temper(kept((regression.lags, len(regression.groups)), regression))
-        if self.votes is not None:
-            table = table + kept("votes", self.votes)
-        return Partitions(table, self.grid.edges[run][first : last + 1], self.shortest)
+        return table if self.votes is None else table + kept("votes", self.votes)
 
     def _refined(self, labels: Labels, count: int) -> Proposal:
         """Fit the regimes to the labels and the labels to the regimes, while the score rises."""
@@ -205,12 +205,8 @@ class Search(ABC):
         evidence = self._evidence(sets)
         changes = int(self.grid.segments(labels)[-1]) + 1 - len(self.grid.spans)
         return Proposal(
-            labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
+            count, labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
         )
-
-
-def _discounted(score: float, count: int, drift: float) -> float:
-    return score / max(count - 1, 1) ** drift if score > 0 else score
 
 
 def best_of(score: Callable[[int], float], most: int, patience: int) -> int:
