@@ -26,6 +26,9 @@ from seamline.exact.sparse import Sparse
 PerChannel = Float[np.ndarray, " channel"]
 
 _ROUNDS, _SEASON_ROUNDS = 8, 3
+# Among more segments than this, of fewer rows than this, two could pass for one noisy one. So the
+# noise of the others counts for so many rows in each.
+_CROWD, _SHARED_NOISE_ROWS = 20, 6.0
 # A longer series is judged by this many evenly spaced stretches of this many rows.
 _STRETCHES, _STRETCH_ROWS = 4, 5000
 # Where lines fit badly, a change must explain more than about this many rows' worth of the whole
@@ -178,7 +181,7 @@ class _Sample:
         changepoints: list[int] = []
         if blurs:
             first = [
-                own.best_kind([], []).model if own.names else belief.applied(own, None)
+                own.best_kind([], []).model if own.names else belief.applied(own, None, False)
                 for own, belief in zip(traits, beliefs, strict=True)
             ]
             model = _joined(first, moving / _echoes(np.diff(self.values, axis=0)))
@@ -193,7 +196,9 @@ class _Sample:
             models = [kind.model for kind in kinds]
             beliefs = list(map(_Belief.revised, beliefs, residuals, kinds))
             if blurs:
-                models = list(map(_Belief.applied, beliefs, traits, models))
+                crowded = len(changepoints) > max(_CROWD, len(self.values) / _CROWD)
+                each = zip(beliefs, traits, models, strict=True)
+                models = [belief.applied(own, model, crowded) for belief, own, model in each]
             moves = np.column_stack([np.diff(np.concatenate(own)) for own in residuals])
             # What a noiseless channel leaves over is rounding error, which echoes nothing.
             noisy = [
@@ -243,14 +248,15 @@ class _Belief(NamedTuple):
         noise = squares / (total - 2 * len(pieces)) * (1 - correlation**2)
         return _Belief(self.scale, float(noise), float(blur), float(correlation))
 
-    def applied(self, traits: Traits, kind: ChannelModel | None) -> ChannelModel:
+    def applied(self, traits: Traits, kind: ChannelModel | None, crowded: bool) -> ChannelModel:
         """The kind of model, with this noise if it is a regression."""
         if kind is not None and not isinstance(kind, Regression):
             return kind
         dof = getattr(kind, "dof", None)
         noise = min(self.noise, kind.gamma) if kind and dof else self.noise
         expected = min(noise + self.blur, self.scale.variance)
-        return traits.regression(expected, dof, correlation=self.correlation, blur=self.blur)
+        nu = _SHARED_NOISE_ROWS if crowded else 1.0
+        return traits.regression(expected, dof, nu, correlation=self.correlation, blur=self.blur)
 
 
 def _joined(models: list[ChannelModel], weights: PerChannel) -> FittedModel:

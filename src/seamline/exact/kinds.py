@@ -85,11 +85,13 @@ class Traits:
         assert self.season is not None
         return self.season(self.context.time)
 
-    def regression(self, noise: float, dof: float | None = None, **fields: float) -> Regression:
+    def regression(
+        self, noise: float, dof: float | None = None, nu: float = 1.0, **fields: float
+    ) -> Regression:
         return (Student if dof else Regression)(
             orders=(0, 1) if self.slopes else (0,),
-            nu=1.0,
-            gamma=noise,
+            nu=nu,
+            gamma=nu * noise,
             delta2=max(self.scale.spread / noise, 1.0),
             mean=self.scale.mean,
             unit=self._unit,

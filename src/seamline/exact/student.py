@@ -119,6 +119,9 @@ def _grow(
                     # While the coefficients are in doubt, a far row is no outlier.
                     tails = dof * spread
                     trust, information = (tails + 1) / (tails + square), (tails + 1) / (tails + 3)
+                    # Among the first few, it may be the earlier rows that were the outliers.
+                    if own[COUNT] <= 4 and trust < 1:
+                        information -= (1 - trust) * min(square, delta2) / own[COUNT] ** 2
                     for one in range(columns):
                         own[means + one] += gain[one] * trust * error / spread
                         shrink = gain[one] * information / spread
