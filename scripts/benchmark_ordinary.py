@@ -22,8 +22,8 @@ import seamline
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from ordinary import CASES, Case
 
-# The tests draw the seeds below this, and the defaults were developed on those.
-FIRST_SEED = 100
+# The defaults were developed on seeds below this.
+FIRST_SEED = 200
 
 
 def drawn(seeds):
