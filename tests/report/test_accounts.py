@@ -105,6 +105,15 @@ def test_a_cycle_that_stops():
     assert text == "a: period 20 rows → none"
 
 
+def test_a_period_that_comes_round_only_four_times():
+    row = np.arange(200)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        phase = rng.uniform(0, 7) + 2 * np.pi * np.cumsum(1 / np.where(row < 100, 25, 11))
+        (text,) = told({"a": rng.normal(np.sin(phase), 0.25)}, [100])
+        says(text, "a: period # → # rows", 25, 11, within=2)
+
+
 def test_a_correlation_alone():
     second = np.where(AFTER, 0.8 * noise() + 0.6 * noise(1), noise(1))
     (text,) = told({"a": noise(), "idle": noise(2), "b": second})

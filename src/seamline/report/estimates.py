@@ -215,7 +215,9 @@ def _dependence(unit: Cells, known: Bool[np.ndarray, "segment column row"]) -> t
     onset = (near > 0).argmax(axis=-1)[..., None]
     near *= lag < 1.4 * onset
     period = (near @ lag) / near.sum(axis=-1).clip(1e-300)
-    period[height <= (4 * np.sqrt(reach / count)).clip(0.25, 0.7)] = np.nan
+    # Only rows with a partner one period on add to the peak, which lowers that of a few cycles.
+    paired = np.where(3 * period < count, 1 - period / count, 1)
+    period[height / paired <= (4 * np.sqrt(reach / count)).clip(0.25, 0.7)] = np.nan
     overtone = (peaks * (lag < 0.7 * onset)).max(axis=-1)
 
     low_power = _low_power(spectrum, first, period)
