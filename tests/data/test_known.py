@@ -253,6 +253,8 @@ def test_segments_csv_gives_its_segments_by_rows_and_by_times(kinds, write):
             changepoints=[7, 8, 41],
             regimes=np.repeat([0, 1, 2, 0], [7, 1, 33, 19]),
             names=["0", "1", "2"],
+            season=None,
+            strengths=None,
             intervals=lambda level: np.zeros((3, 2), int),
         )
         for run in runs

@@ -232,7 +232,7 @@ def _in_time_order(
             notes.add(
                 where,
                 f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from "
-                f"{show_time(before)} to {show_time(after)}. Rows are taken as evenly spaced.",
+                f"{show_time(before)} to {show_time(after)}. Nothing is filled in.",
                 "gaps",
             )
     return rows
