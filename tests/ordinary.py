@@ -128,6 +128,13 @@ def brief_segments(rng):
 
 
 @case
+def regular_switching(rng):
+    rows = int(rng.integers(7, 16))
+    values = steps(10 * (np.arange(40) % 2), rows) + rng.normal(size=40 * rows)
+    return Case(values, list(range(rows, 40 * rows, rows)))
+
+
+@case
 def change_in_the_last_rows(rng):
     return Case(steps([0, 14], [146, 4]) + rng.normal(size=150), [146])
 
@@ -165,6 +172,11 @@ def season_of_twelve(rng):
 
 
 @case
+def sharp_season_without_dates(rng):
+    return _shift_under_a_season(rng, int(rng.integers(20, 53)), 600)
+
+
+@case
 def season_alone(rng):
     return Case(8 * np.sin(np.arange(600) / 7.3) + rng.normal(size=600), [])
 
@@ -194,6 +206,13 @@ def few_of_many_channels(rng):
     values = rng.normal(size=(200, 60))
     values[120:, :2] += 3
     return Case(values, [120], 1)
+
+
+@case
+def few_of_channels_that_share_noise(rng):
+    values = rng.normal(size=(240, 20)) + rng.normal(size=(240, 1))
+    values[140:, :2] += 3
+    return Case(values, [140], 3)
 
 
 @case

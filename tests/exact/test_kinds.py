@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 import seamline
 from seamline import SeamlineError, exact
 from seamline.exact.discrete import Categorical, Counts
+from seamline.exact.factors import Factored, Factors
 from seamline.exact.sparse import Sparse
 from seamline.exact.student import Student
 
@@ -86,6 +87,40 @@ def test_sparse_sums_over_the_sets_of_channels_that_start_afresh():
 def test_few_random_walks_are_cut():
     walks = np.random.default_rng(0).normal(size=(40, 300)).cumsum(axis=1)
     assert sum(bool(exact.segment(walk).changepoints) for walk in walks) <= 5
+
+
+def sharing(seed, missing=0.0):
+    rng = np.random.default_rng(seed)
+    shared = 3 * rng.normal(size=(300, 1))
+    values = shared + rng.normal(size=(300, 8))
+    values[rng.random(values.shape) < missing] = np.nan
+    return values, shared[:, 0]
+
+
+def test_a_factor_is_the_shared_noise_even_where_channels_are_missing():
+    values, shared = sharing(0, missing=0.2)
+    _, context = Factors.of(values, range(8)).beside(values + 100 * np.arange(8), None)
+    # The mean of 6.4 channels has a squared correlation of 9 / (9 + 1 / 6.4) with it.
+    assert np.corrcoef(context.inputs[:, 0], shared)[0, 1] ** 2 == pytest.approx(0.983, abs=0.01)
+    assert Factors.of(values - shared[:, None], range(8)) is None
+
+
+def test_factors_add_no_change_of_their_own_even_if_they_wander():
+    for seed in range(4):
+        values, shared = sharing(seed, missing=0.1)
+        assert exact.segment(values).changepoints == []
+        wandering = exact.segment(values + shared.cumsum()[:, None])
+        assert not isinstance(wandering.likelihood, Factored)
+
+
+def test_under_shared_noise_a_change_of_one_channel_and_one_of_all_are_found():
+    values, _ = sharing(0)
+    values[100:, 0] += 3
+    values[200:] += 12
+    result = exact.segment(values)
+    assert result.changepoints == pytest.approx([100, 200], abs=1)
+    assert exact.segment(values, result.likelihood).changepoints == result.changepoints
+    assert result.parameters[2]["intercept"] == pytest.approx([15] + [12] * 7, abs=1.5)
 
 
 def test_each_segment_reports_its_coefficients():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 from seamline.errors import SeamlineError
 from seamline.exact.context import Context
 from seamline.exact.discrete import Hurdle
+from seamline.exact.factors import Factored, Factors
 from seamline.exact.filter import quick_changepoints
 from seamline.exact.independent import ChannelModel
 from seamline.exact.kinds import Kind, Traits, autocorrelation, observed, summed_evidence
@@ -69,6 +71,28 @@ class Adaptive(SegmentModel):
         return self.learned(values, lengths, context).model
 
     def learned(self, values: Values, lengths: Lengths, context: Context | None) -> Answer:
+        """Channels that share their noise count for little each, which hides a change in a few.
+
+        So the search is made again with that noise as an input, and stands if it finds more.
+        """
+        plain = self._by_channel(values, lengths, context)
+        sample, regressions = plain.sample, [isinstance(k.model, Regression) for k in plain.kinds]
+        measured = np.flatnonzero(plain.weights * regressions).tolist()
+        if context is None or not (factors := Factors.of(sample.values, measured)):
+            return plain
+        own, given = factors.beside(values, context)
+        rest = self._by_channel(own, lengths, given)
+        if not rest.changepoints:
+            return plain
+        width = plain.model.features(sample.values, None, sample.context)[0].shape[1]
+        model = Factored(factors, plain.model, rest.model, width)
+        changepoints = sample.changepoints(model)
+        if len(changepoints) <= len(plain.changepoints):
+            return plain
+        kinds = sample.described(plain.traits, changepoints)[1]
+        return replace(plain, model=model, changepoints=changepoints, kinds=kinds)
+
+    def _by_channel(self, values: Values, lengths: Lengths, context: Context | None) -> Answer:
         stream, context = context is None, context or Context.of_rows(len(values))
         rows = _stretches(len(values))
         sample = _Sample(values[rows], context.at(rows), lengths)
@@ -114,23 +138,37 @@ class Adaptive(SegmentModel):
         return found if given or found.score > plain.score else plain
 
 
-class Answer(NamedTuple):
+@dataclass(frozen=True)
+class Answer:
     #: The model to segment with, and each channel's weight in it.
     model: FittedModel
     weights: PerChannel
-    #: The rows of the sample, and its changepoints.
-    rows: int
+    sample: _Sample
+    traits: list[Traits]
+    #: The sample's changepoints, and each channel's likeliest true density given those.
     changepoints: list[int]
-    #: Each channel's likeliest true density given those, and all of them as one model.
     kinds: list[Kind]
-    density: FittedModel
-    #: The log density of the sample, and the log prior of the changepoints.
-    evidence: float
-    prior: float
 
     @property
+    def rows(self) -> int:
+        return len(self.sample.values)
+
+    @cached_property
+    def density(self) -> FittedModel:
+        return _joined([kind.model for kind in self.kinds], self.weights > 0)
+
+    @cached_property
     def score(self) -> float:
-        return self.evidence + self.prior
+        """The log density of the sample, and half of the log prior of the changepoints.
+
+        They may have been placed under blur, which costs them evidence, and many that are regular
+        are likelier than a prior of one change in the series allows.
+        """
+        sample = self.sample
+        features = self.density.features(sample.values, None, sample.context)[0]
+        evidence = summed_evidence(self.density, features, self.changepoints)
+        prior = sample.lengths.log_prior(np.diff([0, *self.changepoints, self.rows]))
+        return evidence + sum(kind.offset for kind in self.kinds) + prior / 2
 
 
 @dataclass(frozen=True)
@@ -143,16 +181,22 @@ class _Sample:
         """From many changes in white noise, or else from none in whatever noise that leaves.
 
         Either start can bear itself out: lines cut a random walk into pieces that wander less.
-        The first start's changes are placed under blur, which costs them evidence. So they are
-        charged half of their prior.
         """
         white = self._settled(traits, blurs=True)
         if not white.changepoints:
             return white
         steady = self._settled(traits, blurs=False, most=len(white.changepoints))
         simpler = len(steady.changepoints) < len(white.changepoints)
-        gain = steady.evidence - white.evidence + (steady.prior - white.prior) / 2
-        return steady if simpler and gain > 0 else white
+        return steady if simpler and steady.score > white.score else white
+
+    def described(
+        self, traits: list[Traits], changepoints: list[int]
+    ) -> tuple[list[list[Channel]], list[Kind]]:
+        """Each channel's residuals in these segments, and its likeliest kind."""
+        pieces = Pieces.of(changepoints, self.context, traits[0].slopes)
+        residuals = [own.residuals(pieces) for own in traits]
+        each = zip(traits, residuals, strict=True)
+        return residuals, [own.best_kind(changepoints, left) for own, left in each]
 
     def season(
         self, traits: Traits, periods: list[Period], changepoints: list[int], slopes: bool = True
@@ -185,14 +229,9 @@ class _Sample:
                 for own, belief in zip(traits, beliefs, strict=True)
             ]
             model = _joined(first, moving / _echoes(np.diff(self.values, axis=0)))
-            changepoints = self._changepoints(model)
+            changepoints = self.changepoints(model)
         for _ in range(_ROUNDS):
-            pieces = Pieces.of(changepoints, self.context, traits[0].slopes)
-            residuals = [own.residuals(pieces) for own in traits]
-            kinds = [
-                own.best_kind(changepoints, left)
-                for own, left in zip(traits, residuals, strict=True)
-            ]
+            residuals, kinds = self.described(traits, changepoints)
             models = [kind.model for kind in kinds]
             beliefs = list(map(_Belief.revised, beliefs, residuals, kinds))
             if blurs:
@@ -206,17 +245,12 @@ class _Sample:
                 for belief, own in zip(beliefs, traits, strict=True)
             ]
             model = _joined(models, weights := moving / _echoes(moves * noisy))
-            earlier, changepoints = changepoints, self._changepoints(model)
+            earlier, changepoints = changepoints, self.changepoints(model)
             if changepoints == earlier or len(changepoints) >= most:
                 break
-        density, rows = _joined([kind.model for kind in kinds], moving), len(self.values)
-        features = density.features(self.values, None, self.context)[0]
-        evidence = summed_evidence(density, features, changepoints)
-        evidence += sum(kind.offset for kind in kinds)
-        prior = self.lengths.log_prior(np.diff([0, *changepoints, rows]))
-        return Answer(model, weights, rows, changepoints, kinds, density, evidence, prior)
+        return Answer(model, weights, self, traits, changepoints, kinds)
 
-    def _changepoints(self, model: FittedModel) -> list[int]:
+    def changepoints(self, model: FittedModel) -> list[int]:
         rows = model.features(self.values, None, self.context)[0]
         return quick_changepoints(model, rows, self.lengths)
 

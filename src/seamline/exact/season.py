@@ -17,9 +17,10 @@ from seamline.exact.clock import CALENDAR, Clock, Time
 from seamline.exact.residuals import Pieces
 from seamline.exact.scale import Channel
 
-# A period of up to so many rows may have any shape. A longer one is smooth, with so many harmonics;
-# that of a calendar may be sharper, as office hours are.
-BRIEF, _HARMONICS, _CALENDAR_HARMONICS = 12, 6, 28
+# A period of up to so many rows is a season even if it only switches between flat levels.
+BRIEF = 12
+# One of whole rows, or of the calendar, may be sharp, as office hours are. Any other is smooth.
+_SHARP_HARMONICS, _SMOOTH_HARMONICS = 28, 6
 # A period must come round so often to be told from changes: twice if the calendar vouches for it.
 _CYCLES, _CALENDAR_CYCLES = 3, 2
 _MOST_PEAKS, _MOST_PERIODS = 4, 3
@@ -107,7 +108,12 @@ def likely_periods(channel: Channel, time: Time, clock: Clock) -> list[Period]:
     lengths = [clock.steps_in(CALENDAR[name]) or 0 for name in ("day", "week", "year")]
     calendar = [each for each in lengths if 2 <= each <= span / _CALENDAR_CYCLES]
     found = []
-    for frequency in _peaks(channel, time):
+    if peaks := _peaks(channel, time):
+        # A sharp pattern has many peaks, none of which need be a low harmonic.
+        wholes = np.arange(2, 2 * _SHARP_HARMONICS + 1)[:, None]
+        fits = (abs(np.rint(wholes * peaks) / wholes - peaks) < 0.25 / span).sum(axis=1)
+        found += [Period(int(wholes[fits.argmax(), 0]), "whole")] * int(fits.max() > 1)
+    for frequency in peaks:
         # The strongest wave may be a harmonic of the period.
         for multiple in range(1, BRIEF + 1):
             steps = multiple / frequency
@@ -227,8 +233,8 @@ class _Fit:
 
     def added(self, frequencies: list[float], period: Period) -> _Option:
         """The period with its best number of harmonics, beside those `frequencies`."""
-        known = period.source in ("given", "calendar")
-        count = min(int(period.steps / 2), _CALENDAR_HARMONICS if known else _HARMONICS)
+        most = _SMOOTH_HARMONICS if period.source == "free" else _SHARP_HARMONICS
+        count = min(int(period.steps / 2), most)
         price = math.log(max(len(self.time), 1)) / 2
 
         def option(steps: float, count: int) -> _Option:
