@@ -7,6 +7,7 @@ from ordinary import CASES, dated, steps
 
 import seamline
 from seamline import SeamlineError
+from seamline.init import contest
 
 BRIEF = ["trainer.max_steps=10"]
 
@@ -121,6 +122,24 @@ def test_regimes_that_the_inputs_explain_away_get_a_warning():
     series = made("wandering_inputs").series
     result = seamline.fit(series, regimes=2, overrides=BRIEF).segment(series)
     assert "explains no more than one regime" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("creep", "is_season"), [(0, True), (0.01, False)])
+def test_a_long_rhythm_goes_whole_to_the_exact_start_only_if_it_keeps_time(
+    creep, is_season, monkeypatch
+):
+    rng, tried, start = np.random.default_rng(0), [], contest.ExactStart
+    phase = np.cumsum(rng.normal(0.2, creep, 16_000))
+    values = np.sin(phase) + 0.5 * np.sin(3 * phase) + 0.2 * rng.normal(size=len(phase))
+
+    def noted(problem):
+        tried.append(len(problem.runs[0]))
+        return start(problem)
+
+    monkeypatch.setattr(contest, "ExactStart", noted)
+    seamline.fit(values, overrides=BRIEF)
+    assert len(tried) > 1
+    assert (len(values) in tried) == is_season
 
 
 def test_a_missing_input_hides_only_its_row():

@@ -110,8 +110,8 @@ MOST_CODEWORDS, FEW_CODEWORDS, MANY_ROWS = 768, 48, 100_000
 LEAST_UNIT = 0.01
 
 # The exact engine competes on up to so many cells, since it is the slowest start. It is
-# first tried on so many rows and channels.
-MOST_EXACT_CELLS, GLIMPSED_ROWS, GLIMPSED_CHANNELS = 300_000, 1000, 2
+# first tried on so many rows and channels, and in a long run on so many times the rows.
+MOST_EXACT_CELLS, GLIMPSED_ROWS, GLIMPSED_CHANNELS, GLIMPSE_GROWTH = 300_000, 1000, 2, 4
 # Its check sums twenty squared autocorrelations, beyond chance. Recordings of rhythms reach 0.1.
 MOST_DEPENDENCE = 0.03
 # An autoregression that passes its own check carries over better to new runs, and keeps a tie.

@@ -1,5 +1,6 @@
 """Whether the exact engine's start is true of the data, and better than the others."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -31,7 +32,7 @@ def exact_if_better(rows: Search, doubted: bool, windows: Search) -> InitialSegm
     cells = sum(map(len, problem.runs)) * problem.channels
     if problem.model.emission not in HOLD_SEASONS or not 1 < cells <= c.MOST_EXACT_CELLS:
         return None
-    if cells > c.GLIMPSED_ROWS * c.GLIMPSED_CHANNELS and not _Entry(_glimpse(problem)).is_true():
+    if not all(_Entry(glimpse).is_true() for glimpse in _glimpses(problem)):
         return None
     try:
         entry = _Entry(problem)
@@ -42,11 +43,19 @@ def exact_if_better(rows: Search, doubted: bool, windows: Search) -> InitialSegm
     return None if entry.is_texture_of(windows) else entry.start.conclusion()
 
 
-def _glimpse(problem: Problem) -> Problem:
-    """A stretch of a few channels, which shows most misfits at a small part of the cost."""
+def _glimpses(problem: Problem) -> Iterator[Problem]:
+    """Stretches of a few channels, which show most misfits at a small part of the cost."""
     run = max(problem.series, key=len)
-    first = max(0, (len(run) - c.GLIMPSED_ROWS) // 2)
-    rows, step = slice(first, first + c.GLIMPSED_ROWS), -(-problem.channels // c.GLIMPSED_CHANNELS)
+    if sum(map(len, problem.runs)) * problem.channels > c.GLIMPSED_ROWS * c.GLIMPSED_CHANNELS:
+        yield _stretch(problem, run, c.GLIMPSED_ROWS)
+    # A rhythm whose phase creeps passes for a season until the stretch is long enough.
+    if len(run) >= c.GLIMPSE_GROWTH * (longer := c.GLIMPSE_GROWTH * c.GLIMPSED_ROWS):
+        yield _stretch(problem, run, longer)
+
+
+def _stretch(problem: Problem, run: Series, length: int) -> Problem:
+    first = max(0, (len(run) - length) // 2)
+    rows, step = slice(first, first + length), -(-problem.channels // c.GLIMPSED_CHANNELS)
     time = None if run.time is None else run.time[rows]
     values = run.values[rows, ::step]
     part = Series(values, run.name, run.columns[::step], time=time)
