@@ -13,7 +13,7 @@ from seamline.data import Series, check_counts
 from seamline.errors import SeamlineError
 from seamline.exact.context import Context
 from seamline.exact.independent import ChannelModel
-from seamline.exact.model import Bounds, Estimate, Evidence, Rows, Stats, Values
+from seamline.exact.model import Bounds, Estimate, Evidence, Rows, Stats, Values, grow_each
 from seamline.exact.regression import Regression
 from seamline.exact.scale import Channel
 from seamline.exact.sums import SumModel, Sums
@@ -152,11 +152,9 @@ class Hurdle(_Discrete):
         return np.hstack([rows, np.where(np.isnan(values), np.nan, values != self.resting)]), memory
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
-        active, gate = (own.copy() for own in np.split(stats, [self.active.size], axis=1))
-        evidence = self.active.grow(active, first, last, rows[:, :-1].copy())
-        evidence += self.gate.grow(gate, first, last, rows[:, -1:].copy())
-        stats[:] = np.hstack([active, gate])
-        return evidence
+        parts = [rows[:, :-1].copy(), rows[:, -1:].copy()]
+        active, gate = grow_each([self.active, self.gate], stats, first, last, parts)
+        return active + gate
 
     def estimate(self, rows: Rows) -> Estimate:
         active = self.active.estimate(rows[:, :-1].copy()).parameters

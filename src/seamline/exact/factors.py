@@ -8,9 +8,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from seamline.data.gaps import filled
 from seamline.exact.context import Context
 from seamline.exact.lengths import Lengths
-from seamline.exact.model import Bounds, Estimate, Evidence, FittedModel, Rows, Stats, Values
+from seamline.exact.model import (
+    Bounds,
+    Estimate,
+    Evidence,
+    FittedModel,
+    Rows,
+    Stats,
+    Values,
+    grow_each,
+)
 
 _GAP_ROUNDS = 5
 
@@ -28,7 +38,8 @@ class Factors:
         """Those that carry more than a pair of channels, and more than chance would give them."""
         if len(channels) < 3 or len(values) < 3:
             return None
-        moves = np.diff(_filled(values[:, channels]), axis=0)
+        # With lines through the gaps, a missing value does not jolt the other channels.
+        moves = np.diff(filled(values[:, channels]), axis=0)
         moves -= np.median(moves, axis=0)
         # A change is one large move in several channels at once, and no noise.
         limits = 3 * np.quantile(abs(moves), 0.9, axis=0)
@@ -50,25 +61,16 @@ class Factors:
     def _scores(self, values: Values) -> Float[np.ndarray, "time factor"]:
         """A missing value is its part of the factors, and a line through the rest of it."""
         loadings, missing = self.loadings, np.isnan(values)
-        scores, gaps = _filled(values) @ loadings, missing.any(axis=1)
+        scores, gaps = filled(values) @ loadings, missing.any(axis=1)
         if gaps.any():
             seen = np.einsum("tc,ci,cj->tij", ~missing[gaps], loadings, loadings)
             inverse = np.linalg.pinv(seen, rcond=1e-6, hermitian=True)
             for _ in range(_GAP_ROUNDS):
                 left = values - scores @ loadings.T
-                surprise = np.where(missing, _filled(left), left)[gaps] @ loadings
+                surprise = np.where(missing, filled(left), left)[gaps] @ loadings
                 scores[gaps] += np.einsum("tij,tj->ti", inverse, surprise)
         scores[missing.all(axis=1)] = np.nan
         return scores
-
-
-def _filled(values: Values) -> Values:
-    """With lines through the gaps, so that a missing value does not jolt the other channels."""
-    rows, seen = np.arange(len(values)), ~np.isnan(values)
-    each = zip(values.T, seen.T, strict=True)
-    return np.column_stack(
-        [np.interp(rows, rows[at], own[at]) if at.any() else 0.0 * rows for own, at in each]
-    )
 
 
 @dataclass(frozen=True)
@@ -106,11 +108,9 @@ class Factored(FittedModel):
         return np.hstack([plain, rest]), (first, second)
 
     def grow(self, stats: Stats, first: Bounds, last: Bounds, rows: Rows) -> Evidence:
-        plain, rest = stats[:, : self.plain.size].copy(), stats[:, self.plain.size :].copy()
-        evidence = self.plain.grow(plain, first, last, rows[:, : self.width])
-        evidence += self.rest.grow(rest, first, last, rows[:, self.width :])
-        stats[:] = np.hstack([plain, rest])
-        return evidence
+        parts = np.split(rows, [self.width], axis=1)
+        plain, rest = grow_each([self.plain, self.rest], stats, first, last, parts)
+        return plain + rest
 
     def estimate(self, rows: Rows) -> Estimate:
         return self.plain.estimate(rows[:, : self.width])

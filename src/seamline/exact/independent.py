@@ -14,7 +14,16 @@ from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.exact.context import Context
 from seamline.exact.lengths import Lengths
-from seamline.exact.model import Bounds, Estimate, Evidence, FittedModel, Rows, Stats, Values
+from seamline.exact.model import (
+    Bounds,
+    Estimate,
+    Evidence,
+    FittedModel,
+    Rows,
+    Stats,
+    Values,
+    grow_each,
+)
 from seamline.exact.scale import Channel
 
 
@@ -98,13 +107,7 @@ class Independent(FittedModel):
     def _each_grown(
         self, stats: Stats, first: Bounds, last: Bounds, rows: Rows
     ) -> Iterator[Evidence]:
-        stat = 0
-        for model, own_rows in zip(self.models, self._split(rows), strict=True):
-            own_stats = stats[:, stat : stat + model.size].copy()
-            evidence = model.grow(own_stats, first, last, own_rows)
-            stats[:, stat : stat + model.size] = own_stats
-            stat += model.size
-            yield evidence
+        return grow_each(self.models, stats, first, last, self._split(rows))
 
     def skipped(self, rows: Rows) -> Bool[np.ndarray, " time"]:
         pairs = zip(self.models, self._split(rows), strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -98,6 +99,19 @@ class FittedModel(SegmentModel):
         """The log evidence of rows[:1], rows[:2], ..., and the statistics of them all."""
         stats = np.zeros((1, self.size))
         return self.grow(stats, np.array([0]), np.array([len(rows)]), rows), stats[0]
+
+
+def grow_each(
+    models: Sequence[FittedModel], stats: Stats, first: Bounds, last: Bounds, rows: Sequence[Rows]
+) -> Iterator[Evidence]:
+    """Grow models whose statistics lie side by side in `stats`, each by its own rows."""
+    stat = 0
+    for model, own_rows in zip(models, rows, strict=True):
+        own_stats = stats[:, stat : stat + model.size].copy()
+        evidence = model.grow(own_stats, first, last, own_rows)
+        stats[:, stat : stat + model.size] = own_stats
+        stat += model.size
+        yield evidence
 
 
 def check_numbers(model: object, *names: str, above: float = 0.0, many: bool = False) -> None:

@@ -112,7 +112,8 @@ def likely_periods(channel: Channel, time: Time, clock: Clock) -> list[Period]:
         # A sharp pattern has many peaks, none of which need be a low harmonic.
         wholes = np.arange(2, 2 * _SHARP_HARMONICS + 1)[:, None]
         fits = (abs(np.rint(wholes * peaks) / wholes - peaks) < 0.25 / span).sum(axis=1)
-        found += [Period(int(wholes[fits.argmax(), 0]), "whole")] * int(fits.max() > 1)
+        if fits.max() > 1:
+            found.append(Period(int(wholes[fits.argmax(), 0]), "whole"))
     for frequency in peaks:
         # The strongest wave may be a harmonic of the period.
         for multiple in range(1, BRIEF + 1):

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
+from seamline.data import gaps
 from seamline.data.noise import SpikeRule, noise_std
 
 # Checkpoints store only each channel's height, so these are part of their format. The deviations
@@ -34,7 +35,7 @@ class Run:
         """With these as its inputs. A row that lacks one of them is not seen."""
         if not covariates.shape[1]:
             return self
-        filled = np.nan_to_num(np.column_stack([_interpolated(each) for each in covariates.T]))
+        filled = gaps.filled(covariates)
         whole = torch.from_numpy(~np.isnan(covariates).any(axis=1, keepdims=True))
         inputs = torch.from_numpy(filled.clip(-_FARTHEST, _FARTHEST)).float()
         return Run(self.values, self.seen & whole, inputs)
@@ -130,7 +131,7 @@ class Scaling(nn.Module):
             column = self._despiked(values, channel)
             seen[:, channel] = present = ~np.isnan(column)
             if present.any():
-                column = (_interpolated(column) - offset) / scale
+                column = (gaps.interpolated(column) - offset) / scale
                 scaled[:, channel] = column.clip(-_FARTHEST, _FARTHEST)
         return Run(torch.from_numpy(scaled), torch.from_numpy(seen))
 
@@ -178,15 +179,6 @@ def _centre_and_scale(values: Float[np.ndarray, " row"]) -> tuple[float, float]:
         return float(values[0]), float(size)
     # The sign follows the skew, so that even a negative factor leaves the scaled series as it was.
     return float(centre * size), float(np.copysign(deviations.std() * size, (deviations**3).sum()))
-
-
-def _interpolated(column: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
-    missing = np.isnan(column)
-    if not missing.any() or missing.all():
-        return column
-    filled = column.copy()
-    filled[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), column[~missing])
-    return filled
 
 
 def _spike_height(columns: list[Float[np.ndarray, " time"]], outliers: float) -> float:
