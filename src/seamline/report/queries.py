@@ -4,23 +4,39 @@ The method is uncertainty herding (Bae, Oliveira and Sutherland, 2025). A label 
 the blocks of rows that resemble its own, and stretches are chosen greedily to settle most doubt.
 """
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from seamline.data import Stretch
-from seamline.report.words import called
+from seamline.report.words import called, legend
 from seamline.result import Result
 
-# A stretch has so many blocks, each as long as a usual segment, and is at most this share of a run.
-_BLOCKS, _LONGEST = 4, 1 / 12
-# These bound the cost: candidates a series, rows that describe a block, and blocks that are judged.
-_MOST_CANDIDATES, _ROWS_A_BLOCK, _MOST_BLOCKS = 48, 16, 2000
-# Even where a model is sure, it is sometimes wrong.
-_LEAST_DOUBT = 0.02
-_UNSURE = 0.1
+_COUNT = 10
+# A stretch spans so many usual segments, and is described in as many blocks.
+_BLOCKS = 4
+# Where segments are too long for that, so many stretches fill a run. Fewer rows show nothing.
+_STRETCHES_A_RUN, _FEWEST_ROWS = 40, 20
+# These bound the cost: the candidates of one series and of all, and the rows that describe a block.
+_MOST_A_SERIES, _MOST_IN_ALL, _ROWS_A_BLOCK = 32, 1000, 32
+# A model that is sure is still wrong now and then. Above the second, a reason calls it unsure.
+_LEAST_DOUBT, _UNSURE = 0.02, 0.15
+
+
+class _Blocks(NamedTuple):
+    """The equal parts of a stretch."""
+
+    features: Float[np.ndarray, "block feature"]
+    regimes: Int[np.ndarray, " block"]
+    #: The likeliest other regime, or -1 if the engine has no such thing.
+    rivals: Int[np.ndarray, " block"]
+    #: The chance that the result is wrong there.
+    doubts: Float[np.ndarray, " block"]
+    unnamed: Bool[np.ndarray, " block"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,69 +45,205 @@ class Query:
 
     start: int
     end: int
+    #: Set by `most_useful`, since it depends on what else is asked for.
     reason: str
-    #: For each of its blocks: what it looks like, its regime, and the chance that this is wrong.
-    features: Float[np.ndarray, "block feature"] = field(repr=False)
-    regimes: Int[np.ndarray, " block"] = field(repr=False)
-    doubts: Float[np.ndarray, " block"] = field(repr=False)
     #: One that is labelled already is never asked for. It tells what needs no further label.
-    is_known: bool = False
+    is_known: bool
+    #: Below 1 if it is cut short by what is known, and so teaches less.
+    size: float = field(repr=False)
+    blocks: _Blocks = field(repr=False)
+    names: Sequence[str] = field(repr=False)
 
 
 def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
-    """A few dozen stretches of one series for `most_useful`, some of which may be `known`."""
-    rows = len(result.series)
-    free = np.ones(rows, dtype=bool)
-    for stretch in known:
-        if stretch.end - stretch.start > 1:
-            free[stretch.start : stretch.end] = False
-    usual = np.median(np.diff([0, *result.changepoints, rows]))
-    length = max(1, int(min(_BLOCKS * usual, _LONGEST * rows)))
-    starts = np.arange(0, rows - length + 1, length)
-    starts = starts[_evenly(len(starts), _MOST_CANDIDATES)]
-    shares = free[starts[:, None] + np.arange(length)].mean(1)
-    starts, shares = starts[shares % 1 == 0], shares[shares % 1 == 0]
-    steps = _BLOCKS * _ROWS_A_BLOCK
-    at = (starts[:, None] + np.arange(steps) * length // steps).reshape(-1, _BLOCKS, _ROWS_A_BLOCK)
-    values = np.nan_to_num(result.series.values[at])
-    features = np.concatenate([values.mean(2), values.std(2)], axis=2)
-    regimes = result.regimes[at[..., _ROWS_A_BLOCK // 2]]
-    doubts = np.full(regimes.shape, _LEAST_DOUBT)
-    if result.row_scores is not None:
-        doubts += 1 - result.regime_probs[at].max(3).mean(2)
-    found = []
-    for index, start in enumerate(starts.tolist()):
-        name = called(result.names[regimes[index, doubts[index].argmax()]])
-        unsure = doubts[index].max() > _UNSURE
-        reason = f"unsure about {name}" if unsure else f"a typical stretch of {name}"
-        own = features[index], regimes[index], doubts[index]
-        found.append(Query(start, start + length, reason, *own, is_known=not shares[index]))
-    return found
+    """A few dozen stretches of one series, of which only `most_useful` can say which to ask for."""
+    length = _length(result)
+    edges, is_known = _cut(result, known, length)
+    sizes = np.diff(edges)
+    firsts = edges[:-1, None] + sizes[:, None] * np.arange(_BLOCKS) // _BLOCKS
+    regimes = result.regimes[firsts + sizes[:, None] // (2 * _BLOCKS)]
+    doubts = _doubts(result, firsts.ravel()).reshape(firsts.shape)
+    kept = _shortlist(regimes, doubts, is_known, _MOST_A_SERIES)
+    regimes, doubts = regimes[kept], doubts[kept]
+
+    samples = _BLOCKS * _ROWS_A_BLOCK
+    rows = edges[kept, None] + sizes[kept, None] * np.arange(samples) // samples
+    rows = rows.reshape(len(kept), _BLOCKS, _ROWS_A_BLOCK)
+    features = np.stack(_moments(result.series.values[rows], axis=2), axis=3)
+    features = features.reshape(len(kept), _BLOCKS, -1)
+    rivals, unnamed = _rivals(result, rows, regimes), _unnamed(result, known)[regimes]
+    return [
+        Query(
+            start=int(edges[at]),
+            end=int(edges[at + 1]),
+            reason="",
+            is_known=bool(is_known[at]),
+            size=min(1.0, 2 * sizes[at] / length),
+            blocks=_Blocks(*own),
+            names=result.names,
+        )
+        for at, *own in zip(kept, features, regimes, rivals, doubts, unnamed, strict=True)
+    ]
 
 
-def most_useful(each: Sequence[Sequence[Query]], count: int = 10) -> list[tuple[int, Query]]:
+def most_useful(each: Sequence[Sequence[Query]], count: int = _COUNT) -> list[tuple[int, Query]]:
     """The best of the candidates of several series, best first, each with its series' index."""
     pool = [(index, query) for index, own in enumerate(each) for query in own]
-    pool = [pool[at] for at in _evenly(len(pool), _MOST_BLOCKS // _BLOCKS)]
     if not pool:
         return []
-    width = min(query.features.shape[1] for _, query in pool)
-    points = np.concatenate([query.features[:, :width] for _, query in pool])
-    points = (points - points.mean(0)) / (points.std(0) + 1e-12)
-    regimes = np.concatenate([query.regimes for _, query in pool])
-    doubts = np.concatenate([query.doubts for _, query in pool])
-    squares = (points**2).sum(1)
-    distances = (squares[:, None] + squares - 2 * points @ points.T).clip(0)
-    alike = np.exp(-distances / (2 * width)) * (regimes[:, None] == regimes)
-    settles = alike.reshape(len(pool), _BLOCKS, -1).max(1)
+    regimes = np.array([query.blocks.regimes for _, query in pool])
+    # Whatever its probabilities say, a model cannot name a regime that has no name.
+    doubts = np.array([query.blocks.doubts + query.blocks.unnamed for _, query in pool])
     taken = np.array([query.is_known for _, query in pool])
-    settled, chosen = settles[taken].max(0, initial=0), []
+    kept = _shortlist(regimes, doubts, taken, _MOST_IN_ALL)
+    pool, taken = [pool[at] for at in kept], taken[kept]
+    weights = doubts[kept].ravel() + _LEAST_DOUBT
+    sizes = np.array([query.size for _, query in pool])
+
+    alike = _similarity([query.blocks.features for _, query in pool], regimes[kept].ravel())
+    settles = alike.max(1)
+    settled = settles[taken].max(0, initial=0)
+    chosen: list[tuple[int, Query]] = []
     for _ in range(min(count, (~taken).sum())):
-        best = np.where(taken, -1, (settles - settled).clip(0) @ doubts).argmax()
+        gains = sizes * ((settles - settled).clip(0) @ weights)
+        best = np.where(taken, -1, gains).argmax()
+        block = ((alike[best] - settled).clip(0) @ weights).argmax()
+        index, query = pool[best]
+        reason = _reason(query, block, [earlier.reason for _, earlier in chosen])
+        chosen.append((index, replace(query, reason=reason)))
         settled, taken[best] = np.maximum(settled, settles[best]), True
-        chosen.append(pool[best])
     return chosen
 
 
-def _evenly(count: int, most: int) -> Int[np.ndarray, " index"]:
-    return np.arange(kept := min(count, most)) * count // max(kept, 1)
+def _length(result: Result) -> int:
+    """The most rows of a stretch, on the scale of the segments that were found."""
+    rows = len(result.series)
+    edges = np.array([0, *result.changepoints, rows])
+    if len(edges) > _COUNT:
+        length = int(np.median(edges[_BLOCKS:] - edges[:-_BLOCKS]))
+    else:
+        length = rows // _STRETCHES_A_RUN
+    return max(1, min(max(length, _FEWEST_ROWS), rows // _COUNT))
+
+
+def _cut(
+    result: Result, known: Sequence[Stretch], length: int
+) -> tuple[Int[np.ndarray, " edge"], Bool[np.ndarray, " stretch"]]:
+    """The series in stretches, each all known or all free, and which of them are known."""
+    labelled = np.zeros(len(result.series), dtype=bool)
+    for stretch in known:
+        labelled[stretch.start : stretch.end] = True
+    bounds = np.flatnonzero(np.diff(labelled, prepend=False, append=False))
+    # A single row, as from a click, leaves all around it to be asked for.
+    labelled[bounds[::2][np.diff(bounds)[::2] == 1]] = False
+    bounds = np.r_[0, np.flatnonzero(np.diff(labelled)) + 1, len(labelled)]
+
+    widths, is_known = np.diff(bounds), labelled[bounds[:-1]]
+    shortened = max(1, min(length, widths[~is_known].sum() // _COUNT))
+    counts = -(-widths // np.where(is_known, length, shortened))
+    part = np.repeat(np.arange(len(counts)), counts)
+    place = np.arange(len(part)) - (counts.cumsum() - counts)[part]
+    starts = bounds[part] + widths[part] * place // counts[part]
+    if result.changepoints:
+        # A change at the very end of a stretch could not be checked, so the cuts make way.
+        changes = np.array(result.changepoints)
+        nearest = changes[np.searchsorted((changes[1:] + changes[:-1]) / 2, starts)]
+        margin = np.where(place > 0, widths[part] // counts[part] // _BLOCKS, 0)
+        moved = nearest + np.where(starts < nearest, -margin, margin)
+        starts = np.where(abs(starts - nearest) < margin, moved, starts)
+    return np.append(starts, len(labelled)), is_known[part]
+
+
+def _doubts(result: Result, firsts: Int[np.ndarray, " block"]) -> Float[np.ndarray, " block"]:
+    """The chance that a block's rows are in another regime, or else that its changes are wrong."""
+    rows = len(result.series)
+    if result.row_scores is None:
+        # Each segment is its own regime, and their probabilities may be too many to compute.
+        surplus = result.change_probs.astype(float)
+        surplus[result.changepoints] -= 1
+        return np.abs(np.add.reduceat(surplus, firsts)).clip(0, 1)
+    wrong = 1 - result.regime_probs[np.arange(rows), result.regimes]
+    return np.add.reduceat(wrong, firsts, dtype=float) / np.diff(firsts, append=rows).clip(1)
+
+
+def _rivals(
+    result: Result,
+    rows: Int[np.ndarray, "stretch block row"],
+    regimes: Int[np.ndarray, "stretch block"],
+) -> Int[np.ndarray, "stretch block"]:
+    if result.row_scores is None:
+        return np.full_like(regimes, -1)
+    probs = result.regime_probs[rows].sum(2)
+    np.put_along_axis(probs, regimes[..., None], -1, axis=2)
+    return probs.argmax(2)
+
+
+def _unnamed(result: Result, known: Sequence[Stretch]) -> Bool[np.ndarray, " regime"]:
+    # A user's own names may be the numbers too.
+    if not (legend(result.names, [0]) or known or result.held_out):
+        return np.ones(len(result.names), dtype=bool)
+    return np.array([bool(re.fullmatch(r"unnamed \d+", name)) for name in result.names])
+
+
+def _shortlist(
+    regimes: Int[np.ndarray, "stretch block"],
+    doubts: Float[np.ndarray, "stretch block"],
+    is_known: Bool[np.ndarray, " stretch"],
+    most: int,
+) -> Int[np.ndarray, " kept"]:
+    """At most so many free stretches, and as many known ones.
+
+    Half are evenly spaced. The others are the most doubtful of each regime in turn.
+    """
+    kept = []
+    for group in np.flatnonzero(is_known), np.flatnonzero(~is_known):
+        if len(group) > most:
+            kinds, negated = regimes[group].ravel(), -doubts[group].ravel()
+            order = np.lexsort((negated, kinds))
+            turns = np.arange(len(order)) - np.searchsorted(kinds[order], kinds[order])
+            order, turns = order[turns < most], turns[turns < most]
+            doubtful = order[np.lexsort((negated[order], turns))[: most // 2]] // _BLOCKS
+            spaced = np.linspace(0, len(group) - 1, most // 2).astype(int)
+            group = group[np.union1d(doubtful, spaced)]
+        kept.append(group)
+    return np.concatenate(kept)
+
+
+def _moments(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation of what is not missing; NaN, and no warning, if all is."""
+    seen = np.isfinite(values)
+    counts = seen.sum(axis, keepdims=True)
+    with np.errstate(all="ignore"):
+        mean = np.where(seen, values, 0).sum(axis, keepdims=True) / counts
+        squares = (np.where(seen, values - mean, 0) ** 2).sum(axis, keepdims=True)
+        return mean.squeeze(axis), np.sqrt(squares / counts).squeeze(axis)
+
+
+def _similarity(
+    features: Sequence[Float[np.ndarray, "block feature"]], regimes: Int[np.ndarray, " point"]
+) -> Float[np.ndarray, "stretch block point"]:
+    """A Gaussian kernel between the blocks of one regime, and 0 between those of two."""
+    width = min(own.shape[1] for own in features)  # series may differ in their channels
+    points = np.concatenate([own[:, :width] for own in features])
+    mean, deviation = _moments(points, axis=0)
+    with np.errstate(all="ignore"):
+        points = np.nan_to_num((points - mean) / deviation, posinf=0, neginf=0).astype(np.float32)
+    squares = (points**2).sum(1)
+    distances = (squares[:, None] + squares - 2 * points @ points.T).clip(0)
+    alike = np.exp(-distances / width) * (regimes[:, None] == regimes)
+    return alike.reshape(len(features), _BLOCKS, -1)
+
+
+def _reason(query: Query, block: int, earlier: Sequence[str]) -> str:
+    """In terms of the `block` that settles most."""
+    _, regimes, rivals, doubts, unnamed = query.blocks
+    name = called(query.names[regimes[block]])
+    typical = f"a typical stretch of {name}{', which has no label yet' * bool(unnamed[block])}"
+    if doubts[block] > _UNSURE:
+        if rivals[block] < 0:
+            return "unsure whether there is a change, or where"
+        return f"unsure between {name} and {called(query.names[rivals[block]])}"
+    if np.count_nonzero(np.diff(regimes)) == 1:
+        before, after = (called(query.names[regime]) for regime in regimes[[0, -1]])
+        return f"a change from {before} to {after}"
+    return f"another stretch of {name}" if typical in earlier else typical
