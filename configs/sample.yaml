@@ -5,4 +5,10 @@ defaults:
   - hydra: default
   - _self_
 
-prior: {mean: null, scale: null, rate: null}
+prior:
+  # The Gaussian mean's normal prior, as `[centre,sd]`. If unset, it follows the data.
+  mean: null
+  # The Gaussian scale's log-normal prior, as `[centre,sd]` of the log. If unset, it follows the data.
+  scale: null
+  # The Poisson rate's gamma prior, as `[shape,rate]`. If unset, it follows the data.
+  rate: null

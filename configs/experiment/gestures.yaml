@@ -1,6 +1,6 @@
 # @package _global_
-# Arm movements of which a few runs are labelled. Set data.path to the folder of training runs;
-# docs/benchmarks.md describes the data. The column `label` only scores the result.
+# Arm movements of which a few runs are labelled, in `few.csv` beside the folder of training runs.
+# Set `data.path` to that folder. The column `label` only scores the result.
 defaults:
   - override /model: taught
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The valve runs of the Skoltech Anomaly Benchmark: normal, valve closed, normal. Set data.path.
+# The valve runs of the Skoltech Anomaly Benchmark: normal, valve closed, normal. Set `data.path`.
 data:
   labels: anomaly
 segments: 3

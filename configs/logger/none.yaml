@@ -1,1 +1,2 @@
+# Nothing is logged. It is the default of `fit`.
 kind: none

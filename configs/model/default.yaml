@@ -1,4 +1,4 @@
-# Follows from the task and the data: see docs/model.md. These are the settings of `shapes`.
+# One of the others, as the task and the data decide. `--cfg job` shows the settings of `shapes`.
 defaults:
   - /seamline_shapes@_here_
   - _self_

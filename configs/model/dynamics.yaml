@@ -1,5 +1,5 @@
 # A regime is a way in which a hidden state moves and is seen.
-# MODELS in src/seamline/config.py has the settings.
 defaults:
+  # MODELS in src/seamline/config.py has the settings.
   - /seamline_dynamics@_here_
   - _self_

@@ -1,4 +1,8 @@
-# Arguments of Lightning's Trainer. Add any other with a plus sign: +trainer.max_time=00:01:00:00
-max_steps: ${model.most_steps}  # training stops sooner once the ELBO no longer rises
-accelerator: cpu                # or gpu
+# One process.
+
+# The most steps. Training stops sooner once it no longer gains.
+max_steps: ${model.most_steps}
+# `cpu` or `gpu`.
+accelerator: cpu
+# The processes, or GPUs, on each machine.
 devices: 1

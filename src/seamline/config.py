@@ -1,6 +1,7 @@
 """Every setting of `train` and `segment`, typed: Hydra's structured configs.
 
 The reader, `exact` and `sample` declare and check their own, as the arguments of their functions.
+The `#:` comments are the meanings in docs/settings.md, which `make docs` writes.
 """
 
 from collections.abc import Iterable, Mapping, Set
@@ -28,10 +29,14 @@ def schema_of(name: str, defaults: Mapping[str, Any], base: type) -> Any:
 
 @dataclass
 class Source:
-    path: Any = None  # a file, a folder, a glob, or a list of them
-    simulate: str | None = None  # without a path: the name of a simulator, such as demo
-    count: int = 16  # how many runs to simulate
-    seed: int = 0  # and from which seed
+    #: A file, a folder, a glob, or a list such as `[a.csv,b.csv]`.
+    path: Any = None
+    #: Without a path, the simulator to take runs from: `demo`, `rotation` or `ball`.
+    simulate: str | None = None
+    #: How many runs to simulate.
+    count: int = 16
+    #: The seed of the simulated runs.
+    seed: int = 0
 
     def reading(self) -> dict[str, Any]:
         """The other settings under `data`, which are the reader's."""
@@ -44,29 +49,45 @@ DataConfig = schema_of("DataConfig", dict.fromkeys(vars(Settings())), Source)
 @dataclass
 class CommandConfig:
     data: Source = field(default_factory=DataConfig)
-    output: str | None = None  # the folder for the report and logs; None: a new one under outputs/
+    #: The folder for the report and the logs, in which an earlier report is replaced. If unset,
+    #: each run gets a new `outputs/<command>-<date>-<time>-<random>`.
+    output: str | None = None
 
 
 @dataclass
 class SegmentConfig(CommandConfig):
-    checkpoint: str | None = None  # the file that `train` wrote
-    partial: bool = False  # a run may start late or stop early
+    #: The file that `train` wrote. Required.
+    checkpoint: str | None = None
+    #: Runs may start late or stop early. The probable regimes at the last row are printed.
+    partial: bool = False
 
 
 @dataclass
 class TaskConfig:
     """What to find."""
 
-    segments: int | str | None = None  # in each run, each regime once and in order; None: chosen
-    regimes: int | str | None = None  # instead: how many recur in any order, or "auto"
-    sensitivity: float = 1.0  # where the number is chosen: above 1 asks for more
-    min_length: int | None = None  # the fewest rows in a segment; None: follows from the data
-    partial: bool = False  # runs may start late or stop early
-    outliers: float | None = 6.1  # spikes of more noise deviations count as missing; None: kept
+    #: How many segments each run has, each regime once and in order. If neither this nor `regimes`
+    #: is set, the number is chosen.
+    segments: int | str | None = None
+    #: Instead of `segments`: how many regimes recur in any order, or `auto`.
+    regimes: int | str | None = None
+    #: Where the number is chosen, above 1 asks for more and below 1 for fewer.
+    sensitivity: float = 1.0
+    #: The fewest rows in a segment. If unset, it follows from the data.
+    min_length: int | None = None
+    #: Runs may start late or stop early.
+    partial: bool = False
+    #: Spikes of more noise deviations than this count as missing. `null` keeps them.
+    outliers: float | None = 6.1
+    #: The same seed, data and machine give the same model.
     seed: int = 0
-    order: list[str] | None = None  # the names of the regimes that every run goes through
-    cycle: bool = False  # regimes follow each other in a ring, which a run joins anywhere
-    periods: Any = None  # of seasons, in rows or as week or 8h; None: found; []: no season
+    #: The names of the regimes that every run goes through, as `[rest,lift,rest]`.
+    order: list[str] | None = None
+    #: The regimes, or the entries of `order`, follow each other in a ring.
+    cycle: bool = False
+    #: The lengths of the seasons of `shapes`, in rows or as `week` or `8h`. If unset, they are
+    #: found; `[]` rules them out.
+    periods: Any = None
 
     def __post_init__(self) -> None:
         if self.cycle and (self.segments is not None or self.regimes == 1):
@@ -120,23 +141,41 @@ class TaskConfig:
 class ModelConfig:
     """The networks and how they learn. The defaults are those of `shapes`."""
 
-    step: str = "windows"  # what is observed at a row, which decides the family
+    #: What is observed at a row, `windows` or `row`. It decides the family.
+    step: str = "windows"
+    #: The part that draws the hidden states from the data.
     encoder: str = "projection"
+    #: The part that scores a state in each regime.
     transition: str = "vocabulary"
+    #: The part that scores the data, given the state, in each regime.
     emission: str = "windows"
-    state: int = 16  # dimensions; for `shapes`, the most in each view
+    #: The dimensions of the state; for `shapes`, the most in each view.
+    state: int = 16
+    #: The hidden units of the networks.
     hidden: int = 16
-    history: int = 0  # earlier states that the transition sees
-    phases: int | None = None  # in order inside each regime of a taught model; None: chosen
-    learn_w: bool = True  # False: a change is equally likely anywhere in a run
-    start: str = "closed_form"  # the initialiser
-    self_teaching: bool = False  # learn from its own posterior, and keep the start unless outdone
+    #: How many earlier states the transition sees; that of `shapes` sees none. Above 0, the encoder
+    #: `dilated` has no stride.
+    history: int = 0
+    #: The phases of each regime, with labels or self-teaching. If unset, the start chooses.
+    phases: int | None = None
+    #: Learn where in a run changes tend to fall. `false` makes all rows equally likely.
+    learn_w: bool = True
+    #: The initialiser, which finds the first segmentation.
+    start: str = "closed_form"
+    #: Learn from the model's own posterior, and keep the start unless it is outdone.
+    self_teaching: bool = False
+    #: Adam's learning rate.
     learning_rate: float = 0.02
-    batch_size: int = 32  # the most runs in a batch
-    batch_steps: int = 512  # the observations in a batch; longer runs are thinned to fit
-    hold_steps: int = 0  # for which regimes are held to the initial segmentation
-    patience: int = 15  # the steps of an epoch, over which the ELBO must rise
-    most_steps: int = 120  # the default of trainer.max_steps
+    #: The most runs in a batch.
+    batch_size: int = 32
+    #: The observations in a batch. Longer runs are thinned evenly, or cropped if regimes recur.
+    batch_steps: int = 512
+    #: The steps for which regimes are held to the start; at most half of all steps.
+    hold_steps: int = 0
+    #: The steps of an epoch, over which the ELBO must rise.
+    patience: int = 15
+    #: The default of `trainer.max_steps`.
+    most_steps: int = 120
 
     def __post_init__(self) -> None:
         check_choice("model.step", self.step, _FAMILIES)
@@ -225,13 +264,18 @@ def still_open(models: Mapping[str, ModelConfig]) -> dict[str, ModelConfig]:
 
 @dataclass
 class LoggerConfig:
+    #: Which logger runs. `logger=` sets it; the other keys are for `wandb` alone.
     kind: str = "wandb"
-    # Weights & Biases alone.
+    #: The W&B project.
     project: str | None = "seamline"
+    #: The W&B team or user. If unset, W&B chooses.
     entity: str | None = None
+    #: The W&B run's name. If unset, W&B chooses.
     name: str | None = None
-    pictures: bool = True  # send the first run, segmented, and the curve of w
-    checkpoint: bool = True  # send the checkpoint, as an artifact
+    #: Send a picture of the first run, segmented, and one of the curve w.
+    pictures: bool = True
+    #: Send the checkpoint, as an artifact.
+    checkpoint: bool = True
 
     def __post_init__(self) -> None:
         check_choice("logger.kind", self.kind, ("wandb", "csv", "none"))
@@ -239,13 +283,19 @@ class LoggerConfig:
 
 @dataclass
 class TrainConfig(TaskConfig, CommandConfig):
-    known: str | None = None  # a table of known regimes: series, regime, start, end
-    holdout: float = 0.1  # the share of the runs, rounded down, that only gives val/elbo
+    #: A table of known regimes to learn from, with the columns series, regime, start and end.
+    known: str | None = None
+    #: The share of the runs, rounded down, that is kept out of training and only gives `val/elbo`.
+    #: With labels, the share of the labelled runs that is held out at first.
+    holdout: float = 0.1
     model: ModelConfig = field(default_factory=ModelConfig)
     trainer: dict[str, Any] = field(default_factory=dict)  # arguments of Lightning's Trainer
     logger: LoggerConfig = field(default_factory=LoggerConfig)
-    checkpoint: str | None = None  # the file to write; None: model.ckpt in the output folder
-    resume: str | bool | None = None  # a checkpoint to go on from; True: this run's own
+    #: The file to write. If unset, the command writes `model.ckpt` in `output`, and `fit` writes
+    #: nothing.
+    checkpoint: str | None = None
+    #: A checkpoint to go on from, or `true` for this run's own.
+    resume: str | bool | None = None
 
 
 def _checked_order(order: list[str], segments: int | str | None, cycle: bool) -> list[str]:

@@ -11,7 +11,12 @@ if TYPE_CHECKING:
 
 
 class Segmentation(Result):
-    """Where one series changes regime, and how sure each change is. `Result` has the fields."""
+    """Where one series changes regime, and how sure each change is. Every engine gives one.
+
+    Rows count from 0, in time order. A changepoint is the first row of a new segment.
+    """
+
+    # The fields are those of `Result`, which the report reads.
 
     def to_frame(self) -> "DataFrame":
         """One row a segment, with the columns of `segments.csv`."""

@@ -27,10 +27,13 @@ def log_marginal(
 
     Args:
         log_lik: The log-likelihood of each row under each segment. -inf rules an entry out.
-        log_w: `log_w[t]` weighs a change between rows t and t + 1, so the last entry is unused. A
-            placing's prior is the product of its weights over W, the sum of all such products.
-            By default all placings are equally likely.
+        log_w: (time,) or (batch, time). `log_w[t]` weighs a change between rows t and t + 1, so
+            the last entry is unused. A placing's prior is the product of its weights over W, the
+            sum of all such products. By default all placings are equally likely.
         lengths: The rows of each series. What lies past them is ignored, even NaN.
+
+    Returns:
+        A number for each series, in float64 for float64 input and otherwise in float32.
     """
     log_lik, rows = checked(log_lik, lengths)
     if log_w is not None:

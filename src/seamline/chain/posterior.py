@@ -25,6 +25,7 @@ class Posterior:
         # Each runs `overhang` rows past both ends of the series.
         totals = np.array([sweep.totals[0] for sweep in sweeps])
         with np.errstate(invalid="ignore"):
+            #: log P(series).
             self.log_marginal = float(np.logaddexp.reduce(totals))
             weights = np.exp(totals - self.log_marginal)
         self._parts = [

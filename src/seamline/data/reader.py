@@ -53,23 +53,29 @@ def read(
         source: A file, folder, glob, array, tensor, frame or Series, or a list of them.
         columns: The channels. By default, all numbers but times, counters, ids and labels.
             Text is a categorical channel if it is named here, or if there are no numbers.
-        time: The column that orders the rows. False keeps them as they come.
-        id: The column that says which series a row belongs to.
-        labels: The column of true regimes, for scoring only.
+        time: The column that orders the rows. By default it is found; false keeps the rows as
+            they come.
+        id: The column that says which series a row belongs to. By default a table is one series.
+        labels: The column of true regimes. They only score the result, and are not learned from.
         known: The column of regime names to learn from, blank where they are unknown.
         inputs: Columns of numbers that explain the channels, and are not segmented themselves.
-        separator: The character between cells, or "comma", "semicolon", "tab" or "space".
-        decimal: "point" or "comma".
-        encoding: The encoding of a text file, such as "cp1250".
-        header: The line that holds the column names, from 1; 0 if there is none.
-        sheet: The sheet of a workbook, by name or by position from 0.
-        dayfirst: Whether 01/02/2024 is in February.
-        date_format: A `strptime` format for the time column.
-        missing: Further values that mean "missing", such as -999.
-        max_rows: The most rows in one file or array.
-        max_channels: The most columns in one file or array.
-        max_segments: The most segments that an engine may be asked to find in these series.
-        max_bytes: The largest size of one file, unpacked.
+        separator: The character between cells, or "comma", "semicolon", "tab" or "space". By
+            default, one of those four or a vertical bar.
+        decimal: "point" or "comma". By default the cells decide.
+        encoding: The encoding of a text file, such as "cp1250". By default UTF-8, 16 or 32; or
+            else a Windows code page, with a note.
+        header: The line that holds the column names, from 1; 0 if there is none. By default, the
+            names nearest above the data, passing over units.
+        sheet: The sheet of a workbook, by name or by position from 0. By default, the first that
+            is at least half as long as the longest.
+        dayfirst: Whether 01/02/2024 is in February. By default the other dates decide; if they
+            cannot, the reader asks.
+        date_format: A `strptime` format for the time column. By default it is detected.
+        missing: Further values that mean "missing", such as -999 or "ERR".
+        max_rows: The most rows in one file, frame or array.
+        max_channels: The most columns in one file, frame or array.
+        max_segments: The most segments or regimes that training or sampling may be asked for.
+        max_bytes: The most bytes in one file, unpacked.
     """
     given = dict(locals())
     del given["source"]

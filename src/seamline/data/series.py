@@ -22,17 +22,23 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """Rows in time order. Missing cells are NaN. `labels` are for scoring and nothing else."""
+    """Rows in time order. `seamline.read` makes them."""
 
+    #: The channels, with NaN where a cell is missing.
     values: Float[np.ndarray, "time channel"]
+    #: What results and tables of known regimes call it; unique within one read.
     name: str
+    #: The channels' names.
     columns: list[str]
+    #: Each row's time, if the data has any.
     time: Shaped[np.ndarray, " time"] | None = None
+    #: Each row's true regime, for scoring and nothing else.
     labels: Int[np.ndarray, " time"] | None = None
     #: What a model may learn from: sorted by start, and not overlapping.
     known: tuple[Stretch, ...] = field(default=(), kw_only=True)
-    #: Columns that explain the channels and are not segmented themselves, and their names.
+    #: Columns that explain the channels and are not segmented themselves.
     inputs: Float[np.ndarray, "time input"] | None = field(default=None, kw_only=True)
+    #: The inputs' names.
     input_columns: list[str] = field(default_factory=list, kw_only=True)
     #: For each channel of text, by its name, the categories that its values 0, 1, ... stand for.
     categories: dict[str, list[str]] = field(default_factory=dict, kw_only=True)

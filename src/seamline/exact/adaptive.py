@@ -46,6 +46,8 @@ class Adaptive(SegmentModel):
     segmented, the noise is described anew from the residuals, and so on until the two agree.
     """
 
+    #: The lengths of the seasons, in rows or as `week` or `8h`. If unset, they are found; `[]`
+    #: rules them out.
     periods: Any = None
     # Regimes that recur, and so can be told only by their level, have no slopes.
     _slopes: bool = field(default=True, repr=False)

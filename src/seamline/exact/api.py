@@ -37,16 +37,19 @@ def segment(
 
     Args:
         series: Anything that `seamline.read` takes or returns.
-        likelihood: A segment model, or one of "auto", "polynomial", "autoregressive",
-            "independent", "full", "graphical", "poisson", "exponential" and "bernoulli".
+        likelihood: The model of a segment: "auto", "polynomial", "autoregressive", "independent",
+            "full", "graphical", "poisson", "exponential" or "bernoulli". From Python, also an
+            object such as `Poisson()`.
         rate: The changes expected in a row; by default one in the series, and at most 0.01.
-        lengths: The prior on a segment's length: "geometric", "negative_binomial" (with `shape`),
-            a discrete SciPy distribution, or the probabilities of lengths 1, 2, 3 and so on.
-        algorithm: "offline" and "online" are exact and take quadratic time. "particles" keeps
-            at most `particles` starts in play and takes linear time. "auto" goes by the length.
+        lengths: The prior on a segment's length: "geometric", "negative_binomial", or weights for
+            the lengths 1, 2, 3 and so on. From Python, also a discrete SciPy distribution.
+        shape: For "negative_binomial", the fewest rows in a segment; by default 2. A higher one
+            keeps the mean length, and makes short segments rarer.
+        algorithm: "offline" and "online" are exact and take quadratic time. "particles" takes
+            linear time. "auto" goes by the length.
+        particles: The most starts of the current segment that "particles" keeps in play.
         outliers: Gaussian models skip spikes of more noise deviations than this. None keeps them.
-        settings: Fields of the segment model, such as `alpha=1.66`. That of "auto" is `periods`:
-            the seasons' lengths in rows, or as "week" or "8h". By default they are found.
+        **settings: Fields of the segment model, such as `alpha=1.66`, or `periods` for "auto".
     """
     model = segment_model(likelihood, settings)
     check_choice("algorithm", algorithm, ("auto", "offline", "online", "particles"))

@@ -15,7 +15,9 @@ from seamline.exact.sums import SumModel, Sums
 class Bernoulli(SumModel):
     """Rows of 0 and 1, with a probability of 1 ~ Beta(alpha, beta)."""
 
+    #: The ones that the beta prior counts as already seen.
     alpha: float = 1.0
+    #: The zeros that it counts as already seen.
     beta: float = 1.0
 
     def check(self, series: Series) -> None:

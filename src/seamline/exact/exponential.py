@@ -17,9 +17,11 @@ from seamline.exact.sums import SumModel, Sums, positive_mean
 
 @dataclass(frozen=True)
 class Exponential(SumModel):
-    """Waits with a rate ~ Gamma(shape alpha, rate beta). By default its mean is the data's."""
+    """Waits with a rate ~ Gamma(shape alpha, rate beta)."""
 
+    #: The shape of the rate's gamma prior.
     alpha: float = 1.0
+    #: That prior's rate parameter. If unset, it centres the prior on the data.
     beta: Prior = None
 
     def check(self, series: Series) -> None:

@@ -59,9 +59,14 @@ class Graphical(FullCovariance):
     them, the prior is that of independent edges which give a channel one neighbour on average.
     """
 
+    #: Your own adjacency matrices, in place of guesses.
     graphs: Prior = field(default=None, repr=False)
+    #: How graphs are guessed: `shrinkage` and `threshold` cut partial correlations, and `lasso` is
+    #: the graphical lasso.
     method: str = "shrinkage"
+    #: The cut, or the lasso's penalty. If unset, several are tried, from 2 to 4.5 standard errors.
     threshold: Prior = None
+    #: The most graphs to average over.
     candidates: int = 20
 
     def __post_init__(self) -> None:

@@ -39,13 +39,26 @@ class FullCovariance(FittedModel):
     is 0 but for `persistence`, the coefficient expected of each channel's own first lag.
     """
 
+    #: `polynomial` for powers of the time since the segment began, or `autoregressive` for earlier
+    #: rows.
     basis: str = "polynomial"
+    #: The degree of the polynomial, or the number of lags. Giving the setting
+    #: `basis=autoregressive` raises 0 to 1.
     order: int = 0
+    #: The covariance is inverse Wishart, with `nu` + channels − 1 degrees of freedom.
     nu: float = 3.0
+    #: The diagonal of that prior's scale. If unset, `nu` × the noise variance seen in row-to-row
+    #: differences.
     gamma: Prior = None
+    #: Each coefficient's prior variance, as a multiple of the noise's. If unset, the data's
+    #: variance over the noise's.
     delta2: Prior = None
+    #: What is subtracted from the data. If unset, their mean.
     mean: Prior = None
+    #: What the time or the lags are divided by. If unset, a third of the series, or the standard
+    #: deviation.
     unit: Prior = None
+    #: The prior mean of a channel's own first lag. If unset, its coefficient over the whole series.
     persistence: Prior = None
 
     def __post_init__(self) -> None:

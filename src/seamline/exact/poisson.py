@@ -17,9 +17,11 @@ from seamline.exact.sums import SumModel, Sums, positive_mean
 
 @dataclass(frozen=True)
 class Poisson(SumModel):
-    """Counts with a rate ~ Gamma(shape alpha, rate beta). By default its mean is the data's."""
+    """Counts with a rate ~ Gamma(shape alpha, rate beta)."""
 
+    #: The shape of the rate's gamma prior.
     alpha: float = 1.0
+    #: That prior's rate parameter. If unset, it centres the prior on the data.
     beta: Prior = None
     width = 2
 

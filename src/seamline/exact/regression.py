@@ -49,21 +49,32 @@ class Regression(ChannelModel):
 
     σ² ~ inverse Gamma(nu / 2, gamma / 2), and each coefficient ~ N(0, σ² delta2). The basis is 1,
     then powers of (the time since the segment began) / unit, or lags of (y - mean) / unit.
-
-    The last three fields leave the textbook model. With a polynomial basis, `correlation` makes
-    the noise a stationary AR(1) process, of which σ² is the innovations' variance. `blur` is added
-    to every row's squared residual, which hides finer detail. The evidence is raised to `weight`.
+    The last three fields leave the textbook model.
     """
 
+    #: `polynomial` for powers of the time since the segment began, or `autoregressive` for earlier
+    #: rows.
     basis: str = "polynomial"
+    #: The degrees of the polynomial, or the numbers of lags, to average over.
     orders: Any = (0, 1)
+    #: The degrees of freedom of the noise variance's prior, inverse Gamma(`nu`/2, `gamma`/2).
     nu: float = 2.0
+    #: The scale of that prior. If unset, `nu` × the noise variance seen in row-to-row differences.
     gamma: Prior = None
+    #: Each coefficient's prior variance, as a multiple of the noise's. If unset, the data's
+    #: variance over the noise's.
     delta2: Prior = None
+    #: What is subtracted from the data. If unset, their mean.
     mean: Prior = None
+    #: What the time or the lags are divided by. If unset, a third of the series, or the standard
+    #: deviation.
     unit: Prior = None
+    #: With a polynomial basis, makes the noise a stationary AR(1) process with this coefficient. σ²
+    #: is then the innovations' variance.
     correlation: float = 0.0
+    #: A variance that is added to every row's squared residual, which hides finer detail.
     blur: float = 0.0
+    #: The power to which the evidence is raised.
     weight: float = 1.0
     # Further columns of the basis, which every order has. The season is also subtracted from y.
     _inputs: tuple[Input, ...] = field(default=(), repr=False)

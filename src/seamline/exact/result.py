@@ -16,21 +16,33 @@ from seamline.segmentation import Segmentation
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ExactSegmentation(Segmentation):
-    """The most probable segmentation, in which each segment is a regime, and the posterior."""
+    """The most probable segmentation, in which each segment is a regime, and the posterior.
 
-    #: Computed on first use, because a long series may have thousands of regimes.
+    `changepoints` is the most probable segmentation, with each segment's orders or graphs
+    averaged. Each of the `intervals` lies within the narrowest stretch around its change that
+    holds one whole change. `strengths` is the log evidence that each change adds, with the others
+    where they are.
+    """
+
+    #: The probability that the middle of a row's segment lies in each regime. It is computed on
+    #: first use, because a long series may have thousands of regimes.
     regime_probs: Float[np.ndarray, "time regime"] = field(init=False)
+    #: The log probability of the data, in the data's units.
     log_evidence: float
-    #: Entry k is the probability of k segments. Beyond the array's end it is negligible.
+    #: Entry k is the probability of k segments; beyond the array's end it is negligible. Its mode
+    #: can exceed the count in `changepoints`, since many placings add up.
     count_probs: Float[np.ndarray, " count"]
-    #: Each segment's most probable model, and that model's parameters.
+    #: Each segment's most probable model.
     segment_models: list[str]
+    #: Each segment's estimates under that model. With several channels, each is an array.
     parameters: list[dict[str, float | np.ndarray]]
-    #: The graphical model's most probable graph in each segment, and each edge's probability.
+    #: For the graphical model, each segment's most probable graph.
     graphs: list[Bool[np.ndarray, "channel channel"]] | None
+    #: For the graphical model, each edge's probability in each segment.
     edge_probs: list[Float[np.ndarray, "channel channel"]] | None
     #: The segment model, with every prior that was used.
     likelihood: SegmentModel
+    #: The algorithm that ran.
     algorithm: str
     #: The rows in which a wild value was treated as missing.
     outliers: Int[np.ndarray, " outlier"]

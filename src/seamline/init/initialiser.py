@@ -27,7 +27,15 @@ Paths = Sequence[Int[np.ndarray, " time"]]
 
 
 class Problem:
-    """Scaled `runs` to cut into `count` regimes, or into as many as they show if that is None."""
+    """Scaled `runs` to cut into `count` regimes, or into as many as they show if that is None.
+
+    Attributes:
+        runs: Up to 40 of the training runs. Each has the tensors `values` and `seen`, (rows,
+            channels). The values are standardised, and a channel's sign may be turned.
+        count: The number of regimes that was asked for. If it is None, the paths decide.
+        recurs: Whether regimes may come back. If not, a path must never fall.
+        rng: A NumPy generator, seeded by the setting `seed`.
+    """
 
     def __init__(
         self,
@@ -111,7 +119,10 @@ class Scale:
 class InitialSegmentation:
     """The regime of every row of each run, and in a few words the reason to start from that."""
 
+    #: One for each run: an integer for each row, from 0. With labels, these regimes get the names
+    #: that they overlap most; with `order`, a path counts its entries.
     paths: Paths
+    #: What `train` prints, and the report shows.
     reason: str = "model.start asked for it"
     _: KW_ONLY
     # The rest is for the built-in initialisers; what is None is worked out from the paths.

@@ -50,11 +50,11 @@ def sample(
 
     Args:
         data: Anything that `seamline.read` takes and that holds one series.
-        segments: The number of segments.
-        likelihood: "gaussian", "poisson", or a PyTorch function `f(values, **parameters)` that maps
-            (rows, channels) values to (rows, segments) or (rows, segments, channels) log densities.
+        segments: The number of segments. Required.
+        likelihood: "gaussian" or "poisson". From Python, also a PyTorch function
+            `f(values, **parameters)` that returns each row's log density in each segment.
         sampler: "nuts", "gibbs", or "metropolis" (within Gibbs, with uniform proposals).
-        seed: The same seed gives the same draws. None gives fresh ones.
+        seed: The same seed gives the same draws, on any number of cores. None gives fresh ones.
         prior: By parameter name. `mean`: a normal's (centre, sd). `scale`: a log-normal's (centre,
             sd) on the log scale. `rate`: a gamma's (shape, rate). Those left out follow the data's
             scale. For your own likelihood, a `torch.distributions` object for every parameter.
@@ -64,7 +64,8 @@ def sample(
         chains: The number of independently started chains.
         draws: Draws kept from each chain.
         tune: Draws discarded from the start of each chain.
-        target_accept: NUTS's acceptance rate; a higher one means smaller steps.
+        target_accept: NUTS's acceptance rate; nearer to 1 means smaller steps and fewer
+            divergences.
         relocate: Whether NUTS and Gibbs also jump between modes, for the built-in likelihoods.
         **reading: Settings of `seamline.read`, such as `columns` and `time`.
 

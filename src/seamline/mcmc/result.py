@@ -33,6 +33,7 @@ class SampledSegmentation(Segmentation):
     traces: dict[str, Shaped[np.ndarray, "chain draw"]]
     #: A row for each trace: mean, sd, r_hat, ess_bulk and mcse_mean.
     diagnostics: pd.DataFrame
+    #: How many of NUTS's draws diverged.
     divergences: int
 
 

@@ -19,9 +19,14 @@ class Architecture:
     transition: str
     emission: str
     channels: int
+    #: How many regimes a part scores. Every phase counts as one.
     regimes: int
+    #: `model.state`. Under `shapes` it is for one view, and states have `state * 2 * len(widths)`
+    #: dimensions.
     state: int
+    #: `model.hidden`.
     hidden: int
+    #: `model.history`.
     history: int
     prior: str = "ordered"
     min_length: int = 1
@@ -35,7 +40,8 @@ class Architecture:
     layers: int = 0
     # The encoder `local` alone.
     window: int = 1
-    # `shapes` alone, where `state` is for each view.
+    # `shapes` alone.
+    #: The widths of the windows.
     widths: tuple[int, ...] = ()
     lags: int = 0
     codewords: int = 0
@@ -57,6 +63,7 @@ class Architecture:
 
     @property
     def inputs(self) -> int:
+        """How many inputs the data has."""
         return len(self.covariates.inputs)
 
     @cached_property

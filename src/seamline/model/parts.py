@@ -20,15 +20,15 @@ LogLik = Float[Tensor, "batch time regime"]
 
 
 class Part(nn.Module):
-    """`reach` is how many rows to either side can affect a row's result.
+    """What encoders, transitions and emissions share. Each is built from an `Architecture`."""
 
-    Long series are run in chunks that overlap by that much.
-    """
-
+    #: How many rows to either side can affect a row's result. Long series are run in chunks that
+    #: overlap by this much.
     reach: int = 0
     #: The one family that the part works in, if it does not work in both.
     only_for: str | None = None
-    #: Whether a transition's or an emission's methods take the keyword `inputs`.
+    #: Under `dynamics`, whether a transition's or an emission's `forward` and `mean` get the
+    #: keyword `inputs`, if the data has any. They are standardised: (batch, time, inputs).
     takes_inputs: bool = False
 
     def __init__(self, architecture: Architecture) -> None:
@@ -36,10 +36,14 @@ class Part(nn.Module):
 
     @classmethod
     def check_series(cls, series: Series) -> None:
-        """Refuse values that the part cannot model, before training and before segmenting."""
+        """Raise `SeamlineError` on data that the part cannot model, in training or segmenting."""
 
     def initialise_from(self, start: Start) -> None:
-        """Set the first weights from the initial segmentation. No gradients are recorded."""
+        """Set the first weights from the initial segmentation. No gradients are recorded.
+
+        `start.runs` are scaled runs, as an initialiser gets them, and `start.paths` has the regime
+        of each of their rows.
+        """
 
     def given(self, inputs: Inputs | None) -> dict[str, Inputs]:
         """The keywords that pass on the inputs, if there are any and the part takes them."""
@@ -51,13 +55,19 @@ class Part(nn.Module):
 
 
 class Encoder(Part):
-    """Q(s | y). Cells that are not `seen` hold an interpolation, or zero in the padding."""
+    """Q(s | y). Cells that are not `seen` hold an interpolation, or zero in the padding.
+
+    Like a transition, it also has the members that `Emission` inherits, such as `reach`.
+    """
 
     #: It works at every so many rows, counted from a run's first.
     stride: int = 1
 
     def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
-        """The mean and the log standard deviation of each state."""
+        """The mean and the log standard deviation of each state, both (batch, time, state).
+
+        `values` and `seen` are (batch, time, observed).
+        """
         raise NotImplementedError
 
     def strided(self, values: Values, seen: Seen) -> tuple[States, States]:
@@ -72,29 +82,30 @@ class Transition(Part):
     independent: bool = False
 
     def forward(self, states: States) -> LogLik:
-        """The log density of each state given the earlier ones, in each regime."""
+        """The log density of each state given the earlier ones: (batch, time, regime)."""
         raise NotImplementedError
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
-        """The next state in each regime, (batch, regime, state), from standard normal noise."""
+        """For `simulate`: the next state, (batch, regime, state), from standard normal noise."""
         raise SeamlineError(f"{type(self).__name__} has no draw(), so this model cannot simulate.")
 
 
 class Emission(Part):
-    """P(y_j | s_j, e_i). It is given scaled values, or the user's own if it sets `raw`."""
+    """P(y_j | s_j, e_i)."""
 
+    #: Whether it gets values in the user's units, rounded to whole numbers, and not scaled ones.
     raw: bool = False
 
     def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
-        """The log density of each row's seen cells, in each regime."""
+        """The log density of each row's seen cells: (batch, time, regime)."""
         raise NotImplementedError
 
     def mean(self, states: States) -> Tensor | None:
-        """The expected observation, (batch, time, regime, observed), if the part can tell."""
+        """The expected observation, (batch, time, regime, observed), for `reconstruction`."""
         return None
 
     def draw(self, states: States) -> Tensor:
-        """A random observation, (batch, time, regime, observed)."""
+        """A random observation, (batch, time, regime, observed), for `simulate`."""
         raise SeamlineError(f"{type(self).__name__} has no draw(), so this model cannot simulate.")
 
 
