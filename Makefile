@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test test-install
+.PHONY: install demo docs test test-install
 .SILENT:
 
 install: .venv/.installed
@@ -11,7 +11,7 @@ install: .venv/.installed
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Seamline needs Python 3.11 or newer. Name one, as in: make install PYTHON=python3.12")'
 	echo "Installing into .venv; the first time takes a few minutes."
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python $(PIP_INSTALL) --editable '.[all,dev]'
+	$(BIN)/python $(PIP_INSTALL) --editable '.[all,dev,docs]'
 	touch $@
 
 demo: install
@@ -20,12 +20,17 @@ demo: install
 	echo "Runs that the model has not seen:"
 	$(BIN)/python segment.py checkpoint=checkpoints/demo.ckpt data.simulate=demo data.seed=1 data.count=6 output=out
 
+docs: install
+	$(BIN)/python scripts/settings_page.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	echo "Open site/index.html"
+
 # Two workers' idle threads would otherwise spin on each other's cores.
 test: install
 	$(BIN)/ruff check --quiet
 	$(BIN)/ruff format --check --quiet
 	$(BIN)/mypy
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --quiet --numprocesses 2
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --quiet -rs --numprocesses 2
 
 # The two ways to install without a checkout. The second takes the last commit, not the work tree.
 test-install: install
