@@ -25,6 +25,7 @@ _STRETCHES_A_RUN, _FEWEST_ROWS = 40, 20
 _MOST_A_SERIES, _MOST_IN_ALL, _ROWS_A_BLOCK = 32, 1000, 32
 # A model that is sure is still wrong now and then. Above the second, a reason calls it unsure.
 _LEAST_DOUBT, _UNSURE = 0.02, 0.15
+_NO_LABEL = ", which has no label yet"
 
 
 class _Blocks(NamedTuple):
@@ -92,24 +93,31 @@ def most_useful(each: Sequence[Sequence[Query]], count: int = _COUNT) -> list[tu
     if not pool:
         return []
     regimes = np.array([query.blocks.regimes for _, query in pool])
-    # Whatever its probabilities say, a model cannot name a regime that has no name.
-    doubts = np.array([query.blocks.doubts + query.blocks.unnamed for _, query in pool])
+    doubts = np.array([query.blocks.doubts for _, query in pool])
     taken = np.array([query.is_known for _, query in pool])
     kept = _shortlist(regimes, doubts, taken, _MOST_IN_ALL)
-    pool, taken = [pool[at] for at in kept], taken[kept]
-    weights = doubts[kept].ravel() + _LEAST_DOUBT
+    pool, regimes, doubts, taken = (
+        [pool[at] for at in kept],
+        regimes[kept],
+        doubts[kept],
+        taken[kept],
+    )
+    unnamed = np.array([query.blocks.unnamed for _, query in pool])
     sizes = np.array([query.size for _, query in pool])
 
-    alike = _similarity([query.blocks.features for _, query in pool], regimes[kept].ravel())
+    alike = _similarity([query.blocks.features for _, query in pool], regimes.ravel())
     settles = alike.max(1)
     settled = settles[taken].max(0, initial=0)
     chosen: list[tuple[int, Query]] = []
     for _ in range(min(count, (~taken).sum())):
-        gains = sizes * ((settles - settled).clip(0) @ weights)
-        best = np.where(taken, -1, gains).argmax()
-        block = ((alike[best] - settled).clip(0) @ weights).argmax()
+        # Until it is shown, a regime without a name is wrong everywhere, so these come first.
+        unshown = unnamed & ~np.isin(regimes, regimes[taken])
+        allowed = unshown.any(1) if unshown.any() else ~taken
+        weights = (doubts + unshown + _LEAST_DOUBT).ravel()
+        best = np.where(allowed, sizes * ((settles - settled).clip(0) @ weights), -1).argmax()
         index, query = pool[best]
-        reason = _reason(query, block, [earlier.reason for _, earlier in chosen])
+        gains = (alike[best] - settled).clip(0) @ weights
+        reason = _reason(query, gains, unshown[best], [earlier.reason for _, earlier in chosen])
         chosen.append((index, replace(query, reason=reason)))
         settled, taken[best] = np.maximum(settled, settles[best]), True
     return chosen
@@ -234,16 +242,25 @@ def _similarity(
     return alike.reshape(len(features), _BLOCKS, -1)
 
 
-def _reason(query: Query, block: int, earlier: Sequence[str]) -> str:
-    """In terms of the `block` that settles most."""
-    _, regimes, rivals, doubts, unnamed = query.blocks
-    name = called(query.names[regimes[block]])
-    typical = f"a typical stretch of {name}{', which has no label yet' * bool(unnamed[block])}"
-    if doubts[block] > _UNSURE:
-        if rivals[block] < 0:
+def _reason(
+    query: Query,
+    gains: Float[np.ndarray, " block"],
+    unshown: Bool[np.ndarray, " block"],
+    earlier: Sequence[str],
+) -> str:
+    """In terms of the block that is most in doubt, or else of the one that settles most."""
+    _, regimes, rivals, doubts, _ = query.blocks
+    names = [called(query.names[regime]) for regime in regimes]
+    if unshown.any():
+        name = names[np.where(unshown, gains, -1).argmax()]
+        return f"a typical stretch of {name}{_NO_LABEL}"
+    if doubts[worst := doubts.argmax()] > _UNSURE:
+        if rivals[worst] < 0:
             return "unsure whether there is a change, or where"
-        return f"unsure between {name} and {called(query.names[rivals[block]])}"
+        return f"unsure between {names[worst]} and {called(query.names[rivals[worst]])}"
     if np.count_nonzero(np.diff(regimes)) == 1:
-        before, after = (called(query.names[regime]) for regime in regimes[[0, -1]])
-        return f"a change from {before} to {after}"
-    return f"another stretch of {name}" if typical in earlier else typical
+        return f"a change from {names[0]} to {names[-1]}"
+    name = names[gains.argmax()]
+    typical = f"a typical stretch of {name}"
+    is_said = typical in (reason.removesuffix(_NO_LABEL) for reason in earlier)
+    return f"another stretch of {name}" if is_said else typical
