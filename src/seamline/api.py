@@ -1,5 +1,6 @@
 """The Python way in: `fit` and `load`."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -29,6 +30,8 @@ def fit(
 ) -> Model:
     """Learn regimes from one series or from many runs of a process, with no labels or a few.
 
+    A keyword that is left out has the default of `train`'s setting of the same name.
+
     Args:
         data: Anything that `seamline.read` takes.
         segments: How many segments each run has, one for each regime and in one order. If
@@ -45,11 +48,12 @@ def fit(
         partial: Whether runs may start late or stop early.
         outliers: Spikes of more noise deviations than this count as missing. None keeps them.
         periods: The lengths of seasons that carry on through the changes: in rows, or as "week"
-            or "8h". By default they are found, and [] rules them out.
-        seed: The same seed, data and machine give the same model. The default is 0.
-        overrides: Any keys of the config, as on the command line: ["trainer.max_steps=500"].
+            or "8h". By default they are found, and `[]` rules them out.
+        seed: The same seed, data and machine give the same model.
+        overrides: Any keys of the config, as on the command line: `["trainer.max_steps=500"]`.
     """
     from seamline.cli.compose import compose, composed, under_each_model
+    from seamline.cli.retraining import lasting_settings
     from seamline.config import typed
     from seamline.init.lesson import is_taught
     from seamline.training.train import train
@@ -76,7 +80,9 @@ def fit(
         name: config if own == chosen else typed(compose("train", own), **changes)
         for name, own in each.items()
     }
-    trained = train(configs, runs)
+    config.data.simulate = None
+    config.data.path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    trained = train(configs, runs, lasting_settings(config))
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained

@@ -1,6 +1,6 @@
 """What an engine found in one series: all that the report reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.data import Series
+from seamline.data.labelled import Labelled
 from seamline.errors import SeamlineError
 
 Sampler = Callable[[int, np.random.Generator], list[list[int]]]
@@ -75,6 +76,8 @@ class Result:
     _ordered: bool = False
     # The power that labels have given `regime_probs`. The intervals are widened by it too.
     _sharpness: float = 1.0
+    # All the labels that the model learned from, in this series or in others.
+    _labelled: Sequence[Labelled] = ()
 
     def __post_init__(self) -> None:
         if not self.names:

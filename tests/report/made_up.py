@@ -65,3 +65,9 @@ def result(
         _sampler=lambda count, rng: [list(changepoints)] * count,
         **more,
     )
+
+
+def trained(*args, **more):
+    found = result(*args, **more)
+    found.row_scores = np.zeros(len(found.series))
+    return found

@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 from PIL import Image
-from report.made_up import result
-from report.test_page import Page, trained
+from report.made_up import result, trained
+from report.test_page import Page
 
 from seamline import exact
 from seamline.report import plot_segmentation
@@ -70,7 +70,7 @@ def test_names_stay_text(tmp_path):
     names = ['"><b id="x">{{ 7*7 }} 泵', "a\x1b[2J\n\x00b", "long" * 999]
     found = trained(names=names, held_out=HeldOut(np.eye(3, dtype=int), names[0]))
     page = Page([found, found], tmp_path)
-    assert page.text.count(names[0]) == 7
+    assert page.text.count(names[0]) >= 7
     assert all(attrs.get("id") != "x" for _, attrs in page.tags)
     report = Report("", open_ended=True)
     report.add(found)

@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from report.made_up import result
+from report.made_up import result, trained
 
 from seamline import SeamlineError
 from seamline.report import write_report
@@ -21,7 +21,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.text = [], ""
         html = write_report(results, folder, **options)[0].read_text(encoding="utf-8")
-        self.feed(re.sub(r"<style>.*?</style>", "", html, flags=re.DOTALL))
+        self.feed(re.sub(r"<(style|script)\b.*?</\1>", "", html, flags=re.DOTALL))
         self.text = " ".join(self.text.split())
 
     def handle_starttag(self, tag, attrs):
@@ -32,12 +32,6 @@ class Page(HTMLParser):
 
     def all(self, name):
         return [attrs for tag, attrs in self.tags if tag == name]
-
-
-def trained(*args, **more):
-    found = result(*args, **more)
-    found.row_scores = np.zeros(len(found.series))
-    return found
 
 
 def test_the_page_needs_no_other_file_and_keeps_text_as_text(tmp_path):

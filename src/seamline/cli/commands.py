@@ -7,6 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 import seamline
+from seamline.cli import retraining
 from seamline.cli.compose import engine_settings
 from seamline.cli.console import notes
 from seamline.config import Source
@@ -31,6 +32,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
     settings = {key: value for key, value in vars(config).items() if key not in ("data", "output")}
     results: Iterable[Result]
     lines: dict[str, object] = {}
+    lasting, earlier = retraining.lasting_settings(config), None
     if command == "train":
         runs = _read(config.data)
         if config.known is not None:
@@ -39,7 +41,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
         config.checkpoint = str(checkpoint)
-        if (model := train(configs, runs, always_show_bar=True)) is None:
+        if (model := train(configs, runs, lasting, always_show_bar=True)) is None:
             return
         lines["Model"] = model.description
         lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
@@ -60,6 +62,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
         from seamline.model.trained import load
 
         model = load(config.checkpoint)
+        earlier = model._checkpoint["seamline"]["settings"]
         config.data.columns = config.data.columns or model.columns
         config.data.inputs = config.data.inputs or model.inputs or None
         runs, title = _read(config.data), f"Segmented with {Path(config.checkpoint).name}"
@@ -75,7 +78,9 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
         results = (mcmc.to_segmentation(mcmc.sample(series, **settings)) for series in runs)
 
     report = Report(
-        f"{title}, {swept}" if swept else title, open_ended=settings.get("partial", False)
+        f"{title}, {swept}" if swept else title,
+        open_ended=settings.get("partial", False),
+        command=retraining.command(lasting, runs[0].columns, runs[0].input_columns, earlier),
     )
     quiet = True if len(runs) == 1 else None  # None: a bar only on a terminal
     for result in tqdm(

@@ -18,6 +18,7 @@ from seamline.errors import SeamlineError
 _PATHS = {"data.path", "checkpoint", "resume", "output", "known"}
 _NAMES = {
     "data.columns",
+    "data.inputs",
     "data.time",
     "data.id",
     "data.labels",
@@ -25,7 +26,7 @@ _NAMES = {
     "data.sheet",
     "order",
 }
-_LISTS = {"data.path", "data.columns", "order"}
+_LISTS = {"data.path", "data.columns", "data.inputs", "order"}
 
 
 def escape(text: str) -> str:
@@ -36,6 +37,11 @@ def escape(text: str) -> str:
 def quote(text: str) -> str:
     """`text` as the value of an override, safe from Hydra's grammar and from interpolation."""
     return str(QuotedString(escape(text), Quote.single).with_quotes())
+
+
+def is_literal(key: str) -> bool:
+    """Whether this setting's text is taken letter for letter."""
+    return key in _PATHS or key in _NAMES or key == "data.date_format"
 
 
 def protect(override: str, sweepable: Collection[str] = ()) -> str:
@@ -51,7 +57,7 @@ def protect(override: str, sweepable: Collection[str] = ()) -> str:
             f"{override!r} is not a setting. Write key=value, such as data.path=runs.csv, with "
             "quotes around a value that holds spaces or *."
         )
-    if key in _PATHS or key in _NAMES or key == "data.date_format":
+    if is_literal(key):
         choices = _split(value) if key in sweepable and not _on_disk(key, value) else [value]
         return f"{left}={','.join(_text_value(key, choice) for choice in choices)}"
     return override if _parse(override) else f"{left}={quote(value)}"

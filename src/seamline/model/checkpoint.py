@@ -25,7 +25,7 @@ from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 5
+FORMAT = 6
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
@@ -85,6 +85,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
             _from_format_3(checkpoint["seamline"])
         if version <= 4:
             checkpoint["seamline"].update(format_version=5, categories={})
+        if version <= 5:
+            checkpoint["seamline"].update(format_version=6, labelled=[], settings={})
     return checkpoint
 
 

@@ -15,6 +15,7 @@ from seamline.data import (
     match_columns,
 )
 from seamline.data.categories import indicator_names, one_hot
+from seamline.data.labelled import Labelled
 from seamline.errors import log
 from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
@@ -62,6 +63,7 @@ class Model:
         self.names: list[str] = list(names)
         held = checkpoint["seamline"].get("held_out")
         self.held_out = HeldOut(np.array(held["confusion"]), held["source"]) if held else None
+        self._labelled = [Labelled(*run) for run in checkpoint["seamline"].get("labelled", [])]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint. An earlier file is replaced only once the new one is whole."""
@@ -171,6 +173,7 @@ class Model:
             season=self._season(run),
             warnings=warnings,
             _sharpness=found.posterior.sharpness,
+            _labelled=self._labelled,
             _sampler=found.posterior.sample,
             _ordered=ordered and not self._network.architecture.order,
         )

@@ -15,6 +15,9 @@ from seamline.errors import SeamlineError
 from seamline.report.accounts import accounts
 from seamline.report.confusion import Confusion, confusion
 from seamline.report.digest import Details, Outline
+from seamline.report.explorer.labels import Command, GivenLabels
+from seamline.report.explorer.recordings import MOST_SERIES, Recordings
+from seamline.report.explorer.scripts import allowed_scripts, scripts
 from seamline.report.plots import draw
 from seamline.report.regimes import Regimes
 from seamline.report.style import data_uri, regime_colour
@@ -27,7 +30,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from jinja2 import Template
 
-_MOST_DRAWN, _MOST_PANELS, _MOST_LISTED, _MOST_WARNINGS, _MOST_PRINTED = 12, 64, 200, 10, 10
+_MOST_DRAWN, _MOST_PANELS, _MOST_WARNINGS, _MOST_PRINTED = 12, 64, 10, 10
+_MOST_BYTES = 19_000_000  # of the page, which can then go by e-mail
 _MOST_TOLD = 3  # changes printed for each of several series
 
 
@@ -53,7 +57,11 @@ class Report:
     """Keeps each result's table and outline, and the details of the most doubtful few."""
 
     def __init__(
-        self, title: str, shared_regimes: bool | None = None, open_ended: bool = False
+        self,
+        title: str,
+        shared_regimes: bool | None = None,
+        open_ended: bool = False,
+        command: Command | None = None,
     ) -> None:
         self._title, self._shared, self._open_ended = title, shared_regimes, open_ended
         self._tables: list[pd.DataFrame] = []
@@ -61,6 +69,8 @@ class Report:
         self._drawn: list[Details] = []
         self._regimes: Regimes | None = None
         self._confusions: list[Confusion] = []
+        self._command, self._trained = command, False
+        self._labels, self._recordings = GivenLabels(command), Recordings()
 
     def add(self, result: Result) -> None:
         changes = accounts(result)
@@ -74,11 +84,14 @@ class Report:
             self._drawn.append(Details(outline, result, table, changes.evidence))
             self._drawn.sort(key=lambda details: details.outline.doubt, reverse=True)
 
+        self._recordings.add(outline, result, table, changes.evidence, self._labels.add(result))
+        self._trained = result.row_scores is not None
+
         held = confusion(result.held_out, result.names)
         if held and held not in self._confusions and len(self._confusions) < _MOST_DRAWN:
             self._confusions.append(held)
 
-        shared = result.row_scores is not None if self._shared is None else self._shared
+        shared = self._trained if self._shared is None else self._shared
         if outline.index == 0 and shared:
             self._regimes = Regimes(result)
         elif shared and self._regimes and self._regimes.matches(result):
@@ -154,11 +167,15 @@ class Report:
 
         warned = {text for _, text in self._warnings()}
         in_strips = (regime for outline in self._outlines for regime, _ in outline.strip)
-        return _template().render(
+        queries = self._recordings.queries()
+        page = _template().render(
+            allowed_scripts=allowed_scripts(),
+            explored=sorted(self._recordings.outlines, key=lambda outline: outline.index),
+            queries=queries,
             notes=[note for note in notes if not any(text in note for text in warned)],
             title=shortened(self._title),
             outlines=self._outlines,
-            listed=sorted(self._by_doubt()[:_MOST_LISTED], key=place),
+            listed=sorted(self._by_doubt()[:MOST_SERIES], key=place),
             drawn=sorted(self._drawn, key=lambda details: place(details.outline)),
             warnings=self._warnings(),
             most_warnings=_MOST_WARNINGS,
@@ -168,6 +185,9 @@ class Report:
             confusions=self._confusions,
             level=LEVEL,
         )
+        room = _MOST_BYTES - len(page.encode(errors="replace"))
+        about = self._labels, self._command, self._regimes is not None, self._trained
+        return page.replace("</body>", scripts(self._recordings, queries, *about, room) + "</body>")
 
 
 @cache

@@ -88,11 +88,11 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         return np.array([0, *changepoints]) if len(changepoints) < _BINS else bins
 
     def bands(starts: np.ndarray, numbers: np.ndarray) -> Bands:
-        return Bands(_on_axis(series.time, np.append(starts, rows - 1))[0], numbers[starts])
+        return Bands(on_axis(series.time, np.append(starts, rows - 1))[0], numbers[starts])
 
     starts, labels = starts_of(result.changepoints), series.labels
     segments = np.searchsorted(result.changepoints, starts, side="right")
-    x, axis = _on_axis(series.time, (bins + size // 2).clip(max=rows - 1))
+    x, axis = on_axis(series.time, (bins + size // 2).clip(max=rows - 1))
     inputs = np.empty((0, rows)) if series.inputs is None else series.inputs.T
     widest = intervals[np.argsort(intervals[:, 0] - intervals[:, 1])[:_BINS]]
     return Sketch(
@@ -109,7 +109,7 @@ def sketch(result: Result, channels: list[int], intervals: Int[np.ndarray, "chan
         unlike=unlike_segments(result)[segments],
         labels=None if labels is None else bands(starts_of(label_changepoints(labels)), labels),
         change_probs=np.add.reduceat(result.change_probs, bins, dtype=np.float64).clip(0, 1),
-        intervals=_on_axis(series.time, widest.ravel())[0].reshape(-1, 2),
+        intervals=on_axis(series.time, widest.ravel())[0].reshape(-1, 2),
         row_scores=None if result.row_scores is None else mean(result.row_scores),
     )
 
@@ -127,7 +127,7 @@ def unlike_segments(result: Result) -> Bool[np.ndarray, " segment"]:
     return np.asarray(result.segment_scores) < UNLIKE
 
 
-def _on_axis(time: np.ndarray | None, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, str]:
+def on_axis(time: np.ndarray | None, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, str]:
     """Where these rows lie on the horizontal axis, and what that axis is called."""
     if time is None:
         return rows, "row"

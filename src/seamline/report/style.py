@@ -23,7 +23,7 @@ INK, MUTED, RULE, ACCENT, ALARM = "#1d2733", "#5f6b7a", "#d5dae1", "#2458b3", "#
 _MISSING_LETTERS = "Glyph .* missing|Matplotlib currently does not support"
 
 # No plain red: that is kept for warnings.
-_REGIME_COLOURS = (
+REGIME_COLOURS = (
     "#3b82d6", "#f0962d", "#2fa87a", "#9a6bd0", "#d9b921", "#e36fa8",
     "#35b6cf", "#a9744f", "#86b93c", "#5560b8", "#8793a1", "#0f7a7a",
     "#173a70", "#9c5410", "#17512f", "#54257f", "#73700f", "#8f2461",
@@ -32,7 +32,7 @@ _REGIME_COLOURS = (
 
 
 def regime_colour(regime: int) -> str:
-    return _REGIME_COLOURS[regime % len(_REGIME_COLOURS)]
+    return REGIME_COLOURS[regime % len(REGIME_COLOURS)]
 
 
 def blank_figure(width: float, height: float, pyplot: bool = False) -> Figure:

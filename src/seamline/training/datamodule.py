@@ -15,6 +15,7 @@ from seamline.config import TrainConfig
 from seamline.data import Series, drop_constant, match_columns, read_lazily, with_known
 from seamline.data.cache import map_runs
 from seamline.data.categories import Categories, one_hot
+from seamline.data.labelled import labelled
 from seamline.init.lesson import Lesson
 from seamline.model.elbo import Batch
 from seamline.model.teaching import Crops
@@ -63,6 +64,7 @@ class SeamlineDataModule(LightningDataModule):
     def _take(self, runs: Sequence[Series]) -> None:
         """The networks see a channel for each category."""
         self.columns, self.categories = runs[0].columns, runs[0].categories
+        self.labelled = labelled(runs)
         self.runs = map_runs(runs, one_hot) if self.categories else runs
 
     @property

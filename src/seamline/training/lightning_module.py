@@ -62,6 +62,8 @@ class SeamlineModule(LightningModule):
         self._label_terms: dict[str, Tensor] = {}
         self._reviewed_at: int | None = None
         self._findings: dict[str, Any] = {"ranges": None, "doubt": None}
+        #: Those of the command that trains it, for a report to say how to train again.
+        self._settings: dict[str, Any] = {}
 
     def _consider(self, taught: bool) -> None:
         """Whether there are labels, and so which defaults hold, is known only with the data."""
@@ -325,6 +327,8 @@ class SeamlineModule(LightningModule):
             "initialiser": start.initialiser and start.initialiser._asdict(),
             "names": start.names,
             "held_out": self.stages.held_out,
+            "labelled": list(map(tuple, self.data.labelled)),
+            "settings": self._settings,
             **self._findings,
             "training": {
                 "finished": finished,

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -27,16 +28,21 @@ from seamline.training.trainer import build_trainer, explaining_lightning
 
 
 def train(
-    configs: Mapping[str, TrainConfig], runs: Sequence[Series], always_show_bar: bool = False
+    configs: Mapping[str, TrainConfig],
+    runs: Sequence[Series],
+    lasting: dict[str, Any],
+    always_show_bar: bool = False,
 ) -> Model | None:
     """The trained model on rank 0, and None on the others. The runs carry what is known.
 
     `configs` has the settings under each model that the data may choose, by its name.
+    The checkpoint keeps those in `lasting`.
     """
     config = next(iter(configs.values()))
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
     module = SeamlineModule(model=config.model.family, **task, **asdict(config.model))
     module.choose_among({name: each.model for name, each in configs.items()})
+    module._settings = lasting
     data = SeamlineDataModule(runs, config.holdout)
     # Refused before any other process starts.
     if is_taught(data.runs, config):

@@ -1,0 +1,135 @@
+// Connects the page's controls to an Explorer, and opens the first series.
+//
+// These files are joined into one script, in the order that scripts.py gives:
+//   recording, work, stretches   what the model found, what the user did, and how they combine
+//   chart, ribbon, panels        show that
+//   explorer                     holds the view and the selection, and takes every action
+//   saving                       writes known.csv
+
+function connectControls(explorer) {
+  const { work } = explorer;
+  const actions = {
+    previous: () => explorer.step(-1),
+    next: () => explorer.step(1),
+    "zoom-in": () => explorer.zoom(1 / 2),
+    "zoom-out": () => explorer.zoom(2),
+    whole: () => explorer.look(0, explorer.recording.rows),
+    undo: () => explorer.reveal(work.undo()),
+    redo: () => explorer.reveal(work.redo()),
+    save: () => save(work),
+    copy: () => navigator.clipboard?.writeText(byId("command").textContent).catch(() => {}),
+    confirm: () => explorer.confirm(),
+    clear: () => explorer.assign(null),
+    "confirm-run": () => explorer.confirm([0, explorer.recording.rows]),
+  };
+  for (const [id, action] of Object.entries(actions)) byId(id).onclick = action;
+  byId("series").onchange = ({ target }) => (target.blur(), explorer.open(Number(target.value)));
+  byId("assign").onchange = ({ target }) => {
+    target.blur(); // or the arrow keys would go on giving regimes
+    if (target.value === "new") explorer.assignNew();
+    else explorer.assign(Number(target.value));
+  };
+  byId("start").onchange = byId("end").onchange = () => {
+    const rows = ["start", "end"].map((id) => clamp(Math.round(byId(id).valueAsNumber), 0, explorer.recording.rows));
+    if (rows[0] < rows[1]) return explorer.select(...rows);
+    explorer.selection = null; // with the fields left as they are, since one may be yet to come
+    showSelection(explorer, false);
+    explorer.ribbon.draw();
+  };
+  for (const query of explorer.queries) query.item.onclick = () => explorer.openQuery(query);
+
+  const stage = byId("stage");
+  stage.onpointermove = (event) => showTooltip(explorer, event);
+  stage.onpointerleave = () => showTooltip(explorer);
+  stage.addEventListener("wheel", () => showTooltip(explorer), { capture: true, passive: true });
+  addEventListener("resize", () => explorer.draw());
+  addEventListener("pointerdown", ({ target }) => {
+    for (const menu of document.querySelectorAll(".menu")) menu.open &&= menu.contains(target);
+    // Plotly keeps a click from taking the focus, and the keys would then go on into a field.
+    if (stage.contains(target)) document.activeElement.blur();
+  }, true);
+}
+
+function connectKeys(explorer) {
+  const press = (id) => () => byId(id).click();
+  const keys = {
+    arrowleft: press("previous"),
+    arrowright: press("next"),
+    "shift arrowleft": () => explorer.pan(-1 / 2),
+    "shift arrowright": () => explorer.pan(1 / 2),
+    "+": press("zoom-in"),
+    "=": press("zoom-in"),
+    "-": press("zoom-out"),
+    0: press("whole"),
+    ",": () => explorer.nudge(-1),
+    ".": () => explorer.nudge(1),
+    c: press("confirm"),
+    delete: press("clear"),
+    backspace: press("clear"),
+    n: () => explorer.nextQuery(),
+    escape: () => explorer.select(0, 0),
+    "ctrl z": press("undo"),
+    "ctrl shift z": press("redo"),
+    "ctrl y": press("redo"),
+  };
+  for (let key = 1; key <= 9; key++) keys[key] = () => explorer.assign(explorer.listed[key - 1]);
+  addEventListener("keydown", (event) => {
+    const { top, bottom } = byId("stage").getBoundingClientRect();
+    const isTyping = event.target.matches("select, input:not([type=checkbox])");
+    if (isTyping || event.altKey || bottom < 0 || top > innerHeight) return;
+    const name = [(event.ctrlKey || event.metaKey) && "ctrl", event.shiftKey && "shift", event.key.toLowerCase()]
+      .filter(Boolean)
+      .join(" ");
+    // Some keyboards need Shift for a digit or a sign.
+    const action = keys[name] ?? keys[name.replace(/^shift /, "")];
+    if (!action) return;
+    event.preventDefault();
+    showTooltip(explorer);
+    action();
+  });
+}
+
+/** The overview's lines, each series' heading and its segments lead into the explorer. */
+function connectPage(explorer) {
+  const opener = (series, row) => async () => {
+    if (String(getSelection()) || !(await explorer.open(series))) return;
+    if (row !== undefined) explorer.goTo(row);
+    byId("explorer").scrollIntoView();
+  };
+  for (const part of document.querySelectorAll("tr[data-series], section[data-series]")) {
+    const series = Number(part.dataset.series);
+    if (!explorer.has(series)) continue;
+    for (const line of part.matches("tr") ? [part] : part.querySelectorAll("[data-row]")) {
+      const open = opener(series, line === part ? undefined : Number(line.dataset.row));
+      line.classList.add("opens");
+      line.onclick = ({ target }) => void (target.closest("a") || open());
+    }
+    if (byId("series").hidden) part.querySelector(".picture").open = false; // the chart shows the same
+    else part.querySelector("h2")?.append(element("button", { onclick: opener(series) }, "Explore"));
+  }
+  addEventListener("beforeprint", () => document.querySelectorAll(".picture").forEach((each) => (each.open = true)));
+}
+
+async function start() {
+  const explorer = new Explorer(await unpacked("contents"));
+  const place = history.state?.key === explorer.work.key ? history.state : null;
+  const setLive = (isLive) => {
+    document.body.classList.toggle("live", isLive);
+    byId("explorer").classList.toggle("still", !isLive);
+  };
+  setLive(true);
+  try {
+    if (place) explorer.chosen = place.chosen;
+    await explorer.open(place?.series ?? Number(byId("series").value));
+    if (place) explorer.look(...place.view);
+  } catch (error) {
+    setLive(false); // The pictures stand in.
+    throw error;
+  }
+  connectControls(explorer);
+  connectKeys(explorer);
+  connectPage(explorer);
+  byId("explorer").classList.add("ready");
+}
+
+start();
