@@ -45,25 +45,32 @@ class Result:
     Rows count from 0, in time order. A changepoint is the first row of a new segment.
     """
 
+    #: The data, with its name, columns and times.
     series: Series
+    #: The first row of each segment but the first.
     changepoints: list[int]
+    #: Each row's regime.
     regimes: Int[np.ndarray, " time"]
+    #: The probability of each regime at each row.
     regime_probs: Float[np.ndarray, "time regime"]
+    #: The probability that a segment starts at each row.
     change_probs: Float[np.ndarray, " time"]
     #: Each regime's name, by its number. One that nobody named is called by its number.
     names: list[str] = field(default_factory=list)
     #: The score of each number of segments or regimes that was considered; higher is better.
     count_scores: dict[int, float] = field(default_factory=dict)
-    #: A trained model's score for each row, and each segment's distance from what training
-    #: saw, in standard deviations; below -3 is unlike.
+    #: How well each row fits a trained model; higher is better.
     row_scores: Float[np.ndarray, " time"] | None = None
+    #: Each segment's distance from what training saw, in standard deviations; below -3 is unlike.
     segment_scores: Float[np.ndarray, " segment"] | None = None
-    #: Where the trained model started from, if its checkpoint says.
+    #: The `name` of the initialiser that the trained model started from and the `reason`, if its
+    #: checkpoint says.
     initialiser: InitialiserChoice | None = None
     #: How well the trained model named labels that it had not yet seen, if any were held out.
     held_out: HeldOut | None = None
-    #: The `dynamics` model's smoothed states, and the series as it reconstructs it.
+    #: The `dynamics` model's smoothed states.
     states: Float[np.ndarray, "time state"] | None = None
+    #: The series as the `dynamics` model reconstructs it, in the data's units.
     reconstruction: Float[np.ndarray, "time channel"] | None = None
     #: For each change, the nats by which the model fits worse without it. Sort by it to rank them.
     strengths: Float[np.ndarray, " change"] | None = None
@@ -87,7 +94,11 @@ class Result:
             self.names = [str(regime) for regime in range(count)]
 
     def intervals(self, level: float = 0.9) -> Int[np.ndarray, "change 2"]:
-        """The first and last row of each changepoint's equal-tailed credible interval."""
+        """The first and last row of each changepoint's equal-tailed credible interval.
+
+        Where the number of changes is itself uncertain, a change's interval is taken over the rows
+        nearer to it than to another change.
+        """
         if not 0 < level < 1:
             raise SeamlineError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         tail = (1 - level) / 2

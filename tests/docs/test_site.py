@@ -4,10 +4,14 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import fields
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
+
+import seamline
 
 ROOT = Path(__file__).parents[2]
 
@@ -42,8 +46,12 @@ def test_the_reference_has_what_a_package_exports(site, package):
     assert names - shown == set()
 
 
-def test_the_reference_has_the_fields_comments(site):
-    assert "Reasons to doubt this result" in (site / "reference.html").read_text("utf-8")
+@pytest.mark.parametrize("path", ["Series", "Segmentation", "exact.ExactSegmentation"])
+def test_no_public_field_is_left_out_for_want_of_a_comment(site, path):
+    page = (site / "reference.html").read_text("utf-8")
+    shown = re.findall(rf'<h4 id="seamline\.(?:{path}|Segmentation)\.(\w+)"', page)
+    names = {field.name for field in fields(attrgetter(path)(seamline))}
+    assert {name for name in names if not name.startswith("_")} - set(shown) == set()
 
 
 def test_a_broken_anchor_fails_the_build(tmp_path):

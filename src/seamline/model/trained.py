@@ -38,7 +38,7 @@ class Model:
         inputs: The columns that explain them, if any do.
         regimes: How many regimes it has.
         names: Each regime's name, by its number.
-        description: Which model it is, in a few words.
+        description: Which model it is, and whether self-teaching improved on its start.
         held_out: How it named labels that were held out of training, if any were.
         count_scores: The score of each number that training considered, if it had to choose.
         initialiser: The `name` of the one that training started from and the `reason`, if known.
@@ -75,7 +75,7 @@ class Model:
         return self
 
     def segment(self, data: Any, *, partial: bool = False, **reading: Any) -> Any:
-        """A `Segmentation` of one series, or a list of them for several.
+        """A `Segmentation` of one series, or a list for a list, folder, glob or several series.
 
         Args:
             data: Anything that `seamline.read` takes. Columns are matched by name.
@@ -97,7 +97,7 @@ class Model:
         return results[0] if len(results) == 1 and is_single(data) else results
 
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
-        """Draw `count` new runs from a `dynamics` model. Their labels are their regimes."""
+        """Draw `count` new runs from a `dynamics` model without inputs, labelled by regime."""
         values, paths = self._network.simulate(rows, count, seed)
         columns = indicator_names(self.columns, self._categories)
         return [
