@@ -106,7 +106,7 @@ class Recording:
         return self if self.size <= most else self._in_bins(self._edges_kept(most))
 
     def _edges_kept(self, most: int) -> Int[np.ndarray, " edge"]:
-        """Even bins, which take up to a quarter of the room; then the rows nearest to a change."""
+        """Even bins, which take up to a quarter of the room; then the rows that matter most."""
         edges = self.edges
         if self.size <= most:
             return np.arange(len(edges))
@@ -115,12 +115,16 @@ class Recording:
         width = 1 << int(8 * edges[-1] // room).bit_length()
         kept = edges % width == 0
         kept[-1] = True
-        asked = [row for query in self.queries for row in (query.start, query.end)]
-        foci = np.sort([*self.segments["start"][1:], *asked]).astype(np.int64)
-        if len(foci):
-            after = np.searchsorted(foci, edges).clip(max=len(foci) - 1)
-            distance = np.minimum(abs(foci[after] - edges), abs(foci[after - 1] - edges))
-            spare = min(max(room - 2 * int(kept.sum()), 0), len(edges) - 1)
+        spare = room - 2 * int(kept.sum())
+        # A stretch that is asked for and is too long for this is seen well enough in bins.
+        for query in self.queries:
+            if query.end - query.start <= room // 4 // len(self.queries):
+                kept[slice(*np.searchsorted(edges, [query.start, query.end + 1]))] = True
+                spare -= query.end - query.start
+        if len(changes := self.segments["start"][1:].astype(np.int64)):
+            after = np.searchsorted(changes, edges).clip(max=len(changes) - 1)
+            distance = np.minimum(abs(changes[after] - edges), abs(changes[after - 1] - edges))
+            spare = min(spare, len(edges) - 1)
             kept |= distance < np.partition(distance, spare)[spare]
         return np.flatnonzero(kept)
 
