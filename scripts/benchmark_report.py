@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from playwright.sync_api import Browser, sync_playwright
-from plotly.graph_objects import Figure, Scatter
 
 from seamline import Segmentation, Series
 from seamline.report import write_report
@@ -44,18 +43,18 @@ def made_up(name: str, rows: int, channels: int, changes: int, seed: int) -> Seg
     )
 
 
-def seconds(browser: Browser, path: Path, drawn: str, then: str = "null") -> tuple[float, object]:
-    """The median of three openings until `drawn` is on the screen, and the value of `then`."""
+def opening_of(browser: Browser, path: Path) -> tuple[float, object]:
+    """The median of three openings until the chart is on the screen, and the value of `REACH`."""
     taken = []
     for _ in range(3):
         with browser.new_context(viewport={"width": 1400, "height": 1000}) as context:
             page = context.new_page()
             began = time.perf_counter()
             page.goto(path.as_uri())
-            page.wait_for_selector(drawn, state="attached")
+            page.wait_for_selector("#explorer.ready", state="attached")
             page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
             taken.append(time.perf_counter() - began)
-            value = page.evaluate(then)
+            value = page.evaluate(REACH)
     return float(np.median(taken)), value
 
 
@@ -72,19 +71,18 @@ REACH = """async () => {
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        bare = Path(folder, "bare.html")
-        Figure(Scatter(y=[0, 1])).write_html(bare)
+        small = write_report(made_up("run", 500, 1, 3, seed=0), Path(folder, "small"))[0]
         for count, *shape in CASES:
             results = [made_up(f"run {at}", *shape, seed=at) for at in range(count)]
             began = time.perf_counter()
             page = write_report(results, folder)[0]
             writing = time.perf_counter() - began
-            least, _ = seconds(browser, bare, ".js-line")
-            opening, reach = seconds(browser, page, "#explorer.ready", REACH)
+            least, _ = opening_of(browser, small)
+            opening, reach = opening_of(browser, page)
             print(
                 f"{count} × {shape}: {page.stat().st_size / 1e6:.1f} MB, "
                 f"written in {writing:.1f} s, opens in {opening:.2f} s, "
-                f"{opening / least:.1f}× a chart of two points; rows beside a change: {reach}",
+                f"{opening / least:.1f}× a report of 500 rows; rows beside a change: {reach}",
                 flush=True,
             )
 

@@ -10,6 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 NAMES = ("chromium", "chromium-browser", "google-chrome")
 CHROMIUM = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, NAMES)), None)
 
+PLOT = "Bokeh.documents[0].roots()[0]"
+
 expect.set_options(timeout=30_000)
 
 
@@ -37,7 +39,7 @@ class Report:
     @property
     def view(self):
         """The first row on the chart's axis, and the one after the last."""
-        span = self.page.evaluate("document.getElementById('chart').layout.xaxis.range")
+        span = self.page.evaluate(f"[{PLOT}.x_range.start, {PLOT}.x_range.end]")
         return [edge + 0.5 for edge in span]
 
     @property
@@ -47,6 +49,10 @@ class Report:
     @property
     def ribbon(self):
         return self.page.locator("#ribbon bdi").all_text_contents()
+
+    @property
+    def captions(self):
+        return self.page.locator("#texts .caption").all_text_contents()
 
     def point(self, position, down=14):
         """Where a place on the axis is on the screen: in the ribbon, or further down."""

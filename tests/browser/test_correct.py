@@ -110,7 +110,7 @@ def test_names_stay_text_and_come_back_as_typed(report_of, tmp_path):
     report.button("Confirm the whole run")
     assert report.ribbon == AWKWARD
     assert report.hover(150)["labelled"] == AWKWARD[1]
-    assert report.page.locator("#chart .annotation-text").first.text_content() == column
+    assert report.captions[0] == column
     assert report.page.locator("#explorer :is(img, a)").count() == 0
 
     report.save(tmp_path / "known.csv")

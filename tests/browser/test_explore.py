@@ -1,6 +1,10 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
+from browser.driver import PLOT
+from PIL import Image
 from playwright.sync_api import expect
 from report.made_up import result, trained
 
@@ -11,21 +15,28 @@ def number(text):
     return float(text.replace("−", "-"))
 
 
-def captions(report):
-    return report.page.locator("#chart .annotation-text").all_text_contents()
+def ink(report):
+    """Where the first panel is nearly black on the screen, from left to right and top to bottom."""
+    report.page.mouse.move(0, 0)
+    left, top = report.point(report.view[0], 64)
+    width = report.point(report.view[1])[0] - left
+    height = report.page.locator("#texts .caption").nth(1).bounding_box()["y"] - top
+    report.page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
+    shot = report.page.screenshot(clip={"x": left, "y": top, "width": width, "height": height})
+    down, across = np.nonzero(np.asarray(Image.open(io.BytesIO(shot)).convert("L")) < 170)
+    return across / width, down / height
 
 
 def test_zooming_and_panning_move_every_panel_together(report_of):
     report = report_of(trained([4000, 7000], 10_000))
     assert report.view == [0, 10_000]
-    assert [caption.split()[0] for caption in captions(report)] == [
+    assert [caption.split()[0] for caption in report.captions] == [
         *("flow", "noise", "fit", "probability", "probability")
     ]
-    assert report.page.evaluate("[...new Set(chart._fullData.map(line => line.xaxis))]") == ["x"]
 
     report.page.mouse.move(*report.point(8000, 90))
     report.page.mouse.wheel(0, -100)
-    report.page.wait_for_function("() => history.state.view[0] > 0")
+    report.page.wait_for_function(f"() => {PLOT}.x_range.start > 0")
     start, end = report.view
     assert (8000 - start) / (end - start) == pytest.approx(0.8, abs=0.01)
 
@@ -39,6 +50,18 @@ def test_zooming_and_panning_move_every_panel_together(report_of):
     assert report.ribbon == ["2"]
     report.page.locator("#overview").click(position={"x": 70, "y": 10})
     assert report.view == pytest.approx([0, 2500])
+
+
+def test_a_row_is_drawn_under_its_place_in_the_ribbon(report_of):
+    values = np.zeros((100_000, 1))
+    values[90_030] = 1
+    report = report_of(result([90_000], 100_000, values=values, columns=["spike"]))
+    for keys in ([], ["ArrowRight", "Escape"], ["+", "+"]):
+        report.press(*keys)
+        (across, down), (start, end) = ink(report), report.view
+        assert across[down < 0.3].mean() == pytest.approx(
+            (90_030.5 - start) / (end - start), abs=2e-3
+        )
 
 
 def test_the_keyboard_steps_from_change_to_change(report_of):
@@ -104,12 +127,12 @@ def test_the_channels_that_change_show_first_and_a_choice_holds_for_every_series
     values[40:, 11] += 8
     runs = [trained([40], values=values, columns="abcdefghijkl", name=name) for name in "xy"]
     report = report_of(runs)
-    assert "l" in captions(report) and len(captions(report)) == 6 + 3
+    assert "l" in report.captions and len(report.captions) == 6 + 3
     report.page.get_by_text("Channels", exact=True).click()
     report.button("None")
     report.page.get_by_label("k", exact=True).check()
     report.show("y")
-    assert captions(report)[:-2] == ["k"]
+    assert report.captions[:-2] == ["k"]
 
 
 def test_a_million_rows_fit_the_page_with_every_row_near_a_change(visit, tmp_path):
@@ -120,7 +143,8 @@ def test_a_million_rows_fit_the_page_with_every_row_near_a_change(visit, tmp_pat
     page = write_report(found, tmp_path)[0]
     assert page.stat().st_size < 20e6
     report = visit(page)
-    assert report.page.evaluate("chart.layout.yaxis.range[1]") > 77
+    across, down = ink(report)
+    assert across[down < 0.3] == pytest.approx(0.505, abs=0.005) and down.min() < 0.3
     assert "only the range" in report.page.text_content("#detail")
     low, high = map(number, report.hover(505_000)["a"].split(" to "))
     assert low < 0 < high

@@ -2,6 +2,7 @@
 
 const byId = (id) => document.getElementById(id);
 const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+const briefly = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const commas = (count) => count.toLocaleString("en");
 const counted = (count, one, many = `${one}s`) => `${commas(count)} ${count === 1 ? one : many}`;
 

@@ -1,16 +1,11 @@
 // Which series, rows and channels are in view, what is selected, and all that can be done to them.
 
-const FEWEST_ROWS = 8; // in view
 const CHANNELS_AT_FIRST = 6;
 
 class Explorer {
   constructor(contents) {
     this.work = new Work(contents, () => this.recording && this.#update());
-    this.chart = new Chart((start, end, isSettled) => {
-      if (isSettled) return this.look(start, end);
-      this.view = [start, end];
-      this.ribbon.draw();
-    });
+    this.chart = new Chart((start, end) => this.look(start, end));
     this.ribbon = new Ribbon(this);
     /** Whether each channel shows, by name, so that the choice holds for every series. */
     this.chosen = new Map();
@@ -34,7 +29,7 @@ class Explorer {
     Object.assign(this, { series, selection: null, view: [0, this.recording.rows] });
     const ranked = this.recording.signals.filter(({ role }) => role === "channel");
     ranked.sort((one, other) => other.evidence - one.evidence);
-    let room = CHANNELS_AT_FIRST - ranked.filter(({ name }) => this.chosen.has(name) && this.chosen.get(name)).length;
+    let room = CHANNELS_AT_FIRST - ranked.filter(({ name }) => this.chosen.get(name)).length;
     for (const { name } of ranked) if (!this.chosen.has(name)) this.chosen.set(name, room-- > 0);
     byId("series").value = byId("stage").dataset.series = series;
     showChannels(this);
@@ -53,13 +48,6 @@ class Explorer {
     byId("detail").textContent = recording.isSummarised(...view)
       ? `Away from the changes, the page has only the range of every ${commas(recording.widest)} rows.`
       : "";
-    this.remember();
-  }
-
-  /** So that a reload comes back to the same place. */
-  remember() {
-    const { series, view, chosen } = this;
-    history.replaceState({ key: this.work.key, series, view, chosen }, "");
   }
 
   look(start, end) {
@@ -79,6 +67,12 @@ class Explorer {
     const [start, end] = this.view;
     const first = this.selection?.[0];
     this.centre(first > start && first < end ? first : (start + end) / 2, (end - start) * factor);
+  }
+
+  /** Zooms to the selection, and a little on either side. */
+  fit() {
+    const [start, end] = this.selection;
+    this.centre((start + end) / 2, Math.max(1.6 * (end - start), 40));
   }
 
   pan(views) {
@@ -117,9 +111,9 @@ class Explorer {
 
   async openQuery(query) {
     if (!query || !(await this.open(query.series))) return;
-    const { start, end } = (this.query = query);
-    this.select(start, end);
-    this.centre((start + end) / 2, Math.max(1.6 * (end - start), 40));
+    this.query = query;
+    this.select(query.start, query.end);
+    this.fit();
     showWork(this);
   }
 

@@ -1,147 +1,126 @@
-// The parts of the explorer that are text: its lists, its status and its tooltip.
+// What each panel of the chart shows of the rows in view: lines, areas and dots in its own units.
 
-const MOST_LISTED_REGIMES = 300;
-const percent = (share) => `${Number((100 * share).toPrecision(2))}%`;
+const [INK, MUTED, RULE, ACCENT] = ["#1d2733", "#5f6b7a", "#d5dae1", "#2458b3"];
 
-/** This series' regimes, and any that have labels or were named. */
-function listedRegimes({ work, series }) {
-  const { contents } = work;
-  const given = Object.values(contents.series).flatMap(({ labels }) => labels.map(([, , id]) => id));
-  const touched = work.steps.flatMap(({ names, stretches }) => [
-    ...Object.keys(names ?? {}).map(Number),
-    ...(stretches ?? []).map(([, , id]) => id).filter((id) => id !== null),
-  ]);
-  const ids = [...contents.series[series].regimes.slice(0, MOST_LISTED_REGIMES), ...given, ...touched];
-  return [...new Set(ids.map((id) => work.merged(id)))].sort((one, other) => one - other);
+function panelsOf(recording, signals, [start, end], pixels, work) {
+  const rowsAPixel = (end - start) / pixels;
+  const bins = recording.groups(Math.max(0, start - 1), end, rowsAPixel / 1.5);
+  const edges = bins.map((bin) => recording.edges[bin]);
+  /** `each(from, to, at)` for the bins of each group. */
+  const byGroup = (each) => bins.slice(1).map((to, at) => each(bins[at], to, at));
+  const groups = { edges, byGroup, rowsAPixel };
+  // The signals share what the window has left after the controls and the other panels.
+  const count = signals.filter(({ role }) => role !== "fit").length;
+  const height = Math.round(clamp((innerHeight - 560) / count - CAPTION, 44, 200));
+  return [
+    ...signals.map((signal) => signalPanel(signal, groups, signal.role === "fit" ? 36 : height)),
+    ...(recording.regimeProbs.length ? [regimePanel(recording, groups, work)] : []),
+    changePanel(recording, groups),
+  ];
 }
 
-function showRegimes(explorer) {
-  const { work, listed } = explorer;
-  const list = byId("regimes");
-  // Fields are kept where they can be, so that the one that Tab or a click is going to stays there.
-  const items = new Map([...list.children].map((item) => [Number(item.dataset.regime), item]));
-  items.forEach((item, id) => listed.includes(id) || item.remove());
-  listed.forEach((id, at) => {
-    const item = items.get(id) ?? list.insertBefore(regimeItem(explorer, id), list.children[at] ?? null);
-    item.firstChild.style.background = work.colour(id);
-    item.lastChild.value = work.shown(id);
-  });
-  byId("assign").replaceChildren(
-    element("option", { value: "" }, "Give them a regime…"),
-    ...listed.map((id) => element("option", { value: id }, briefly(work.shown(id), 60))),
-    element("option", { value: "new" }, "A new regime"),
-  );
+/** Those from `least` to `most` that are multiples of a round step, of at least `apart`. */
+function roundNumbers(least, most, apart) {
+  const power = 10 ** Math.floor(Math.log10(apart));
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= apart);
+  const first = Math.ceil(least / step);
+  return Array.from({ length: Math.floor(most / step) - first + 1 }, (_, at) => (first + at) * step);
 }
 
-function regimeItem(explorer, id) {
-  const { work } = explorer;
-  const input = element("input", { type: "text", spellcheck: false, ariaLabel: `Name of regime ${id}` });
-  input.onfocus = () => input.select();
-  input.onkeydown = ({ key, isComposing }) => {
-    if (key === "Escape") input.value = work.shown(id);
-    if (["Enter", "Escape"].includes(key) && !isComposing) input.blur();
-  };
-  input.onchange = () => {
-    const name = asName(input.value);
-    if (!name) byId("status").textContent = "A name cannot be blank or “nan”, which mean that a row has none.";
-    else if (name !== work.shown(id)) return work.rename(id, name);
-    input.value = work.shown(id);
-  };
-  const item = element("li", {}, element("i", { className: "swatch" }), input);
-  item.dataset.regime = id;
-  return item;
-}
-
-function showChannels(explorer) {
-  const { recording } = explorer;
-  const choose = (signals, isShown) => {
-    for (const { name } of signals) explorer.chosen.set(name, isShown);
-    explorer.draw();
-  };
-  const shown = explorer.signals();
-  const boxes = recording.signals.map((signal) => {
-    const box = element("input", { type: "checkbox", checked: shown.includes(signal) });
-    box.onchange = () => choose([signal], box.checked);
-    return element("label", {}, box, signal.name);
-  });
-  const buttons = ["All", "None"].map((text) =>
-    element("button", { onclick: () => (choose(recording.signals, text === "All"), showChannels(explorer)) }, text),
-  );
-  const carried = recording.signals.filter(({ role }) => role === "channel").length;
-  const note = `The page has the ${carried} of ${commas(recording.channels)} channels that change most.`;
-  byId("channels").replaceChildren(
-    element("span", { className: "group" }, ...buttons),
-    ...boxes,
-    ...(carried < recording.channels ? [element("small", {}, note)] : []),
-  );
-}
-
-function showSelection({ selection, segments, labels, recording, work }, fillsFields = true) {
-  if (fillsFields) [byId("start").value, byId("end").value] = selection ?? ["", ""];
-  for (const id of ["assign", "confirm"]) byId(id).disabled = !selection;
-  byId("clear").disabled = !selection || !cut(labels, ...selection).length;
-  let text =
-    "Scroll to zoom, and drag to pan. In the coloured ribbon, click a segment or drag across rows " +
-    "to select them, and drag a handle to move a boundary.";
-  if (selection) {
-    const [start, end] = selection;
-    const at = stretchAt(segments, start);
-    const inside = cut(segments, start, end);
-    const what = inside.length > 1 ? `in ${counted(inside.length, "segment")}` : `of “${work.shown(inside[0][2])}”`;
-    text = `${counted(end - start, "row")} ${what}, ${commas(rowsIn(cut(labels, start, end)))} labelled.`;
-    if (at && segments[at][0] === start) {
-      const time = recording.time && !recording.isSummarised(start, start + 1) ? ` (${recording.moment(start)})` : "";
-      text += ` Change ${commas(at)} of ${commas(segments.length - 1)}, at row ${commas(start)}${time}`;
-      const found = recording.change(start);
-      text += found ? `, 90% interval ${commas(found.low)} to ${commas(found.high)}.` : ", from labels.";
-      if (found?.account) text += ` ${found.account}`;
+function signalPanel(signal, { edges, byGroup, rowsAPixel }, height) {
+  const { role, categories, low: lows, high: highs } = signal;
+  const colour = role === "channel" ? INK : MUTED;
+  const line = { x: [], y: [], colour, width: rowsAPixel < 1 ? 1.2 : 0.7 };
+  const band = { x: [], y: [], colour: `${colour}50` };
+  const add = (mark, x, y) => (mark.x.push(x), mark.y.push(y));
+  let [least, most] = [Infinity, -Infinity];
+  byGroup((from, to, at) => {
+    let [low, high, lowAt, highAt] = [Infinity, -Infinity, 0, 0];
+    for (let bin = from; bin < to; bin++) {
+      if (lows[bin] < low) (low = lows[bin]), (lowAt = bin);
+      if (highs[bin] > high) (high = highs[bin]), (highAt = bin);
     }
-  }
-  byId("status").textContent = text;
+    [least, most] = [Math.min(least, low), Math.max(most, high)];
+    const [left, right] = [edges[at] - 0.5, edges[at + 1] - 0.5];
+    // A line would invent a shape for a bin that is several pixels wide.
+    const isBand = low < high && right - left > Math.max(1, 2 * rowsAPixel);
+    if (low > high || isBand) add(line, NaN, NaN);
+    if (isBand) {
+      band.x.push(left, left, right, right, NaN);
+      band.y.push(low, high, high, low, NaN);
+    } else if (low === high && (categories || right - left > 1)) {
+      for (const x of [left, right]) add(line, x, low); // nothing lies between two categories
+    } else if (low <= high) {
+      for (const y of new Set(lowAt <= highAt ? [low, high] : [high, low])) add(line, (left + right) / 2, y);
+    }
+  });
+  // Rows get a dot where they can be told apart, and wherever no line would show them.
+  const isGap = (at) => Number.isNaN(line.y[at] ?? NaN);
+  const dots = line.y.flatMap((y, at) =>
+    !isGap(at) && !categories && (rowsAPixel < 1 / 8 || (isGap(at - 1) && isGap(at + 1))) ? [{ x: line.x[at], y, colour }] : [],
+  );
+  const caption = signal.name + ({ input: " (input)", fit: " (higher is better)" }[role] ?? "");
+  const scale = categories ? categoryScale(categories, height) : numberScale(least, most, height);
+  return { role, caption, height, ...scale, lines: [line], areas: band.x.length ? [band] : [], dots };
 }
 
-function showWork({ work, queries, query }) {
-  byId("undo").disabled = !work.steps.length;
-  byId("redo").disabled = !work.undone.length;
-  byId("save").classList.toggle("unsaved", work.isUnsaved);
-  if (work.isUnsaved) byId("saved").hidden = true;
-  byId("trouble").hidden = work.isKept;
-  byId("trouble").textContent = "This browser cannot keep your work over a reload. Save the labels before you leave.";
-  for (const each of queries) {
-    each.isDone = rowsIn(cut(work.labels(each.series), each.start, each.end)) === each.end - each.start;
-    each.item.classList.toggle("done", each.isDone);
-    each.item.classList.toggle("current", each === query);
-  }
+function numberScale(least, most, height) {
+  if (least > most) return { range: [0, 1], ticks: [] };
+  const pad = 0.07 * (most - least) || Math.abs(most) * 1e-3 || 1;
+  const range = [least - pad, most + pad];
+  const ticks = roundNumbers(...range, ((range[1] - range[0]) * Math.max(12, height / 6)) / height);
+  return { range, ticks: ticks.map((value) => [value, digits(value)]) };
 }
 
-/** What is under the pointer, or nothing if there is no event. */
-function showTooltip(explorer, event) {
-  const { recording, segments, labels, work, ribbon, view } = explorer;
-  const [tooltip, crosshair] = [byId("tooltip"), byId("crosshair")];
-  const position = event ? ribbon.position(event) : NaN;
-  tooltip.hidden = crosshair.hidden = !(position >= Math.max(0, view[0]) && position < Math.min(view[1], recording.rows));
-  if (tooltip.hidden) return;
-  const row = Math.floor(position);
-  const bin = recording.bin(row);
-  const [first, end] = recording.edges.slice(bin, bin + 2);
-  const lines = [end - first > 1 ? ["rows", `${commas(first)} to ${commas(end - 1)}`] : ["row", commas(row)]];
-  if (recording.time) lines.push([recording.time.axis || "time", recording.moment(row)]);
-  lines.push([cut(labels, row, row + 1).length ? "labelled" : "regime", work.shown(segments[stretchAt(segments, row)][2])]);
-  for (const signal of explorer.signals()) lines.push([signal.name, recording.reading(signal, bin)]);
-  const likely = new Map();
-  for (const [id, percents] of recording.regimeProbs) {
-    if (percents[bin]) likely.set(work.merged(id), (likely.get(work.merged(id)) ?? 0) + percents[bin]);
-  }
-  for (const [id, share] of [...likely].sort((one, other) => other[1] - one[1]).slice(0, 3)) {
-    lines.push([`P(${work.shown(id)})`, `${Math.min(100, share)}%`]);
-  }
-  lines.push(["P(change)", percent(Math.min(1, recording.changeProbs[bin] / 1e4))]);
-  tooltip.replaceChildren(...lines.flatMap(([name, value]) => [element("span", {}, briefly(name, 40)), element("b", {}, briefly(value, 60))]));
+function categoryScale(categories, height) {
+  const every = Math.ceil(categories.length / (height / 13));
+  return { range: [-0.6, categories.length - 0.4], ticks: [...categories.entries()].filter(([code]) => code % every === 0) };
+}
 
-  const stage = byId("stage").getBoundingClientRect();
-  const x = event.clientX - stage.left;
-  const left = x + 16 + tooltip.offsetWidth > stage.width ? x - 16 - tooltip.offsetWidth : x + 16;
-  const top = Math.max(MARGIN.t, Math.min(event.clientY, innerHeight - tooltip.offsetHeight - 8) - stage.top);
-  tooltip.style.cssText = `left:${left}px;top:${top}px`;
-  crosshair.style.left = `${x}px`;
+/** The corners of steps that are level across each group. */
+function steps(edges, values) {
+  return { x: values.flatMap((_, at) => [edges[at] - 0.5, edges[at + 1] - 0.5]), y: values.flatMap((value) => [value, value]) };
+}
+
+function between(lower, upper, colour) {
+  return { x: [...upper.x, ...lower.x.toReversed()], y: [...upper.y, ...lower.y.toReversed()], colour };
+}
+
+function regimePanel({ regimeProbs, edges: rows }, { edges, byGroup }, work) {
+  const shares = regimeProbs.map(([, percents]) =>
+    byGroup((from, to) => {
+      let sum = 0;
+      for (let bin = from; bin < to; bin++) sum += percents[bin] * (rows[bin + 1] - rows[bin]);
+      return sum;
+    }),
+  );
+  const whole = byGroup((from, to, at) => shares.reduce((sum, share) => sum + share[at], 0) || 1);
+  const total = whole.map(() => 0);
+  const areas = shares.map((share, regime) => {
+    const lower = steps(edges, total);
+    share.forEach((value, at) => (total[at] += value / whole[at]));
+    return between(lower, steps(edges, total), `${work.colour(regimeProbs[regime][0])}b0`);
+  });
+  const ticks = [0, 1].map((value) => [value, value]);
+  return { role: "regimes", caption: "probability of each regime", height: 44, range: [0, 1], ticks, areas };
+}
+
+function changePanel({ changeProbs }, { edges, byGroup }) {
+  const probs = byGroup((from, to) => {
+    let sum = 0;
+    for (let bin = from; bin < to; bin++) sum += changeProbs[bin];
+    return Math.min(1, sum / 1e4);
+  });
+  const widest = Math.max(...byGroup((from, to, at) => edges[at + 1] - edges[at]));
+  const top = [0.05, 0.1, 0.2, 0.5].find((round) => Math.max(...probs) <= round) ?? 1;
+  const line = steps(edges, probs);
+  return {
+    role: "changes",
+    caption: `probability of a change${widest > 1 ? ` within ${commas(widest)} rows` : ""}, under the 90% intervals`,
+    height: 56,
+    range: [0, 1.25 * top],
+    ticks: [0, top].map((value) => [value, value]),
+    lines: [{ ...line, colour: ACCENT }],
+    areas: [between(steps(edges, probs.map(() => 0)), line, `${ACCENT}59`)],
+  };
 }

@@ -18,7 +18,7 @@ from seamline.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-_NUMBERS = 5_000_000  # in all series; about what fits a page
+_NUMBERS = 6_000_000  # in all series; about what fits a page
 _LEAST_SHARE = _NUMBERS // 64  # Rather than give a series less, the least doubtful one is left out.
 MOST_SERIES = 200
 

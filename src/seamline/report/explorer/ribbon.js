@@ -7,13 +7,13 @@ class Ribbon {
   constructor(explorer) {
     this.explorer = explorer;
     this.node = byId("ribbon");
-    this.node.style.cssText = `left:${MARGIN.l}px;right:${MARGIN.r}px;height:${MARGIN.t}px`;
+    this.node.style.cssText = `left:${MARGIN.left}px;right:${MARGIN.right}px;height:${MARGIN.top}px`;
     this.node.addEventListener("pointerdown", (event) => event.button || this.#grab(event));
     const overview = byId("overview");
     overview.onpointerdown = overview.onpointermove = (event) => {
       if (event.buttons !== 1) return;
       overview.setPointerCapture(event.pointerId);
-      explorer.centre(((event.offsetX - MARGIN.l) / explorer.chart.width) * explorer.recording.rows);
+      explorer.centre(((event.offsetX - MARGIN.left) / explorer.chart.width) * explorer.recording.rows);
     };
   }
 
@@ -60,13 +60,13 @@ class Ribbon {
     const pixel = (row) => ((row - start) / (end - start)) * chart.width;
     const visible = cut(segments, start, end);
     const context = brush(byId("shading"));
-    const bottom = byId("shading").clientHeight - MARGIN.b;
+    const bottom = byId("shading").clientHeight - MARGIN.bottom;
     context.font = "11px system-ui, sans-serif";
     context.fillStyle = MUTED;
     context.textAlign = "right";
-    context.fillText("regime", MARGIN.l - 8, 18);
-    context.fillText("labelled", MARGIN.l - 8, RIBBON + LABELLED + 3);
-    context.translate(MARGIN.l, 0);
+    context.fillText("regime", MARGIN.left - 8, 18);
+    context.fillText("labelled", MARGIN.left - 8, RIBBON + LABELLED + 3);
+    context.translate(MARGIN.left, 0);
     context.rect(0, 0, chart.width, bottom);
     context.clip();
     const fill = (from, to, top, height, style, least = 0) => {
@@ -116,7 +116,7 @@ class Ribbon {
   #drawOverview(segments) {
     const { chart, view, labels, recording, work } = this.explorer;
     const context = brush(byId("overview"));
-    context.translate(MARGIN.l, 0);
+    context.translate(MARGIN.left, 0);
     const scale = chart.width / recording.rows;
     const fill = (from, to, top, height, style, least = 0) => {
       context.fillStyle = style;

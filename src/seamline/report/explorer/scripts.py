@@ -1,4 +1,4 @@
-"""What goes at the end of the page: its data, Plotly, and the scripts beside this file."""
+"""What goes at the end of the page: its data, BokehJS, and the scripts beside this file."""
 
 import base64
 import hashlib
@@ -13,16 +13,19 @@ from seamline.report.explorer.recordings import Recordings
 from seamline.report.queries import Query
 from seamline.report.style import REGIME_COLOURS
 
-_OWN = "elements packing recording stretches work saving chart ribbon panels explorer start"
+_OWN = (
+    "elements packing recording stretches work saving panels chart ribbon controls explorer start"
+)
 
 
 @cache
 def _programs() -> list[str]:
-    from plotly.offline import get_plotlyjs
+    from bokeh.resources import Resources
 
+    bokeh = Resources("inline", components=["bokeh", "bokeh-api"], minified=True, log_level="warn")
     own = (Path(__file__).with_name(f"{name}.js").read_text("utf-8") for name in _OWN.split())
     # A browser hashes a script after it has turned each line's end into \n.
-    return [get_plotlyjs().replace("\r\n", "\n"), "\n".join(['"use strict";', *own])]
+    return ["\n".join(bokeh.js_raw).replace("\r\n", "\n"), "\n".join(['"use strict";', *own])]
 
 
 @cache

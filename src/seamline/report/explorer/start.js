@@ -2,7 +2,7 @@
 //
 // These files are joined into one script, in the order that scripts.py gives:
 //   recording, work, stretches   what the model found, what the user did, and how they combine
-//   chart, ribbon, panels        show that
+//   panels, chart, ribbon        draw that, and controls puts it into words
 //   explorer                     holds the view and the selection, and takes every action
 //   saving                       writes known.csv
 
@@ -14,6 +14,7 @@ function connectControls(explorer) {
     "zoom-in": () => explorer.zoom(1 / 2),
     "zoom-out": () => explorer.zoom(2),
     whole: () => explorer.look(0, explorer.recording.rows),
+    fit: () => explorer.fit(),
     undo: () => explorer.reveal(work.undo()),
     redo: () => explorer.reveal(work.redo()),
     save: () => save(work),
@@ -45,7 +46,7 @@ function connectControls(explorer) {
   addEventListener("resize", () => explorer.draw());
   addEventListener("pointerdown", ({ target }) => {
     for (const menu of document.querySelectorAll(".menu")) menu.open &&= menu.contains(target);
-    // Plotly keeps a click from taking the focus, and the keys would then go on into a field.
+    // A drag does not take the focus, and the keys would then go on into a field.
     if (stage.contains(target)) document.activeElement.blur();
   }, true);
 }
@@ -63,6 +64,7 @@ function connectKeys(explorer) {
     0: press("whole"),
     ",": () => explorer.nudge(-1),
     ".": () => explorer.nudge(1),
+    z: press("fit"),
     c: press("confirm"),
     delete: press("clear"),
     backspace: press("clear"),
@@ -110,18 +112,36 @@ function connectPage(explorer) {
   addEventListener("beforeprint", () => document.querySelectorAll(".picture").forEach((each) => (each.open = true)));
 }
 
+/** Where this tab was before a reload, if the browser lets it be kept. */
+function keptPlace(explorer) {
+  const { key } = explorer.work;
+  const ifAllowed = (use) => {
+    try {
+      return use(sessionStorage);
+    } catch {
+      return null;
+    }
+  };
+  addEventListener("pagehide", () => {
+    const { series, view, chosen } = explorer;
+    if (view) ifAllowed((storage) => storage.setItem(key, JSON.stringify({ series, view, chosen: [...chosen] })));
+  });
+  return ifAllowed((storage) => JSON.parse(storage.getItem(key)));
+}
+
 async function start() {
   const explorer = new Explorer(await unpacked("contents"));
-  const place = history.state?.key === explorer.work.key ? history.state : null;
+  const place = keptPlace(explorer);
   const setLive = (isLive) => {
     document.body.classList.toggle("live", isLive);
     byId("explorer").classList.toggle("still", !isLive);
   };
   setLive(true);
   try {
-    if (place) explorer.chosen = place.chosen;
+    if (place) explorer.chosen = new Map(place.chosen);
     await explorer.open(place?.series ?? Number(byId("series").value));
     if (place) explorer.look(...place.view);
+    await explorer.chart.show();
   } catch (error) {
     setLive(false); // The pictures stand in.
     throw error;
