@@ -124,6 +124,11 @@ def test_labels_in_one_run_turn_the_questions_to_runs_unlike_it():
     assert asked(*runs, known=labels(runs[0], 0, 6000))[0][0] == 3
 
 
+def test_runs_that_look_alike_are_each_asked_about():
+    chosen = asked(*(trained(names=NAMES) for _ in range(10)))
+    assert len({at for at, _ in chosen}) >= 8
+
+
 def test_only_a_regime_without_a_name_is_said_to_have_no_label():
     def unlabelled(**more):
         chosen = asked(trained([0, 1, 2], 2000, **more))

@@ -25,6 +25,8 @@ _STRETCHES_A_RUN, _FEWEST_ROWS = 40, 20
 _MOST_A_SERIES, _MOST_IN_ALL, _ROWS_A_BLOCK = 32, 1000, 32
 # A model that is sure is still wrong now and then. Above the second, a reason calls it unsure.
 _LEAST_DOUBT, _UNSURE = 0.02, 0.15
+# Of the kernel, in deviations of a feature.
+_BANDWIDTH = 0.5
 _NO_LABEL = ", which has no label yet"
 
 
@@ -50,8 +52,8 @@ class Query:
     reason: str
     #: One that is labelled already is never asked for. It tells what needs no further label.
     is_known: bool
-    #: Below 1 if it is cut short by what is known, and so teaches less.
-    size: float = field(repr=False)
+    #: Below 1 if it shows no change, or is shorter than usual, and so teaches less.
+    worth: float = field(repr=False)
     blocks: _Blocks = field(repr=False)
     names: Sequence[str] = field(repr=False)
 
@@ -64,14 +66,14 @@ def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
     firsts = edges[:-1, None] + sizes[:, None] * np.arange(_BLOCKS) // _BLOCKS
     regimes = result.regimes[firsts + sizes[:, None] // (2 * _BLOCKS)]
     doubts = _doubts(result, firsts.ravel()).reshape(firsts.shape)
+    worth = (sizes / length).clip(max=1) * np.where(np.diff(regimes).any(1), 1, 0.5)
     kept = _shortlist(regimes, doubts, is_known, _MOST_A_SERIES)
     regimes, doubts = regimes[kept], doubts[kept]
 
     samples = _BLOCKS * _ROWS_A_BLOCK
     rows = edges[kept, None] + sizes[kept, None] * np.arange(samples) // samples
     rows = rows.reshape(len(kept), _BLOCKS, _ROWS_A_BLOCK)
-    features = np.stack(_moments(result.series.values[rows], axis=2), axis=3)
-    features = features.reshape(len(kept), _BLOCKS, -1)
+    features = _features(result.series.values[rows]).reshape(len(kept), _BLOCKS, -1)
     rivals, unnamed = _rivals(result, rows, regimes), _unnamed(result, known)[regimes]
     return [
         Query(
@@ -79,7 +81,7 @@ def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
             end=int(edges[at + 1]),
             reason="",
             is_known=bool(is_known[at]),
-            size=min(1.0, 2 * sizes[at] / length),
+            worth=float(worth[at]),
             blocks=_Blocks(*own),
             names=result.names,
         )
@@ -103,18 +105,20 @@ def most_useful(each: Sequence[Sequence[Query]], count: int = _COUNT) -> list[tu
         taken[kept],
     )
     unnamed = np.array([query.blocks.unnamed for _, query in pool])
-    sizes = np.array([query.size for _, query in pool])
+    worth = np.array([query.worth for _, query in pool])
+    series = np.array([index for index, _ in pool])
 
     alike = _similarity([query.blocks.features for _, query in pool], regimes.ravel())
-    settles = alike.max(1)
+    settles, weights = alike.max(1), doubts.ravel() + _LEAST_DOUBT
     settled = settles[taken].max(0, initial=0)
     chosen: list[tuple[int, Query]] = []
     for _ in range(min(count, (~taken).sum())):
         # Until it is shown, a regime without a name is wrong everywhere, so these come first.
         unshown = unnamed & ~np.isin(regimes, regimes[taken])
         allowed = unshown.any(1) if unshown.any() else ~taken
-        weights = (doubts + unshown + _LEAST_DOUBT).ravel()
-        best = np.where(allowed, sizes * ((settles - settled).clip(0) @ weights), -1).argmax()
+        # Runs differ in ways that the features miss, so each further label in one is worth less.
+        scales = worth / (1 + np.bincount(series, taken)[series])
+        best = np.where(allowed, scales * ((settles - settled).clip(0) @ weights), -1).argmax()
         index, query = pool[best]
         gains = (alike[best] - settled).clip(0) @ weights
         reason = _reason(query, gains, unshown[best], [earlier.reason for _, earlier in chosen])
@@ -217,28 +221,31 @@ def _shortlist(
     return np.concatenate(kept)
 
 
-def _moments(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the deviation of what is not missing; NaN, and no warning, if all is."""
-    seen = np.isfinite(values)
-    counts = seen.sum(axis, keepdims=True)
+def _features(
+    values: Float[np.ndarray, "stretch block row channel"],
+) -> Float[np.ndarray, "stretch block channel 2"]:
+    """The mean and the mean deviation of what is not missing; NaN, and no warning, if all is."""
+    counts = (~np.isnan(values)).sum(2)
     with np.errstate(all="ignore"):
-        mean = np.where(seen, values, 0).sum(axis, keepdims=True) / counts
-        squares = (np.where(seen, values - mean, 0) ** 2).sum(axis, keepdims=True)
-        return mean.squeeze(axis), np.sqrt(squares / counts).squeeze(axis)
+        mean = np.nansum(values, axis=2) / counts
+        spread = np.nansum(abs(values - mean[:, :, None]), axis=2) / counts
+    return np.stack([mean, spread], axis=3)
 
 
 def _similarity(
     features: Sequence[Float[np.ndarray, "block feature"]], regimes: Int[np.ndarray, " point"]
 ) -> Float[np.ndarray, "stretch block point"]:
     """A Gaussian kernel between the blocks of one regime, and 0 between those of two."""
+    import pandas as pd
+
     width = min(own.shape[1] for own in features)  # series may differ in their channels
     points = np.concatenate([own[:, :width] for own in features])
-    mean, deviation = _moments(points, axis=0)
-    with np.errstate(all="ignore"):
-        points = np.nan_to_num((points - mean) / deviation, posinf=0, neginf=0).astype(np.float32)
+    # As ranks, so that neither units nor a few wild blocks decide what counts as near.
+    ranks = pd.DataFrame(points).rank()
+    points = ((ranks - ranks.mean()) / ranks.std()).fillna(0).to_numpy(np.float32)
     squares = (points**2).sum(1)
     distances = (squares[:, None] + squares - 2 * points @ points.T).clip(0)
-    alike = np.exp(-distances / width) * (regimes[:, None] == regimes)
+    alike = np.exp(-distances / (2 * _BANDWIDTH**2 * width)) * (regimes[:, None] == regimes)
     return alike.reshape(len(features), _BLOCKS, -1)
 
 
@@ -248,19 +255,18 @@ def _reason(
     unshown: Bool[np.ndarray, " block"],
     earlier: Sequence[str],
 ) -> str:
-    """In terms of the block that is most in doubt, or else of the one that settles most."""
+    """In terms of the block that settles most, or of the one that is most in doubt."""
     _, regimes, rivals, doubts, _ = query.blocks
     names = [called(query.names[regime]) for regime in regimes]
-    if unshown.any():
-        name = names[np.where(unshown, gains, -1).argmax()]
-        return f"a typical stretch of {name}{_NO_LABEL}"
+    block = np.where(unshown | ~unshown.any(), gains, -1).argmax()
+    typical = f"a typical stretch of {names[block]}"
+    if unshown[block] and doubts[block] <= _UNSURE:
+        return typical + _NO_LABEL
     if doubts[worst := doubts.argmax()] > _UNSURE:
         if rivals[worst] < 0:
             return "unsure whether there is a change, or where"
         return f"unsure between {names[worst]} and {called(query.names[rivals[worst]])}"
     if np.count_nonzero(np.diff(regimes)) == 1:
         return f"a change from {names[0]} to {names[-1]}"
-    name = names[gains.argmax()]
-    typical = f"a typical stretch of {name}"
     is_said = typical in (reason.removesuffix(_NO_LABEL) for reason in earlier)
-    return f"another stretch of {name}" if is_said else typical
+    return f"another stretch of {names[block]}" if is_said else typical
