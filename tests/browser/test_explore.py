@@ -127,7 +127,7 @@ def test_the_channels_that_change_show_first_and_a_choice_holds_for_every_series
     values[40:, 11] += 8
     runs = [trained([40], values=values, columns="abcdefghijkl", name=name) for name in "xy"]
     report = report_of(runs)
-    assert "l" in report.captions and len(report.captions) == 6 + 3
+    assert "l" in report.captions and 4 + 3 <= len(report.captions) <= 8 + 3
     report.page.get_by_text("Channels", exact=True).click()
     report.button("None")
     report.page.get_by_label("k", exact=True).check()

@@ -80,6 +80,14 @@ def test_new_runs_join_those_of_the_model_once_each(old, new, files, by_id):
 
 def test_runs_that_are_gone_are_left_out_and_the_channels_are_named():
     write("new/a.csv")
-    found = command({"data.path": "new"}, ["x"], [], earlier={"data.path": "gone"})
+    found = command({"data.path": "new"}, ["x"], [], {"data.path": "gone", "data.id": "unit"})
     data = config_of(found).data
-    assert (data.path, data.columns, found.learned) == ("new", ["x"], None)
+    assert (data.path, data.columns, data.id, found.learned) == ("new", ["x"], None, None)
+
+
+def test_new_runs_need_not_have_the_old_ones_column_of_true_labels():
+    write("runs/a.csv", "new/b.csv")
+    pd.read_csv("runs/a.csv").assign(truth=np.arange(20) // 7).to_csv("runs/a.csv", index=False)
+    found = command({"data.path": "new"}, ["x"], [], {"data.path": "runs", "data.labels": "truth"})
+    data = config_of(found).data
+    assert [run.columns for run in seamline.read(data.path, **data.reading())] == [["x"], ["x"]]

@@ -44,17 +44,24 @@ def command(
     """For runs read under `settings`, together with those of a model trained under `earlier`."""
     paths = _paths(settings), _paths(earlier or {})
     own, trained_on = map(_files, paths)
-    merged = {key: value for key, value in (earlier or {}).items() if key not in _SOURCE} | settings
+    merged = {
+        key: value
+        for key, value in (earlier or {}).items()
+        if not key.startswith("data.") or (own and trained_on and key not in _SOURCE)
+    } | settings
     both = paths[0]
-    if own and trained_on and not trained_on.keys() <= own.keys():
+    if own and not trained_on.keys() <= own.keys():
         added = [str(file) for place, (file, _) in own.items() if place not in trained_on]
         both = paths[1] + (paths[0] if len(added) == len(own) else added)
     if both:
         merged = {"data.path": both if both[1:] else both[0]} | {
             key: value for key, value in merged.items() if key not in _SOURCE
         }
-    # The file will hold that column's labels, and the column must not become a channel.
-    if merged.pop("data.known", None) is not None or (earlier is not None and not trained_on):
+    # The file will hold the known regimes, and old runs and new need not both have true labels.
+    # Such a column must not become a channel then, nor any other that the model did not read.
+    roles = ["data.known"] if earlier is None else ["data.known", "data.labels"]
+    dropped = [merged.pop(key) for key in roles if key in merged]
+    if dropped or (earlier is not None and not (own and trained_on)):
         merged |= {"data.columns": columns} | ({"data.inputs": inputs} if inputs else {})
     order, cycle = merged.pop("order", None), merged.pop("cycle", False)
     words = [shlex.quote(f"{key}={_written(key, value)}") for key, value in merged.items()]

@@ -9,19 +9,23 @@ import numpy as np
 from seamline.data.series import Series
 
 
+#: Each is a start, an end and a name.
+Stretches = list[tuple[int, int, str]]
+
+
 class Labelled(NamedTuple):
     series: str
     checksum: int
-    #: Each is a start, an end and a name.
-    stretches: list[tuple[int, int, str]]
+    stretches: Stretches
 
 
 def labelled(runs: Iterable[Series]) -> list[Labelled]:
-    return [
-        Labelled(run.name, checksum(run), [stretch[:3] for stretch in run.known])
-        for run in runs
-        if run.known
-    ]
+    return [Labelled(run.name, checksum(run), stretches_in(run)) for run in runs if run.known]
+
+
+def stretches_in(run: Series) -> Stretches:
+    """As plain data, which a checkpoint and a page can hold."""
+    return [(int(start), int(end), str(name)) for start, end, name, _ in run.known]
 
 
 def checksum(run: Series) -> int:

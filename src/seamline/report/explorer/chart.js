@@ -9,7 +9,8 @@ const FEWEST_ROWS = 8; // in view
 class Chart {
   /** `onView(start, end)` hears of the user's panning and zooming. */
   constructor(onView) {
-    const { Plot, Range1d, LinearAxis, FixedTicker, PanTool, WheelZoomTool, ColumnDataSource } = Bokeh;
+    const { Plot, Range1d, LinearAxis, FixedTicker, PanTool, WheelZoomTool, ColumnDataSource } =
+      Bokeh;
     const pan = new PanTool({ dimensions: "width" });
     const zoom = new WheelZoomTool({ dimensions: "width", maintain_focus: false, speed: 1 / 300 });
     this.plot = new Plot({
@@ -17,7 +18,9 @@ class Chart {
       y_range: new Range1d(),
       toolbar: new Bokeh.Toolbar({ tools: [pan, zoom], active_drag: pan, active_scroll: zoom }),
       toolbar_location: null,
-      ...Object.fromEntries(Object.entries(MARGIN).map(([side, size]) => [`min_border_${side}`, size])),
+      ...Object.fromEntries(
+        Object.entries(MARGIN).map(([side, size]) => [`min_border_${side}`, size]),
+      ),
       // The ribbon's canvas shows through.
       background_fill_color: null,
       border_fill_color: null,
@@ -37,7 +40,13 @@ class Chart {
     const [x, y, colour, width] = ["x", "y", "colour", "width"].map((field) => ({ field }));
     const glyphs = {
       areas: new Bokeh.Patches({ xs: x, ys: y, fill_color: colour, line_color: null }),
-      lines: new Bokeh.MultiLine({ xs: x, ys: y, line_color: colour, line_width: width, line_join: "bevel" }),
+      lines: new Bokeh.MultiLine({
+        xs: x,
+        ys: y,
+        line_color: colour,
+        line_width: width,
+        line_join: "bevel",
+      }),
       dots: new Bokeh.Scatter({ x, y, fill_color: colour, line_color: null, size: 3.5 }),
     };
     this.sources = {};
@@ -67,12 +76,24 @@ class Chart {
       const floor = bottom;
       const pixel = (value) => floor - (height * (value - range[0])) / (range[1] - range[0]);
       for (const kind of ["areas", "lines"]) {
-        for (const mark of panel[kind] ?? []) marks[kind].push({ width: 1, ...mark, y: mark.y.map(pixel) });
+        for (const mark of panel[kind] ?? [])
+          marks[kind].push({ width: 1, ...mark, y: mark.y.map(pixel) });
       }
       for (const dot of panel.dots ?? []) marks.dots.push({ width: 1, ...dot, y: pixel(dot.y) });
-      texts.push(element("bdi", { className: panel.role === "channel" ? "caption channel" : "caption", style: `top:${panel.top - CAPTION}px` }, caption));
+      texts.push(
+        element(
+          "bdi",
+          {
+            className: panel.role === "channel" ? "caption channel" : "caption",
+            style: `top:${panel.top - CAPTION}px`,
+          },
+          caption,
+        ),
+      );
       for (const [value, text] of ticks) {
-        texts.push(element("span", { className: "tick", style: `top:${MARGIN.top + pixel(value)}px` }, text));
+        texts.push(
+          element("span", { className: "tick", style: `top:${MARGIN.top + pixel(value)}px` }, text),
+        );
       }
     }
     byId("texts").replaceChildren(...texts);
@@ -81,12 +102,18 @@ class Chart {
     this.isDrawing = true;
     this.plot.setv({ frame_width: this.width, frame_height: bottom });
     this.plot.y_range.setv({ start: bottom, end: 0 });
-    this.plot.x_range.setv({ start: start - 0.5, end: end - 0.5, bounds: [-0.5, recording.rows - 0.5] });
+    this.plot.x_range.setv({
+      start: start - 0.5,
+      end: end - 0.5,
+      bounds: [-0.5, recording.rows - 0.5],
+    });
     const labels = rowLabels(recording, start, end, this.width);
     this.axis.ticker.ticks = [...labels.keys()];
     this.axis.major_label_overrides = labels;
     for (const [kind, source] of Object.entries(this.sources)) {
-      source.data = Object.fromEntries(Object.keys(source.data).map((key) => [key, marks[kind].map((mark) => mark[key])]));
+      source.data = Object.fromEntries(
+        Object.keys(source.data).map((key) => [key, marks[kind].map((mark) => mark[key])]),
+      );
     }
     this.isDrawing = false;
   }
@@ -94,10 +121,18 @@ class Chart {
 
 /** At round rows, each with its time if there is one. */
 function rowLabels(recording, start, end, pixels) {
-  const apart = Math.max(90, 30 + 7 * recording.moment(start).length);
+  // No finer than the day, the minute or the second, where that tells the labels apart.
+  const seconds = recording.seconds(start, end - 1);
+  const letters = [
+    [10, 20 * 86_400],
+    [16, 20 * 60],
+    [19, 20],
+  ].find(([, least]) => seconds > least)?.[0];
+  const moment = (row) => recording.moment(row).slice(0, letters);
+  const apart = Math.max(90, 24 + 6.5 * moment(start).length);
   const rows = roundNumbers(start, end - 1, Math.max(1, ((end - start) * apart) / pixels));
   if (!recording.time) return new Map(rows.map((row) => [row, commas(row)]));
   // Only the first row of a bin has a time.
   const timed = rows.map((row) => recording.edges[recording.bin(row)]);
-  return new Map(timed.map((row) => [row, `${commas(row)}\n${recording.moment(row)}`]));
+  return new Map(timed.map((row) => [row, `${commas(row)}\n${moment(row)}`]));
 }

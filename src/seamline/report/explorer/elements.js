@@ -24,7 +24,7 @@ function brush(canvas) {
 /** The first index below `length` for which `isPast` holds, or `length`. */
 function bisect(length, isPast) {
   let low = 0;
-  for (let high = length; low < high; ) {
+  for (let high = length; low < high;) {
     const middle = (low + high) >>> 1;
     if (isPast(middle)) high = middle;
     else low = middle + 1;

@@ -1,7 +1,5 @@
 // Which series, rows and channels are in view, what is selected, and all that can be done to them.
 
-const CHANNELS_AT_FIRST = 6;
-
 class Explorer {
   constructor(contents) {
     this.work = new Work(contents, () => this.recording && this.#update());
@@ -10,7 +8,9 @@ class Explorer {
     /** Whether each channel shows, by name, so that the choice holds for every series. */
     this.chosen = new Map();
     this.queries = [...document.querySelectorAll("#queries li")].map((item) => {
-      const [series, start, end] = ["series", "start", "end"].map((key) => Number(item.dataset[key]));
+      const [series, start, end] = ["series", "start", "end"].map((key) =>
+        Number(item.dataset[key]),
+      );
       return { item, series, start, end };
     });
   }
@@ -27,10 +27,7 @@ class Explorer {
     if (this.wanted !== series) return false;
     this.recording = new Recording(data, this.work.contents.series[series].regimes);
     Object.assign(this, { series, selection: null, view: [0, this.recording.rows] });
-    const ranked = this.recording.signals.filter(({ role }) => role === "channel");
-    ranked.sort((one, other) => other.evidence - one.evidence);
-    let room = CHANNELS_AT_FIRST - ranked.filter(({ name }) => this.chosen.get(name)).length;
-    for (const { name } of ranked) if (!this.chosen.has(name)) this.chosen.set(name, room-- > 0);
+    this.#chooseChannels();
     byId("series").value = byId("stage").dataset.series = series;
     showChannels(this);
     this.#update();
@@ -104,7 +101,10 @@ class Explorer {
     const { segments, selection, view } = this;
     const isInView = selection && selection[0] >= view[0] && selection[0] <= view[1];
     const from = isInView ? selection[0] : view[direction > 0 ? 0 : 1];
-    const at = bisect(segments.length, (index) => segments[index][0] > from || (direction < 0 && segments[index][0] === from));
+    const at = bisect(
+      segments.length,
+      (index) => segments[index][0] > from || (direction < 0 && segments[index][0] === from),
+    );
     const next = segments[direction > 0 ? at : at - 1];
     if (next) this.goTo(next[0]);
   }
@@ -119,7 +119,9 @@ class Explorer {
 
   nextQuery() {
     const after = this.queries.indexOf(this.query) + 1;
-    return this.openQuery([...this.queries.slice(after), ...this.queries].find(({ isDone }) => !isDone));
+    return this.openQuery(
+      [...this.queries.slice(after), ...this.queries].find(({ isDone }) => !isDone),
+    );
   }
 
   label(stretches, names) {
@@ -147,13 +149,15 @@ class Explorer {
     this.label(stretches);
     // A stretch that was asked for stays selected while its boundaries are mended, to be confirmed.
     const { query, selection } = this;
-    if (!query || String(selection) !== String([query.start, query.end])) this.selectSegment(stretches[1][0]);
+    if (!query || String(selection) !== String([query.start, query.end]))
+      this.selectSegment(stretches[1][0]);
   }
 
   nudge(rows) {
     const { segments, selection } = this;
     const at = selection && stretchAt(segments, selection[0]);
-    const stretches = at && segments[at][0] === selection[0] ? moved(segments, at, selection[0] + rows) : [];
+    const stretches =
+      at && segments[at][0] === selection[0] ? moved(segments, at, selection[0] + rows) : [];
     if (stretches.length) this.moveBoundary(stretches);
   }
 
@@ -162,6 +166,16 @@ class Explorer {
     if (!step?.stretches || !(await this.open(step.series))) return;
     const [start, end] = [step.stretches[0][0], step.stretches.at(-1)[1]];
     if (end <= this.view[0] || start >= this.view[1]) this.centre(start);
+  }
+
+  /** Of those not met before, the ones that change most, as far as the window has room. */
+  #chooseChannels() {
+    const channels = this.recording.signals.filter(({ role }) => role === "channel");
+    let room = clamp(Math.floor(roomForSignals() / (CAPTION + LOWEST_PANEL)), 4, 8);
+    room -= channels.filter(({ name }) => this.chosen.get(name)).length;
+    for (const { name } of channels.sort((one, other) => other.evidence - one.evidence)) {
+      if (!this.chosen.has(name)) this.chosen.set(name, room-- > 0);
+    }
   }
 
   #update() {

@@ -3,11 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from seamline.data.labelled import Labelled, checksum
+from seamline.data.labelled import Labelled, Stretches, checksum, stretches_in
 from seamline.result import Result
-
-#: Each is a start, an end and a name.
-Stretches = list[tuple[int, int, str]]
 
 
 class Command(NamedTuple):
@@ -41,7 +38,7 @@ class GivenLabels:
             for run in result._labelled:
                 if run[:2] not in before:
                     self._unmet.setdefault(run.checksum, []).append(run)
-        stretches = [stretch[:3] for stretch in series.known]
+        stretches = stretches_in(series)
         if self._unmet and (same := self._unmet.get(checksum(series))):
             run = next((run for run in same if run.series == series.name), same[0])
             same.remove(run)

@@ -2,6 +2,11 @@
 
 const [INK, MUTED, RULE, ACCENT] = ["#1d2733", "#5f6b7a", "#d5dae1", "#2458b3"];
 
+const LOWEST_PANEL = 44;
+
+/** The pixels that the window has left, after the controls and the other panels. */
+const roomForSignals = () => innerHeight - 560;
+
 function panelsOf(recording, signals, [start, end], pixels, work) {
   const rowsAPixel = (end - start) / pixels;
   const bins = recording.groups(Math.max(0, start - 1), end, rowsAPixel / 1.5);
@@ -9,9 +14,8 @@ function panelsOf(recording, signals, [start, end], pixels, work) {
   /** `each(from, to, at)` for the bins of each group. */
   const byGroup = (each) => bins.slice(1).map((to, at) => each(bins[at], to, at));
   const groups = { edges, byGroup, rowsAPixel };
-  // The signals share what the window has left after the controls and the other panels.
   const count = signals.filter(({ role }) => role !== "fit").length;
-  const height = Math.round(clamp((innerHeight - 560) / count - CAPTION, 44, 200));
+  const height = Math.round(clamp(roomForSignals() / count - CAPTION, LOWEST_PANEL, 200));
   return [
     ...signals.map((signal) => signalPanel(signal, groups, signal.role === "fit" ? 36 : height)),
     ...(recording.regimeProbs.length ? [regimePanel(recording, groups, work)] : []),
@@ -24,7 +28,10 @@ function roundNumbers(least, most, apart) {
   const power = 10 ** Math.floor(Math.log10(apart));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= apart);
   const first = Math.ceil(least / step);
-  return Array.from({ length: Math.floor(most / step) - first + 1 }, (_, at) => (first + at) * step);
+  return Array.from(
+    { length: Math.floor(most / step) - first + 1 },
+    (_, at) => (first + at) * step,
+  );
 }
 
 function signalPanel(signal, { edges, byGroup, rowsAPixel }, height) {
@@ -37,8 +44,8 @@ function signalPanel(signal, { edges, byGroup, rowsAPixel }, height) {
   byGroup((from, to, at) => {
     let [low, high, lowAt, highAt] = [Infinity, -Infinity, 0, 0];
     for (let bin = from; bin < to; bin++) {
-      if (lows[bin] < low) (low = lows[bin]), (lowAt = bin);
-      if (highs[bin] > high) (high = highs[bin]), (highAt = bin);
+      if (lows[bin] < low) ((low = lows[bin]), (lowAt = bin));
+      if (highs[bin] > high) ((high = highs[bin]), (highAt = bin));
     }
     [least, most] = [Math.min(least, low), Math.max(most, high)];
     const [left, right] = [edges[at] - 0.5, edges[at + 1] - 0.5];
@@ -51,17 +58,28 @@ function signalPanel(signal, { edges, byGroup, rowsAPixel }, height) {
     } else if (low === high && (categories || right - left > 1)) {
       for (const x of [left, right]) add(line, x, low); // nothing lies between two categories
     } else if (low <= high) {
-      for (const y of new Set(lowAt <= highAt ? [low, high] : [high, low])) add(line, (left + right) / 2, y);
+      for (const y of new Set(lowAt <= highAt ? [low, high] : [high, low]))
+        add(line, (left + right) / 2, y);
     }
   });
   // Rows get a dot where they can be told apart, and wherever no line would show them.
   const isGap = (at) => Number.isNaN(line.y[at] ?? NaN);
   const dots = line.y.flatMap((y, at) =>
-    !isGap(at) && !categories && (rowsAPixel < 1 / 8 || (isGap(at - 1) && isGap(at + 1))) ? [{ x: line.x[at], y, colour }] : [],
+    !isGap(at) && !categories && (rowsAPixel < 1 / 8 || (isGap(at - 1) && isGap(at + 1)))
+      ? [{ x: line.x[at], y, colour }]
+      : [],
   );
   const caption = signal.name + ({ input: " (input)", fit: " (higher is better)" }[role] ?? "");
   const scale = categories ? categoryScale(categories, height) : numberScale(least, most, height);
-  return { role, caption, height, ...scale, lines: [line], areas: band.x.length ? [band] : [], dots };
+  return {
+    role,
+    caption,
+    height,
+    ...scale,
+    lines: [line],
+    areas: band.x.length ? [band] : [],
+    dots,
+  };
 }
 
 function numberScale(least, most, height) {
@@ -74,16 +92,26 @@ function numberScale(least, most, height) {
 
 function categoryScale(categories, height) {
   const every = Math.ceil(categories.length / (height / 13));
-  return { range: [-0.6, categories.length - 0.4], ticks: [...categories.entries()].filter(([code]) => code % every === 0) };
+  return {
+    range: [-0.6, categories.length - 0.4],
+    ticks: [...categories.entries()].filter(([code]) => code % every === 0),
+  };
 }
 
 /** The corners of steps that are level across each group. */
 function steps(edges, values) {
-  return { x: values.flatMap((_, at) => [edges[at] - 0.5, edges[at + 1] - 0.5]), y: values.flatMap((value) => [value, value]) };
+  return {
+    x: values.flatMap((_, at) => [edges[at] - 0.5, edges[at + 1] - 0.5]),
+    y: values.flatMap((value) => [value, value]),
+  };
 }
 
 function between(lower, upper, colour) {
-  return { x: [...upper.x, ...lower.x.toReversed()], y: [...upper.y, ...lower.y.toReversed()], colour };
+  return {
+    x: [...upper.x, ...lower.x.toReversed()],
+    y: [...upper.y, ...lower.y.toReversed()],
+    colour,
+  };
 }
 
 function regimePanel({ regimeProbs, edges: rows }, { edges, byGroup }, work) {
@@ -102,7 +130,14 @@ function regimePanel({ regimeProbs, edges: rows }, { edges, byGroup }, work) {
     return between(lower, steps(edges, total), `${work.colour(regimeProbs[regime][0])}b0`);
   });
   const ticks = [0, 1].map((value) => [value, value]);
-  return { role: "regimes", caption: "probability of each regime", height: 44, range: [0, 1], ticks, areas };
+  return {
+    role: "regimes",
+    caption: "probability of each regime",
+    height: 44,
+    range: [0, 1],
+    ticks,
+    areas,
+  };
 }
 
 function changePanel({ changeProbs }, { edges, byGroup }) {
@@ -121,6 +156,15 @@ function changePanel({ changeProbs }, { edges, byGroup }) {
     range: [0, 1.25 * top],
     ticks: [0, top].map((value) => [value, value]),
     lines: [{ ...line, colour: ACCENT }],
-    areas: [between(steps(edges, probs.map(() => 0)), line, `${ACCENT}59`)],
+    areas: [
+      between(
+        steps(
+          edges,
+          probs.map(() => 0),
+        ),
+        line,
+        `${ACCENT}59`,
+      ),
+    ],
   };
 }

@@ -17,7 +17,8 @@ class Recording {
       const low = dequantised(signal.low);
       const wide = dequantised(signal.high);
       const high = wide.length ? low.slice() : low;
-      for (let bin = 0, at = 0; at < wide.length; bin++) if (widths[bin] > 1) high[bin] = wide[at++];
+      for (let bin = 0, at = 0; at < wide.length; bin++)
+        if (widths[bin] > 1) high[bin] = wide[at++];
       return { ...signal, low, high };
     });
     this.changeProbs = data.changeProbs;
@@ -37,7 +38,11 @@ class Recording {
   }
 
   bin(row) {
-    return clamp(bisect(this.edges.length, (at) => this.edges[at] > row) - 1, 0, this.edges.length - 2);
+    return clamp(
+      bisect(this.edges.length, (at) => this.edges[at] > row) - 1,
+      0,
+      this.edges.length - 2,
+    );
   }
 
   /** The model's interval for a change at this row, and its account; nothing if it found none. */
@@ -60,6 +65,14 @@ class Recording {
     return `${text.replace("T", " ").replace("Z", rest)}`.slice(0, letters);
   }
 
+  /** Between two rows; NaN unless their times are dates. */
+  seconds(first, last) {
+    const { values, microseconds } = this.time ?? {};
+    return microseconds
+      ? ((values[this.bin(last)] - values[this.bin(first)]) * microseconds) / 1e6
+      : NaN;
+  }
+
   reading(signal, bin) {
     if (Number.isNaN(signal.low[bin])) return "missing";
     const written = (value) => signal.categories?.[Math.round(value)] ?? digits(value);
@@ -72,7 +85,7 @@ class Recording {
     const size = 2 ** Math.max(0, Math.ceil(Math.log2(rows))); // so that panning keeps the groups
     const firsts = [];
     const last = this.bin(end) + 1;
-    for (let bin = this.bin(Math.floor(start / size) * size); bin < last; ) {
+    for (let bin = this.bin(Math.floor(start / size) * size); bin < last;) {
       firsts.push(bin);
       bin = Math.max(bin + 1, this.bin((Math.floor(this.edges[bin] / size) + 1) * size));
     }

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.data import Stretch
+from seamline.data.labelled import Stretches
 from seamline.report.digest import Outline
-from seamline.report.explorer.labels import Stretches
 from seamline.report.explorer.recording import Recording
 from seamline.report.queries import Query, candidates, most_useful
 from seamline.result import Result

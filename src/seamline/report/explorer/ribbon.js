@@ -13,7 +13,9 @@ class Ribbon {
     overview.onpointerdown = overview.onpointermove = (event) => {
       if (event.buttons !== 1) return;
       overview.setPointerCapture(event.pointerId);
-      explorer.centre(((event.offsetX - MARGIN.left) / explorer.chart.width) * explorer.recording.rows);
+      explorer.centre(
+        ((event.offsetX - MARGIN.left) / explorer.chart.width) * explorer.recording.rows,
+      );
     };
   }
 
@@ -80,7 +82,8 @@ class Ribbon {
       for (const { top, height } of shaded) fill(from, to, top, height, `${work.colour(id)}2b`);
     }
     fill(start, end, RIBBON + 3, LABELLED, "#e9ecf0");
-    for (const [from, to] of cut(labels, start, end)) fill(from, to, RIBBON + 3, LABELLED, INK, 1.5);
+    for (const [from, to] of cut(labels, start, end))
+      fill(from, to, RIBBON + 3, LABELLED, INK, 1.5);
 
     const changes = cut(recording.segments, start, end);
     if (changes.length < chart.width / 3) {
@@ -91,11 +94,12 @@ class Ribbon {
     }
     if (selection) {
       const [from, to] = selection;
-      fill(start, from, RIBBON + LABELLED + 4, bottom, "#ffffff80");
-      fill(to, end, RIBBON + LABELLED + 4, bottom, "#ffffff80");
+      const above = chart.panels.at(-1).top - CAPTION; // or the outline would hide a sure change
+      fill(start, from, MARGIN.top, above - MARGIN.top, "#ffffff80");
+      fill(to, end, MARGIN.top, above - MARGIN.top, "#ffffff80");
       context.strokeStyle = ACCENT;
       context.lineWidth = 1.5;
-      context.strokeRect(pixel(from), 1, pixel(to) - pixel(from), bottom - 2);
+      context.strokeRect(pixel(from), 1, pixel(to) - pixel(from), above);
     }
 
     const children = [];
@@ -139,6 +143,10 @@ function byPixel(segments, [start, end], pixels) {
   const rows = (end - start) / pixels;
   return Array.from({ length: pixels }, (_, at) => {
     const from = start + at * rows;
-    return [from, from + rows, (segments[stretchAt(segments, from + rows / 2)] ?? segments.at(-1))[2]];
+    return [
+      from,
+      from + rows,
+      (segments[stretchAt(segments, from + rows / 2)] ?? segments.at(-1))[2],
+    ];
   });
 }

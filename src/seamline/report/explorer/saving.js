@@ -66,11 +66,14 @@ function commandFor(work, table) {
     notes.push("The labels no longer fit the order that the model had, so the command gives none.");
   }
   const lost = work.regimes.filter(
-    ({ id, name }) => name !== work.contents.regimes[id]?.name && id === work.merged(id) && !table.used.has(id),
+    ({ id, name }) =>
+      name !== work.contents.regimes[id]?.name && id === work.merged(id) && !table.used.has(id),
   );
   if (lost.length && !order) {
     const names = lost.map(({ name }) => `“${name}”`).join(", ");
-    notes.push(`No rows are labelled ${names}. To save such a name, confirm a segment that has it.`);
+    notes.push(
+      `No rows are labelled ${names}. To save such a name, confirm a segment that has it.`,
+    );
   }
   if (lacking.length) {
     notes.push(
@@ -79,12 +82,18 @@ function commandFor(work, table) {
     );
   }
   if (!command) {
-    return { notes, text: `model = seamline.fit(runs, known="known.csv"${regimes ? `, regimes=${regimes}` : ""})` };
+    return {
+      notes,
+      text: `model = seamline.fit(runs, known="known.csv"${regimes ? `, regimes=${regimes}` : ""})`,
+    };
   }
   const words = [command.text, "known=known.csv"];
   if (regimes) words.push(`regimes=${regimes}`);
   if (order) {
-    const list = order.map((name) => `"${name.replace(/(\\*)("|$)/g, (_, slashes, quote) => slashes + slashes + (quote && '\\"'))}"`);
+    const list = order.map(
+      (name) =>
+        `"${name.replace(/(\\*)("|$)/g, (_, slashes, quote) => slashes + slashes + (quote && '\\"'))}"`,
+    );
     words.push(`'order=[${list.join().replaceAll("'", "'\\''")}]'`);
     if (command.cycle) words.push("cycle=true");
   }
@@ -94,7 +103,8 @@ function commandFor(work, table) {
 function save(work) {
   const table = knownTable(work);
   const { text, notes } = table.stretches ? commandFor(work, table) : { text: "", notes: [] };
-  let message = "No rows are labelled yet. Confirm a segment or a run, or correct one, and save again.";
+  let message =
+    "No rows are labelled yet. Confirm a segment or a run, or correct one, and save again.";
   if (table.stretches) {
     const href = URL.createObjectURL(new Blob([table.text], { type: "text/csv" }));
     element("a", { href, download: "known.csv" }).click();
@@ -107,6 +117,16 @@ function save(work) {
   byId("saved-text").textContent = message;
   byId("command").textContent = text;
   byId("saved-notes").replaceChildren(...notes.map((note) => element("li", {}, note)));
+  byId("copy").textContent = "Copy";
   byId("saved-command").hidden = !text;
   byId("saved").hidden = false;
+}
+
+async function copyCommand() {
+  try {
+    await navigator.clipboard.writeText(byId("command").textContent);
+    byId("copy").textContent = "Copied";
+  } catch {
+    getSelection().selectAllChildren(byId("command")); // for the user's own Ctrl C
+  }
 }

@@ -47,7 +47,7 @@ def scripts(
     """In about `room` bytes or fewer. `shared` is whether series share their regimes."""
     contents = _contents(recordings, labels, shared) | {
         "colours": REGIME_COLOURS,
-        "trained": trained,
+        "trained": trained and shared,
         "command": command
         and {"text": command.text, "order": command.order, "cycle": command.cycle},
     }

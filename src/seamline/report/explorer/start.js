@@ -18,7 +18,7 @@ function connectControls(explorer) {
     undo: () => explorer.reveal(work.undo()),
     redo: () => explorer.reveal(work.redo()),
     save: () => save(work),
-    copy: () => navigator.clipboard?.writeText(byId("command").textContent).catch(() => {}),
+    copy: copyCommand,
     confirm: () => explorer.confirm(),
     clear: () => explorer.assign(null),
     "confirm-run": () => explorer.confirm([0, explorer.recording.rows]),
@@ -31,7 +31,9 @@ function connectControls(explorer) {
     else explorer.assign(Number(target.value));
   };
   byId("start").onchange = byId("end").onchange = () => {
-    const rows = ["start", "end"].map((id) => clamp(Math.round(byId(id).valueAsNumber), 0, explorer.recording.rows));
+    const rows = ["start", "end"].map((id) =>
+      clamp(Math.round(byId(id).valueAsNumber), 0, explorer.recording.rows),
+    );
     if (rows[0] < rows[1]) return explorer.select(...rows);
     explorer.selection = null; // with the fields left as they are, since one may be yet to come
     showSelection(explorer, false);
@@ -44,11 +46,15 @@ function connectControls(explorer) {
   stage.onpointerleave = () => showTooltip(explorer);
   stage.addEventListener("wheel", () => showTooltip(explorer), { capture: true, passive: true });
   addEventListener("resize", () => explorer.draw());
-  addEventListener("pointerdown", ({ target }) => {
-    for (const menu of document.querySelectorAll(".menu")) menu.open &&= menu.contains(target);
-    // A drag does not take the focus, and the keys would then go on into a field.
-    if (stage.contains(target)) document.activeElement.blur();
-  }, true);
+  addEventListener(
+    "pointerdown",
+    ({ target }) => {
+      for (const menu of document.querySelectorAll(".menu")) menu.open &&= menu.contains(target);
+      // A drag does not take the focus, and the keys would then go on into a field.
+      if (stage.contains(target)) document.activeElement.blur();
+    },
+    true,
+  );
 }
 
 function connectKeys(explorer) {
@@ -79,7 +85,11 @@ function connectKeys(explorer) {
     const { top, bottom } = byId("stage").getBoundingClientRect();
     const isTyping = event.target.matches("select, input:not([type=checkbox])");
     if (isTyping || event.altKey || bottom < 0 || top > innerHeight) return;
-    const name = [(event.ctrlKey || event.metaKey) && "ctrl", event.shiftKey && "shift", event.key.toLowerCase()]
+    const name = [
+      (event.ctrlKey || event.metaKey) && "ctrl",
+      event.shiftKey && "shift",
+      event.key.toLowerCase(),
+    ]
       .filter(Boolean)
       .join(" ");
     // Some keyboards need Shift for a digit or a sign.
@@ -106,10 +116,14 @@ function connectPage(explorer) {
       line.classList.add("opens");
       line.onclick = ({ target }) => void (target.closest("a") || open());
     }
-    if (byId("series").hidden) part.querySelector(".picture").open = false; // the chart shows the same
-    else part.querySelector("h2")?.append(element("button", { onclick: opener(series) }, "Explore"));
+    if (byId("series").hidden)
+      part.querySelector(".picture").open = false; // the chart shows the same
+    else
+      part.querySelector("h2")?.append(element("button", { onclick: opener(series) }, "Explore"));
   }
-  addEventListener("beforeprint", () => document.querySelectorAll(".picture").forEach((each) => (each.open = true)));
+  addEventListener("beforeprint", () =>
+    document.querySelectorAll(".picture").forEach((each) => (each.open = true)),
+  );
 }
 
 /** Where this tab was before a reload, if the browser lets it be kept. */
@@ -124,7 +138,10 @@ function keptPlace(explorer) {
   };
   addEventListener("pagehide", () => {
     const { series, view, chosen } = explorer;
-    if (view) ifAllowed((storage) => storage.setItem(key, JSON.stringify({ series, view, chosen: [...chosen] })));
+    if (view)
+      ifAllowed((storage) =>
+        storage.setItem(key, JSON.stringify({ series, view, chosen: [...chosen] })),
+      );
   });
   return ifAllowed((storage) => JSON.parse(storage.getItem(key)));
 }

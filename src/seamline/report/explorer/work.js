@@ -75,7 +75,10 @@ class Work {
   }
 
   #merging(stretches) {
-    return overlaid([], stretches.map(([start, end, id]) => [start, end, this.merged(id)]));
+    return overlaid(
+      [],
+      stretches.map(([start, end, id]) => [start, end, this.merged(id)]),
+    );
   }
 
   #move(from, to) {
@@ -118,6 +121,10 @@ class Work {
 
 /** A name as Seamline's reader will take it; empty if that would take it for none. */
 function asName(typed) {
-  const name = typed.toWellFormed().normalize("NFC").replace(/[\s\x00-\x1f\x7f-\x9f\u200b]/g, " ").trim();
+  const name = typed
+    .toWellFormed()
+    .normalize("NFC")
+    .replace(/[\s\x00-\x1f\x7f-\x9f\u200b]/g, " ")
+    .trim();
   return ["nan", "NaN"].includes(name) ? "" : name;
 }
