@@ -26,7 +26,7 @@ def photograph(name: str, part: Locator) -> None:
 
 def main() -> None:
     with chromium() as browser:
-        context = browser.new_context(viewport={"width": 1240, "height": 780})
+        context = browser.new_context(viewport={"width": 1320, "height": 780})
         if sys.argv[1:]:
             report = Report(context, sys.argv[1]).ready()
             report.show(sys.argv[2])
@@ -35,8 +35,9 @@ def main() -> None:
             for box in report.page.locator("#channels input").all()[:3]:
                 box.check()
             report.page.get_by_text("Channels", exact=True).click()
-            report.press(*["ArrowRight"] * 9)
-            report.hover(round(report.view[1]) - 110)
+            report.press(*["ArrowRight"] * 12)
+            report.hover(round(report.view[1]) - 105)
+            report.page.evaluate("document.activeElement.blur()")
             photograph("report", report.page.locator("#explorer"))
             return
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -119,7 +119,7 @@ function showSelection({ selection, segments, labels, recording, work }, fillsFi
       text += found
         ? `, 90% interval ${commas(found.low)} to ${commas(found.high)}.`
         : ", from labels.";
-      if (found?.account) text += ` ${found.account}`;
+      if (found?.account) text += ` What changed: ${found.account}`;
     }
   }
   byId("status").textContent = text;

@@ -5,7 +5,7 @@ const [INK, MUTED, RULE, ACCENT] = ["#1d2733", "#5f6b7a", "#d5dae1", "#2458b3"];
 const LOWEST_PANEL = 44;
 
 /** The pixels that the window has left, after the controls and the other panels. */
-const roomForSignals = () => innerHeight - 560;
+const roomForSignals = () => Math.max(240, innerHeight - 560);
 
 function panelsOf(recording, signals, [start, end], pixels, work) {
   const rowsAPixel = (end - start) / pixels;
