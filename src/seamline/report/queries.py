@@ -1,7 +1,7 @@
 """Active learning: the stretches whose labels would teach a model most.
 
-The method is uncertainty herding (Bae, Oliveira and Sutherland, 2025). A label is taken to settle
-the blocks of rows that resemble its own, and stretches are chosen greedily to settle most doubt.
+The method follows uncertainty herding (Bae, Oliveira and Sutherland, 2025). A label settles the
+blocks of rows that resemble its own, and stretches are chosen greedily to settle most doubt.
 """
 
 import re
@@ -19,7 +19,7 @@ from seamline.result import Result
 _COUNT = 10
 # A stretch spans so many usual segments, and is described in as many blocks.
 _BLOCKS = 4
-# Where segments are too long for that, so many stretches fill a run. Fewer rows show nothing.
+# Where a run has too few segments for that, so many stretches fill it. Fewer rows show nothing.
 _STRETCHES_A_RUN, _FEWEST_ROWS = 40, 20
 # These bound the cost: the candidates of one series and of all, and the rows that describe a block.
 _MOST_A_SERIES, _MOST_IN_ALL, _ROWS_A_BLOCK = 32, 1000, 32
@@ -98,12 +98,8 @@ def most_useful(each: Sequence[Sequence[Query]], count: int = _COUNT) -> list[tu
     doubts = np.array([query.blocks.doubts for _, query in pool])
     taken = np.array([query.is_known for _, query in pool])
     kept = _shortlist(regimes, doubts, taken, _MOST_IN_ALL)
-    pool, regimes, doubts, taken = (
-        [pool[at] for at in kept],
-        regimes[kept],
-        doubts[kept],
-        taken[kept],
-    )
+    pool = [pool[at] for at in kept]
+    regimes, doubts, taken = regimes[kept], doubts[kept], taken[kept]
     unnamed = np.array([query.blocks.unnamed for _, query in pool])
     worth = np.array([query.worth for _, query in pool])
     series = np.array([index for index, _ in pool])
@@ -260,13 +256,14 @@ def _reason(
     names = [called(query.names[regime]) for regime in regimes]
     block = np.where(unshown | ~unshown.any(), gains, -1).argmax()
     typical = f"a typical stretch of {names[block]}"
-    if unshown[block] and doubts[block] <= _UNSURE:
+    has_one_change = np.count_nonzero(np.diff(regimes)) == 1
+    if unshown[block] and not has_one_change and doubts[block] <= _UNSURE:
         return typical + _NO_LABEL
     if doubts[worst := doubts.argmax()] > _UNSURE:
         if rivals[worst] < 0:
             return "unsure whether there is a change, or where"
         return f"unsure between {names[worst]} and {called(query.names[rivals[worst]])}"
-    if np.count_nonzero(np.diff(regimes)) == 1:
+    if has_one_change:
         return f"a change from {names[0]} to {names[-1]}"
     is_said = typical in (reason.removesuffix(_NO_LABEL) for reason in earlier)
     return f"another stretch of {names[block]}" if is_said else typical
