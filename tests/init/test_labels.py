@@ -92,3 +92,15 @@ def test_unlabelled_runs_are_anchored_only_if_runs_are_alike(gain, anchored):
     start = initialise_taught(runs, task, MODELS["taught"], lesson)
     assert len(start.paths) == anchored
     assert start.variation[1] == pytest.approx(gain, abs=0.12)
+
+
+def test_a_mark_anchors_its_segment_and_a_stretch_only_its_own_rows():
+    runs = runs_of(3)
+    table = table_of(runs[:2])
+    (first, second, end), other = table.start[table.series == "run1"][:3], table.series == "run0"
+    table = table[other | (table.start < end)].reset_index(drop=True)
+    table.loc[len(table) - 2, ["start", "end"]] = first + 5, first + 10
+    table.loc[len(table) - 1, ["start", "end"]] = second + 5, second + 6
+    anchored = alignment(runs, table)[1].vouched_for[1] != UNKNOWN
+    assert np.flatnonzero(anchored[: second - 3]).tolist() == list(range(first + 5, first + 10))
+    assert anchored[second + 3 : end - 3].all() and not anchored[end + 3 :].any()

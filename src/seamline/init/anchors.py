@@ -15,8 +15,10 @@ from seamline.model.dynamics.local import features
 
 
 def vouched_for(found: InitialSegmentation, lesson: Lesson, everywhere: bool = False) -> Paths:
-    """The segments that hold a known row, and those of regimes that nobody has shown.
+    """The known rows, the segments that hold a mark, and those of regimes that nobody has shown.
 
+    A mark is a single known row, and stands for its segment. A longer stretch says nothing of
+    what lies past its ends, where the start is often wrong.
     `everywhere` adds all others but the brief ones, which may be a blurred boundary.
     """
     paths = [np.array(lesson.order)[path] if lesson.order else path for path in found.paths]
@@ -29,10 +31,11 @@ def vouched_for(found: InitialSegmentation, lesson: Lesson, everywhere: bool = F
         labels = known.get(at, np.full_like(path, UNKNOWN))
         path = np.where(labels == UNKNOWN, path, labels)
         segment = np.cumsum(np.diff(path, prepend=path[0]) != 0)
-        kept = np.isin(segment, segment[labels != UNKNOWN]) | (path >= lesson.named)
+        kept = (labels != UNKNOWN) | (path >= lesson.named)
         kept |= bool(lesson.order) and (at in known or not lesson.shows_every_regime)
         kept |= np.bincount(segment)[segment] > brief
         if at in known:
+            kept |= np.isin(segment, segment[lesson.known[at].marks])
             kept &= ~lesson.known[at].hides(np.arange(len(path)))
         vouched.append(np.where(kept, path, UNKNOWN))
     return vouched

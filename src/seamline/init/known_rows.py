@@ -18,6 +18,11 @@ class KnownRows:
     ends: Int[np.ndarray, " stretch"]
     regimes: Int[np.ndarray, " stretch"]
 
+    @property
+    def marks(self) -> Int[np.ndarray, " mark"]:
+        """The rows that are known singly."""
+        return self.starts[(self.ends - self.starts == 1) & (self.regimes != UNKNOWN)]
+
     def hiding(self, hidden: Bool[np.ndarray, " stretch"]) -> "KnownRows":
         return replace(self, regimes=np.where(hidden, UNKNOWN, self.regimes))
 
