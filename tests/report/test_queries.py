@@ -135,7 +135,7 @@ def test_only_a_regime_without_a_name_is_said_to_have_no_label():
         return {query.reason for _, query in chosen if "no label" in query.reason}
 
     found = trained([0, 1, 2] * 40, names=["rest", "lift", "unnamed 1"])
-    assert asked(found)[0][1].reason == "a typical stretch of unnamed 1, which has no label yet"
+    assert asked(found)[0][1].reason == "a typical stretch with unnamed 1, which has no label yet"
     assert unlabelled()
     assert not unlabelled(names=NAMES)
     assert not unlabelled(held_out=HeldOut(np.eye(3, dtype=int), "run"))

@@ -255,7 +255,8 @@ def _reason(
     _, regimes, rivals, doubts, _ = query.blocks
     names = [called(query.names[regime]) for regime in regimes]
     block = np.where(unshown | ~unshown.any(), gains, -1).argmax()
-    typical = f"a typical stretch of {names[block]}"
+    stretch = f"stretch {'with' if np.diff(regimes).any() else 'of'} {names[block]}"
+    typical = f"a typical {stretch}"
     has_one_change = np.count_nonzero(np.diff(regimes)) == 1
     if unshown[block] and not has_one_change and doubts[block] <= _UNSURE:
         return typical + _NO_LABEL
@@ -266,4 +267,4 @@ def _reason(
     if has_one_change:
         return f"a change from {names[0]} to {names[-1]}"
     is_said = typical in (reason.removesuffix(_NO_LABEL) for reason in earlier)
-    return f"another stretch of {names[block]}" if is_said else typical
+    return f"another {stretch}" if is_said else typical
