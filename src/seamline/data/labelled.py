@@ -8,7 +8,6 @@ import numpy as np
 
 from seamline.data.series import Series
 
-
 #: Each is a start, an end and a name.
 Stretches = list[tuple[int, int, str]]
 
