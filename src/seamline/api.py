@@ -85,4 +85,4 @@ def fit(
     trained = train(configs, runs, lasting_settings(config))
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
-    return trained
+    return trained[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
@@ -17,13 +17,17 @@ from seamline.report.page import Report
 from seamline.result import Result
 from seamline.words import listed, printable
 
+if TYPE_CHECKING:
+    from seamline.training.held_out_score import Score
+
 # A batch is large enough to keep the kernels busy, and small enough for any machine's memory.
 _BATCH_CELLS, _BATCH_RUNS = 2_000_000, 1000
 
 
-def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
-    """Run one job. `swept` says which values it has of those that a multirun varies.
+def run(command: str, configs: Mapping[str, Any], swept: str = "") -> "Score | None":
+    """Run one job, and return the held-out score of a training that has one.
 
+    `swept` says which values it has of those that a multirun varies.
     For `train`, `configs` has the settings under each model that the data may choose.
     """
     config = next(iter(configs.values()))
@@ -32,7 +36,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
     settings = {key: value for key, value in vars(config).items() if key not in ("data", "output")}
     results: Iterable[Result]
     lines: dict[str, object] = {}
-    lasting, earlier = retraining.lasting_settings(config), None
+    lasting, earlier, score = retraining.lasting_settings(config), None, None
     if command == "train":
         runs = _read(config.data)
         if config.known is not None:
@@ -41,8 +45,9 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
         config.checkpoint = str(checkpoint)
-        if (model := train(configs, runs, lasting, always_show_bar=True)) is None:
-            return
+        if (trained := train(configs, runs, lasting, always_show_bar=True)) is None:
+            return None
+        model, score = trained
         lines["Model"] = model.description
         lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
         if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
@@ -54,6 +59,8 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
             )
         elif any(run.known for run in runs):
             lines["Held out"] = "no labels, so the accuracy is not measured"
+        if score and swept:
+            lines["Score"] = f"{score.value:.4f}"
         lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
     elif command == "segment":
@@ -91,6 +98,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> None:
     print(*report.summary(), sep="\n")
     for kind, text in lines.items():
         print(f"{kind + ':':12}{text}")
+    return score
 
 
 def _read(data: Source) -> Sequence[Series]:

@@ -29,6 +29,7 @@ from seamline.cli.compose import (
 )
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
+from seamline.cli.sweeps import HopelessSweep, Trial, Trials, explaining_sweeper, needs_score
 from seamline.config import typed
 from seamline.errors import SeamlineError
 
@@ -56,11 +57,16 @@ def launch(command: str, arguments: list[str], header: str) -> bool:
     version.setbase("1.3")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
     job = _Job(command, default_folder, overrides)
-    try:
-        with _leaving_no_empty_folder(default_folder):
-            _run_hydra(args, parser, job, str(config_folder()), command)
-    except (*CONFIG_ERRORS, ValueError) as error:
-        raise explain(error, command, overrides) from None
+    with _leaving_no_empty_folder(default_folder):
+        try:
+            with explaining_sweeper():
+                _run_hydra(args, parser, job, str(config_folder()), command)
+        except SeamlineError:
+            raise
+        except (*CONFIG_ERRORS, ValueError) as error:
+            raise explain(error, command, overrides) from None
+        finally:
+            job.trials.conclude(default_folder)  # after Ctrl-C too
     return not job.failed
 
 
@@ -87,13 +93,17 @@ class _Job:
     overrides: list[str]
     launcher_pid: int = field(default_factory=os.getpid)
     failed: bool = False
+    trials: Trials = field(default_factory=Trials)
 
-    def __call__(self, config: DictConfig) -> None:
+    def __call__(self, config: DictConfig) -> float | None:
         # Errors end here. Hydra would add lines of its own, and of a sweep's show only the first.
         notes.forget()
         notes.muted = self.command == "train" and is_helper_rank()
         try:
             return self._run(config)
+        except HopelessSweep as error:
+            complain(error)
+            sys.exit(1)  # a sweeper goes on after any exception
         except FAILURES as error:
             complain(error)
         except CONFIG_ERRORS as error:
@@ -103,9 +113,12 @@ class _Job:
         self.failed = True
         if os.getpid() != self.launcher_pid:
             raise RuntimeError("the job failed")  # only this reaches a launcher in another process
+        return None
 
-    def _run(self, config: DictConfig) -> None:
+    def _run(self, config: DictConfig) -> float | None:
         hydra = HydraConfig.get()
+        sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
+        choosing = sweeping and needs_score(self.command, hydra.sweeper)
         own = OmegaConf.to_container(hydra.overrides.task)
         assert isinstance(own, list)
         configs = {self.command: config}
@@ -117,7 +130,6 @@ class _Job:
             }
         config = next(iter(configs.values()))
         OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
         hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
         folder = _path(config.output or hydras or self.default_folder)
         if sweeping:
@@ -134,10 +146,20 @@ class _Job:
             _check_writable(path.parent)
         _check_writable(folder)
         own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
+        if sweeping:
+            self.trials.folder = folder.parent
+            self.trials.started.append(trial := Trial(hydra.job.num, swept))
         with _leaving_no_empty_folder(folder), _ranks_running(own):
-            run(
-                self.command, {name: self._typed(it, places) for name, it in configs.items()}, swept
+            settings = {name: self._typed(it, places) for name, it in configs.items()}
+            score = run(self.command, settings, swept)
+        if sweeping and score:
+            trial.score, trial.checkpoint = score, next(iter(settings.values())).checkpoint
+        elif choosing and not is_helper_rank():
+            raise HopelessSweep(
+                "nothing was held out, so the sweep has no score to choose by. "
+                "Give more runs or known regimes, or raise holdout."
             )
+        return score.value if score else None
 
     def _typed(self, config: DictConfig, places: dict[str, Path]) -> Any:
         for key, path in places.items():

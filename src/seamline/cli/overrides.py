@@ -58,7 +58,9 @@ def protect(override: str, sweepable: Collection[str] = ()) -> str:
             "quotes around a value that holds spaces or *."
         )
     if is_literal(key):
-        choices = _split(value) if key in sweepable and not _on_disk(key, value) else [value]
+        choices = [value]
+        if key in sweepable and not _on_disk(key, value):
+            choices = _split(re.sub(r"^choice\((.*)\)$", r"\1", value))
         return f"{left}={','.join(_text_value(key, choice) for choice in choices)}"
     return override if _parse(override) else f"{left}={quote(value)}"
 

@@ -20,6 +20,7 @@ from seamline.data import Series
 from seamline.errors import log
 from seamline.model import Model
 from seamline.report import plot_segmentation, plot_weights
+from seamline.training.held_out_score import Score
 from seamline.words import first_line
 
 _PATIENCE_SECONDS = 20
@@ -64,13 +65,25 @@ class FailsafeLogger(Logger):
         if "_logger" in vars(self):
             self._attempt(self._logger.save)
 
+    def log_score(self, score: Score | None, step: int) -> None:
+        """As a metric, which reaches both the history and the summary of a W&B run."""
+        if score:
+            self.log_metrics({"held_out/score": score.value}, step)
+        elif os.environ.get("WANDB_SWEEP_ID"):
+            log.warning(
+                "nothing was held out, so the sweep gets no held_out/score. "
+                "Give more runs or known regimes, or raise holdout."
+            )
+
     def log_model(self, model: Model, path: Path | None, run: Series, step: int) -> None:
-        """For W&B: the checkpoint, the names, the held-out score, a segmented run, and w."""
+        """For W&B: the checkpoint, the names, the held-out labels, a segmented run, and w."""
 
         def send() -> None:
             experiment, prior = self._logger.experiment, model._network.prior
             if path and self._config.logger.checkpoint:
                 experiment.log_artifact(str(path), name=f"model-{experiment.id}", type="model")
+            if path:
+                experiment.summary["checkpoint_path"] = str(path.absolute())
             experiment.summary["names"] = model.names
             if held := model.held_out:
                 experiment.summary["held_out/accuracy"] = held.accuracy

@@ -21,6 +21,7 @@ from seamline.model import Model
 from seamline.model.checkpoint import read_checkpoint
 from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.held_out_score import Score, held_out_score
 from seamline.training.lightning_module import SeamlineModule
 from seamline.training.loggers import FailsafeLogger
 from seamline.training.saving import KeepProgress, SafeCheckpointIO
@@ -32,11 +33,11 @@ def train(
     runs: Sequence[Series],
     lasting: dict[str, Any],
     always_show_bar: bool = False,
-) -> Model | None:
-    """The trained model on rank 0, and None on the others. The runs carry what is known.
+) -> tuple[Model, Score | None] | None:
+    """The trained model and its held-out score on rank 0, and None on the others.
 
-    `configs` has the settings under each model that the data may choose, by its name.
-    The checkpoint keeps those in `lasting`.
+    The runs carry what is known. `configs` has the settings under each model that the data may
+    choose, by its name. The checkpoint keeps those in `lasting`.
     """
     config = next(iter(configs.values()))
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
@@ -79,9 +80,12 @@ def train(
                 log.warning("training did not improve on its start, so the start is kept.")
             if progress:
                 progress.unlink(missing_ok=True)
+            held = [data.runs[index] for index in data.held_out]
+            score = held_out_score(model, held, config.partial)
             if logger:
+                logger.log_score(score, trainer.global_step)
                 logger.log_model(model, checkpoint, runs[0], trainer.global_step)
-            return model
+            return model, score
     finally:
         if logger:
             logger.close(succeeded=model is not None)
