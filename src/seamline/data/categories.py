@@ -49,7 +49,7 @@ def share_levels(runs: Sequence[Series], places: list[str], notes: Notes) -> Seq
     for run, where in zip(runs, places, strict=True):
         for name in found.keys() - run.categories.keys():
             numbers = _spelt_numbers(run, name)
-            if numbers and not _has_numbers(list(found[name])):
+            if numbers and not has_numbers(list(found[name])):
                 raise SeamlineError(
                     f"{where}: column {quote(name)} holds numbers, but other series have text "
                     f"there, such as {quote(min(found[name]))}. Write them alike."
@@ -76,7 +76,7 @@ def recode(run: Series, categories: Categories, where: str, notes: Notes) -> Ser
         codes, rows = np.unique(column[present], return_inverse=True)
         if name in run.categories:
             written = [run.categories[name][int(code)] for code in codes]
-        elif _has_numbers(levels):
+        elif has_numbers(levels):
             written = _spelt_numbers(run, name)
         else:  # Codes already, as in an array of a series' values.
             check_codes(run, name, levels, where)
@@ -104,7 +104,7 @@ def check_codes(run: Series, name: str, levels: Sequence[str], where: str) -> No
         )
 
 
-def _has_numbers(levels: Sequence[str]) -> bool:
+def has_numbers(levels: Sequence[str]) -> bool:
     """As the stages "rest", "1" and "2" have, so that a run may hold nothing but numbers."""
     return any(level.isdigit() for level in levels)
 

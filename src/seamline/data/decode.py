@@ -18,7 +18,7 @@ _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256
 
 
 def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
-    encoding = _marked(data) or settings.encoding
+    encoding = marked_encoding(data) or settings.encoding
     if encoding is None and len(re.findall(rb"\x00+|[\x01-\x08]", data[:1000])) > 2:
         raise SeamlineError(
             f"{where} is not a table that Seamline can read. "
@@ -34,7 +34,7 @@ def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
                     f"{where}, line {line} is not valid {encoding}. "
                     "Save the file as UTF-8, or set data.encoding to its encoding."
                 ) from None
-            encoding = _code_page(data)
+            encoding = code_page(data)
             notes.add(where, f"read as {encoding}. If names look wrong, set data.encoding.")
             data = data.decode(encoding, errors="replace").encode()
     # A logger that loses power leaves zeros at the end, and DOS a Ctrl-Z.
@@ -49,7 +49,7 @@ def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
     return data
 
 
-def _marked(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -61,7 +61,7 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
-def _code_page(data: bytes) -> str:
+def code_page(data: bytes) -> str:
     words = b" ".join(re.findall(rb"[^\r\n,;\t]*[\x80-\xff][^\r\n,;\t]*", data[:20_000]))
     attempt = words.decode(errors="replace")
     if 4 * attempt.count("\ufffd") < sum(not char.isascii() for char in attempt):

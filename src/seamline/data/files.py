@@ -23,7 +23,7 @@ from seamline.data.sources import EXCEL, PARQUET, suffix
 from seamline.errors import SeamlineError, import_extra
 from seamline.words import first_line, listing, printable, quote
 
-_PACKERS: dict[bytes, Callable[..., Any]] = {
+PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -93,7 +93,7 @@ def _load(
 
 def _unpack(raw: io.BufferedReader, where: str, settings: Settings) -> IO[bytes]:
     """A file that can seek, unpacked if it was compressed."""
-    opener = next((way for magic, way in _PACKERS.items() if raw.peek(8).startswith(magic)), None)
+    opener = next((way for magic, way in PACKERS.items() if raw.peek(8).startswith(magic)), None)
     if opener is None:
         return raw if raw.seekable() else io.BytesIO(_read_text(raw, where, settings))
     with opener(raw) as packed:

@@ -103,6 +103,9 @@ class Settings:
                     f"{where} is over the limit of {limit:,} {unit}. {remedy}, or raise data.{key}."
                 )
 
+    def missing_words(self) -> set[str]:
+        return {str(word).strip().casefold() for word in self.missing or []}
+
     def missing_numbers(self) -> list[float]:
         """Those entries of `missing` that are numbers, such as a logger's -999."""
         numbers = []

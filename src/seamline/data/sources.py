@@ -27,7 +27,7 @@ _PROSE = re.compile(r"(readme|licen[cs]e|copying|notice|changelog)\b", re.IGNORE
 def is_single(source: Any) -> bool:
     """Whether `source` is one array, frame, Series or file, and not a list, folder or glob."""
     if isinstance(source, str | os.PathLike):
-        path = _as_path(source)
+        path = as_path(source)
         return not os.path.isdir(path) and (os.path.exists(path) or not _is_pattern(path))  # noqa: PTH110, PTH112
     return not _is_collection(source) and getattr(source, "ndim", None) != 3
 
@@ -70,7 +70,7 @@ def _flatten(source: Any, notes: Notes) -> list[Any]:
     if isinstance(source, str | os.PathLike):
         if not os.fspath(source):
             raise SeamlineError("the path is empty. Give a file, a folder or a glob.")
-        path = _as_path(source)
+        path = as_path(source)
         try:
             return _files(path, notes)
         except (OSError, ValueError) as error:
@@ -129,7 +129,7 @@ def _are_categories(cells: Sequence[Any]) -> bool:
     distinct = set(texts)
     if len(distinct) == len(texts) or any(map(_EXTENSION.search, distinct)):
         return False
-    return not all("*" in text or os.path.exists(_as_path(text)) for text in distinct)  # noqa: PTH110
+    return not all("*" in text or os.path.exists(as_path(text)) for text in distinct)  # noqa: PTH110
 
 
 def _is_number(item: Any) -> bool:
@@ -137,7 +137,7 @@ def _is_number(item: Any) -> bool:
     return item is None or (scalar and not isinstance(item, str))
 
 
-def _as_path(source: str | os.PathLike[str]) -> Path:
+def as_path(source: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own raises on "~$book.xlsx")
 
 

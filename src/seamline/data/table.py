@@ -41,6 +41,8 @@ class Table:
     bare: bool = False
     #: The columns that were a frame's index, and so are not channels.
     index: list[str] = field(default_factory=list)
+    #: The first row shows the form of the times, and one of another form is missing, not refused.
+    lenient: bool = False
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -103,7 +105,7 @@ class Table:
     def encode(self, name: str, settings: Settings, notes: Notes) -> list[str]:
         """A column's sorted levels. From now on, its `numbers` are positions among them."""
         codes, cells = self._distinct(name)
-        texts, words = [_level(cell) for cell in cells], _missing_words(settings)
+        texts, words = [_level(cell) for cell in cells], settings.missing_words()
         levels = set(texts)
         for text in sorted(levels):
             if text.casefold() in words or is_missing_category(text):
@@ -129,7 +131,7 @@ class Table:
     def _from_text(self, name: str, settings: Settings, notes: Notes) -> np.ndarray:
         codes, cells = self._distinct(name)
         values = np.full(len(cells) + 1, np.nan)  # The code of a missing cell is -1.
-        words = _missing_words(settings)
+        words = settings.missing_words()
         texts = {}
 
         def refuse(at: int, fault: str) -> SeamlineError:
@@ -171,10 +173,6 @@ def as_written(cell: object) -> str:
 
 def _level(cell: object) -> str:
     return tidy(as_written(cell))
-
-
-def _missing_words(settings: Settings) -> set[str]:
-    return {str(word).strip().casefold() for word in settings.missing or []}
 
 
 def as_table(source: Any, where: str, settings: Settings) -> Table:

@@ -24,8 +24,7 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
     """The table in UTF-8 text whose lines end in a line feed."""
     if not re.search(rb"\S", data):
         raise SeamlineError(f"{where} is empty. Check the export, or leave this file out.")
-    if re.match(rb'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', data, re.IGNORECASE):
-        raise SeamlineError(f"{where} is JSON, XML or HTML, not a table. Save it as CSV.")
+    refuse_markup(data, where)
     try:
         head = _head(data, settings)
         layout = find_layout([line.decode() for line in head], where, settings)
@@ -49,7 +48,7 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
     names = column_names(cells + [""] * (width - len(cells)))
     count = body.count(b"\n") + 1
     settings.check_size(where, rows=count, channels=width, size=4 * count * width)
-    decimal = settings.decimal or _decimal(layout, names, where, notes)
+    decimal = settings.decimal or find_decimal(layout, names, where, notes)
     frame = _read_csv(body, layout, names, decimal, where, settings)
     frame.index = pd.RangeIndex(layout.start + 1, layout.start + 1 + len(frame))
     frame = _without_blank_rows(frame, body, layout, where, notes)
@@ -60,6 +59,11 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
         frame, names = frame.iloc[:, :width], column_names((cells + [""] * width)[:width])
     frame.columns = pd.Index(names, dtype=object)
     return Table(frame, where, unit, decimal)
+
+
+def refuse_markup(data: bytes, where: str) -> None:
+    if re.match(rb'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', data, re.IGNORECASE):
+        raise SeamlineError(f"{where} is JSON, XML or HTML, not a table. Save it as CSV.")
 
 
 def _head(data: bytes, settings: Settings) -> list[bytes]:
@@ -98,7 +102,7 @@ def _without_footer(data: bytes, begin: int, layout: Layout) -> tuple[bytes, lis
     return data[begin : max(begin, end)], footer
 
 
-def _decimal(layout: Layout, names: list[str], where: str, notes: Notes) -> str | None:
+def find_decimal(layout: Layout, names: list[str], where: str, notes: Notes) -> str | None:
     """The file's decimal mark, or None if its first rows do not show it."""
     numeric = [at for at, kind in layout.kinds.items() if kind is Kind.NUMBER]
     for rows in (layout.sample, [row for row in layout.head if row.start >= layout.start]):

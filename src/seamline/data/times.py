@@ -89,7 +89,7 @@ def _by_format(table: Table, name: str, text: pd.Series, form: str) -> Times:
         parsed = pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form)
     except (ValueError, re.error) as error:
         raise SeamlineError(f"data.date_format: {first_line(error)}. Correct it.") from None
-    if (wrong := (parsed.isna() & (text != "")).to_numpy()).any():
+    if (wrong := (parsed.isna() & (text != "")).to_numpy()).any() and not table.lenient:
         row = int(wrong.argmax())
         raise SeamlineError(
             f"{table.locate(row, name)}: {quote(text.iloc[row])} does not have the form "
@@ -117,7 +117,7 @@ def _by_parts(table: Table, name: str, text: pd.Series, settings: Settings) -> T
         return f"{table.locate(row, name)}: {quote(cells[row])}"
 
     days = np.full(len(dates), np.datetime64("NaT", "us"))
-    days[dated] = _dates(list(dates[dated]), settings.dayfirst, locate)
+    days[dated] = _dates(list(dates[dated]), settings.dayfirst, table.lenient, locate)
     shown = days[date_codes] + since_midnight
     return Times(shown, shown - offset)
 
@@ -156,7 +156,9 @@ def _words(day: str) -> str:
     return day + " 1" if " w " in day else day.replace(" m ", " ")
 
 
-def _dates(written: list[str], dayfirst: bool | None, locate: Callable[[int], str]) -> np.ndarray:
+def _dates(
+    written: list[str], dayfirst: bool | None, lenient: bool, locate: Callable[[int], str]
+) -> np.ndarray:
     """One reading that fits all of a column's distinct dates."""
     words = pd.Series([_words(day) for day in written], dtype=object)
     ordered = {None: [_DAY_FIRST, _MONTH_FIRST], True: [_DAY_FIRST], False: [_MONTH_FIRST]}
@@ -166,8 +168,12 @@ def _dates(written: list[str], dayfirst: bool | None, locate: Callable[[int], st
     if dayfirst is None and _fits(words[0], ["%y %m %d"]) and len(words[0].split()[-1]) <= 2:
         # Read from the wrong end, days that follow one another lie years apart.
         days = _strptime(words, ["%y %m %d"])
-        if not np.isnat(days).any() and all(5 * np.ptp(days) < np.ptp(d) for _, d in fitting):
+        if lenient or (
+            not np.isnat(days).any() and all(5 * np.ptp(days) < np.ptp(d) for _, d in fitting)
+        ):
             return days
+    if lenient and tried:
+        return tried[0][1]
     if not fitting:
         at = max((int(np.isnat(days).argmax()) for _, days in tried), default=0)
         raise SeamlineError(
