@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Bool, Float, Int
 
 from seamline.errors import log
+from seamline.jit import kernel
 
 # Quantiles of the distance between two values of Gaussian noise, in standard deviations. They are
 # good to three figures; more would move seeded results.
 GAUSSIAN_DISTANCE = {0.5: 0.954, 0.75: 1.63, 0.95: 2.772727}
+_UPPER_QUARTILE = GAUSSIAN_DISTANCE[0.75]
 
 
 def noise_std(moves: Float[np.ndarray, " move"], quantile: float) -> float:
@@ -36,20 +37,60 @@ class SpikeRule(NamedTuple):
     ) -> Int[np.ndarray, " spike"]:
         """The rows that stand out by `height`, and by `deviations` of the noise near them."""
         rows = np.flatnonzero(~np.isnan(channel))
-        if np.isinf(height) or len(rows) < self.median_rows:
+        if np.isinf(height):
             return rows[:0]
-        seen, reach = channel[rows], self.median_rows // 2
-        windows = sliding_window_view(np.pad(seen, reach, "reflect"), self.median_rows)
-        # A row that far from the median is as far from a row before it, which few rows are.
-        (tall,) = np.any([abs(seen - windows[:, at]) > height for at in range(reach)], 0).nonzero()
-        if not len(tall):
-            return tall
-        moves = np.abs(np.diff(seen, append=seen[-2 if self.mirror else -1]))
-        moves = np.pad(moves, self.nearby_moves // 2, "reflect" if self.mirror else "constant")
-        offsets = np.abs(seen[tall] - np.median(windows[tall], axis=1))
-        tall, offsets = tall[offsets > height], offsets[offsets > height]
-        nearby = np.quantile(sliding_window_view(moves, self.nearby_moves)[tall], 0.75, axis=1)
-        return rows[tall[offsets > deviations * (nearby / GAUSSIAN_DISTANCE[0.75])]]
+        seen = channel[rows].astype(np.float64)
+        return rows[_spikes(self, seen, float(height), float(deviations))]
+
+
+@kernel
+def _spikes(
+    rule: SpikeRule, seen: Float[np.ndarray, " row"], height: float, deviations: float
+) -> Bool[np.ndarray, " row"]:
+    found = np.empty(len(seen), dtype=np.bool_)
+    for row in range(len(seen)):
+        found[row] = is_spike(rule, seen, row, height, deviations)
+    return found
+
+
+@kernel
+def is_spike(
+    rule: SpikeRule, seen: Float[np.ndarray, " row"], row: int, height: float, deviations: float
+) -> bool:
+    """For one row of a channel without gaps."""
+    rows, reach, tall = len(seen), rule.median_rows // 2, False
+    if rows < rule.median_rows:
+        return False
+    # A row that far from the median is as far from a row before it, which few rows are.
+    for at in range(row - reach, row):
+        tall |= abs(seen[row] - seen[abs(at)]) > height
+    if not tall:
+        return False
+    around = np.empty(max(rule.median_rows, rule.nearby_moves))
+    for at in range(rule.median_rows):
+        _insert(around, at, seen[_reflected(row - reach + at, rows)])
+    offset = abs(seen[row] - around[reach])
+    for at in range(rule.nearby_moves):
+        move = row - rule.nearby_moves // 2 + at
+        move = min(_reflected(move, rows), rows - 2) if rule.mirror else move
+        _insert(around, at, abs(seen[move + 1] - seen[move]) if 0 <= move < rows - 1 else 0.0)
+    rank, part = divmod(3 * (rule.nearby_moves - 1), 4)
+    quartile = around[rank] + part / 4 * (around[rank + 1] - around[rank])
+    return offset > height and offset > deviations * (quartile / _UPPER_QUARTILE)
+
+
+@kernel(inline="always")
+def _reflected(row: int, rows: int) -> int:
+    return rows - 1 - abs(rows - 1 - row % (2 * rows - 2))
+
+
+@kernel(inline="always")
+def _insert(ordered: Float[np.ndarray, " slot"], count: int, value: float) -> None:
+    """Into the first `count`, which are sorted. NumPy's sort takes seconds to compile."""
+    while count and ordered[count - 1] > value:
+        ordered[count] = ordered[count - 1]
+        count -= 1
+    ordered[count] = value
 
 
 def note_spikes(spikes: list[tuple[str, Int[np.ndarray, " spike"]]], of: str = "the rows") -> None:

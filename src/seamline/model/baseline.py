@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from seamline.result import UNLIKE
 
-_BLOCK = 32
+BLOCK = 32
 # Among hundreds of real segments some always fit badly. So the spread is widened, until only a
 # segment this many times as far off as the worst in a poor training run counts as unlike.
 _LEEWAY, _POOR_RUNS = 2.0, 0.05
@@ -43,7 +43,7 @@ class ScoreBaseline(nn.Module):
             own = scores[regimes == regime] if (regimes == regime).any() else scores
             blocks = _block_means(own)
             # A few blocks say little of their spread, so it is at least that of independent rows.
-            floor = own.std() / np.sqrt(_BLOCK if len(blocks) > 4 else 4)
+            floor = own.std() / np.sqrt(BLOCK if len(blocks) > 4 else 4)
             self.mean[regime] = float(own.mean())
             self.spread[regime] = float(max(blocks.std(), floor, 0.05))
             self.least[regime] = float(blocks.min())
@@ -61,19 +61,19 @@ class ScoreBaseline(nn.Module):
         if not len(rows):
             return 0.0, None
         mean, spread, least = (float(each[regime]) for each in (self.mean, self.spread, self.least))
-        distance = (float(scores[rows].mean()) - mean) / spread * min(1, len(rows) / _BLOCK) ** 0.5
+        distance = (float(scores[rows].mean()) - mean) / spread * min(1, len(rows) / BLOCK) ** 0.5
         if distance < UNLIKE:
             return distance, slice(0, len(scores))
         # Among many blocks some are poor by chance: an odd one is far below the worst in training.
         odd = np.flatnonzero(_block_means(scores[rows]) < least + 2 * UNLIKE * spread)
-        if not len(odd) or len(rows) < _BLOCK:
+        if not len(odd) or len(rows) < BLOCK:
             return distance, None
-        blocks = len(rows) // _BLOCK
+        blocks = len(rows) // BLOCK
         first, last = odd[0] * len(rows) // blocks, (odd[-1] + 1) * len(rows) // blocks
         return distance, slice(int(rows[first]), int(rows[last - 1]) + 1)
 
 
 def _block_means(scores: Float[np.ndarray, " row"]) -> Float[np.ndarray, " block"]:
-    blocks = max(1, len(scores) // _BLOCK)
+    blocks = max(1, len(scores) // BLOCK)
     edges = np.arange(blocks + 1) * len(scores) // blocks
     return np.add.reduceat(scores, edges[:-1], dtype=np.float64) / np.diff(edges)

@@ -1,6 +1,6 @@
 """What explains a row besides its regime: the user's inputs, the time, and the seasons."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,21 +47,29 @@ class Covariates:
 
     def __call__(self, series: Series) -> Float[np.ndarray, "time covariate"]:
         """NaN where an input is missing."""
-        columns = []
-        for name, mean, unit in self.inputs:
+        inputs = []
+        for name in self.input_columns:
             if series.inputs is None or name not in series.input_columns:
                 raise SeamlineError(f"{series.name} lacks the input {name!r}. Name it in inputs.")
-            columns.append((series.inputs[:, series.input_columns.index(name)] - mean) / unit)
-        if self.span:
-            time = Clock(*self.clock)(series)
-            columns.append((time - time[0]) / self.span)
-            columns += self._seasons(series, time if self.dated else time - time[0])
-        return np.column_stack([np.empty((len(series), 0)), *columns])
+            inputs.append(series.inputs[:, series.input_columns.index(name)])
+        self.check_time(series)
+        time = Clock(*self.clock)(series) if self.span else np.zeros(len(series))
+        return self.at(inputs, time, time[0])
 
-    def _seasons(self, series: Series, time: Time) -> list[Float[np.ndarray, " time"]]:
-        if self.seasons and self.dated and not Clock(*self.clock).reads(series):
+    def at(
+        self, inputs: Iterable[Float[np.ndarray, " time"]], time: Time, began: float
+    ) -> Float[np.ndarray, "time covariate"]:
+        """For any rows of a run whose first was at the time `began`."""
+        pairs = zip(inputs, self.inputs, strict=True)
+        columns = [(column - mean) / unit for column, (_, mean, unit) in pairs]
+        if self.span:
+            columns.append((time - began) / self.span)
+            columns += [Pattern(*own)(time if self.dated else time - began) for own in self.seasons]
+        return np.column_stack([np.empty((len(time), 0)), *columns])
+
+    def check_time(self, series: Series) -> None:
+        if self.span and self.seasons and self.dated and not Clock(*self.clock).reads(series):
             raise SeamlineError(
                 f"this model's season follows a time column, and {series.name} has none of that "
                 "kind. Read it with its time."
             )
-        return [Pattern(*fields)(time) for fields in self.seasons]

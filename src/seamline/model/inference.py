@@ -111,7 +111,7 @@ def _is_fragment(network: Network, partial: bool) -> bool:
     return partial and not network.prior.recurs
 
 
-def _chunk_rows(network: Network) -> int:
+def chunk_rows(network: Network) -> int:
     return max(16, network.reach, CHUNK // network.numbers_a_row())
 
 
@@ -124,7 +124,7 @@ def _sweep(
     network: Network, series: list[Series], partial: bool
 ) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
-    sizes, device, size = network.architecture, network.temper.device, _chunk_rows(network)
+    sizes, size = network.architecture, chunk_rows(network)
     runs = [network.scaled(each, _is_fragment(network, partial)) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
@@ -140,10 +140,7 @@ def _sweep(
         given = Observations.join(
             [network.observe(runs[at[0]], own) for at, own in zip(taken, rows, strict=True)]
         )
-        total, mean = _expected(network, given.to(device), pad_sequence(rows, batch_first=True))
-        top = total.amax(2)
-        relative = (total - top[..., None]) * float(network.temper)
-        top[~(given.latent & given.seen[..., -sizes.channels :].any(2))] = torch.nan
+        relative, top, mean = expected_log_lik(network, given, pad_sequence(rows, batch_first=True))
         for at, ((index, first, last), own) in enumerate(zip(taken, rows, strict=True)):
             inner = slice(first - int(own[0]), last - int(own[0]))
             if not relative[at, inner].isfinite().all():
@@ -160,14 +157,44 @@ def _sweep(
     return log_lik, common, states
 
 
-def _expected(
-    network: Network, given: Observations, rows: Int[Tensor, "batch time"]
-) -> tuple[LogLik, States]:
-    """The log-likelihood in each regime, averaged over the encoder's states, and their mean."""
+def expected_log_lik(
+    network: Network, given: Observations, rows: Int[Tensor, "batch time"], skip: int = 0
+) -> tuple[LogLik, Float[Tensor, "batch time"], States]:
+    """As `_sweep`, for a batch of observations at these rows, of which the first `skip` are margin.
+
+    The log-likelihood is averaged over the encoder's states. The largest is NaN where a row has too
+    little to go on.
+    """
+    given = given.to(network.temper.device)
     mean, log_std = network.encoder(given.values, given.seen)
-    draws = network.state_noise(rows, mean)
-    totals = [terms_at(network, given, mean, log_std, noise).total for noise in draws]
-    return torch.stack(totals).mean(0).cpu(), mean.cpu()
+    if (cut := skip - max(1, network.transition.reach, network.emission.reach)) > 0:
+        mean, log_std, rows, skip = mean[:, cut:], log_std[:, cut:], rows[:, cut:], skip - cut
+        given = given.each(lambda own: own[:, cut:] if own.ndim > 1 else own - cut)
+    total = _averaged(network, given, mean, log_std, network.state_noise(rows, mean))[:, skip:]
+    top = total.amax(2)
+    relative = (total - top[..., None]) * network.temper
+    scored = given.latent & given.seen[..., -network.architecture.channels :].any(2)
+    return relative.cpu(), top.where(scored[:, skip:], torch.nan).cpu(), mean[:, skip:].cpu()
+
+
+def _averaged(
+    network: Network,
+    given: Observations,
+    mean: States,
+    log_std: States,
+    draws: Sequence[States | None],
+) -> LogLik:
+    count, noises = len(draws), [noise for noise in draws if noise is not None]
+    if len(noises) < count or count * mean.shape[:2].numel() * network.numbers_a_row() > CHUNK:
+        totals = [terms_at(network, given, mean, log_std, noise).total for noise in draws]
+        return torch.stack(totals).mean(0)
+
+    # For a few rows, the calls cost more than the arithmetic, so the draws go as one batch.
+    def repeated(own: Tensor) -> Tensor:
+        return torch.cat([own] * count)
+
+    arguments = given.each(repeated), repeated(mean), repeated(log_std), torch.cat(noises)
+    return terms_at(network, *arguments).total.unflatten(0, (count, -1)).mean(0)
 
 
 def _reconstruct(
@@ -178,7 +205,7 @@ def _reconstruct(
     partial: bool,
 ) -> Float[np.ndarray, "time channel"] | None:
     """The expected observation at the smoothed states, in the user's units."""
-    size, expected = _chunk_rows(network), np.empty(run.values.shape)
+    size, expected = chunk_rows(network), np.empty(run.values.shape)
     emission, device = network.emission, network.temper.device
     inputs = network.scaled(run).inputs if network.architecture.inputs else None
     for first in range(0, len(run), size):

@@ -14,11 +14,11 @@ from seamline.data.noise import SpikeRule, noise_std
 
 # Checkpoints store only each channel's height, so these are part of their format. The deviations
 # are 3.5 upper quartiles of the moves nearby, and a hair more, so that a tie is no spike.
-_SPIKES, _NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
+SPIKES, NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
 _SAMPLED_ROWS = 200_000
 _BASELINE_SHARE = 0.1
 # Far enough out to tell any regime apart, near enough that squares stay finite in float32.
-_FARTHEST = 1e6
+FARTHEST = 1e6
 
 EachRun = Literal["centred", "standardised"]
 
@@ -37,7 +37,7 @@ class Run:
             return self
         filled = gaps.filled(covariates)
         whole = torch.from_numpy(~np.isnan(covariates).any(axis=1, keepdims=True))
-        inputs = torch.from_numpy(filled.clip(-_FARTHEST, _FARTHEST)).float()
+        inputs = torch.from_numpy(filled.clip(-FARTHEST, FARTHEST)).float()
         return Run(self.values, self.seen & whole, inputs)
 
     def __len__(self) -> int:
@@ -72,6 +72,11 @@ class Scaling(nn.Module):
         self.register_buffer("rise", torch.zeros_like(self.centre))
         self.register_buffer("baseline_rows", torch.tensor(1))
 
+    @property
+    def usual_rows(self) -> int:
+        """About the median length of the training runs."""
+        return round(int(self.baseline_rows) / _BASELINE_SHARE)
+
     def learn(
         self,
         runs: Sequence[Float[np.ndarray, "time channel"]],
@@ -96,7 +101,7 @@ class Scaling(nn.Module):
             if outliers is not None:
                 self.spike_height[channel] = height = _spike_height(columns, outliers)
                 for column in columns:
-                    column[_SPIKES.find(column, height, _NEARBY_DEVIATIONS)] = np.nan
+                    column[SPIKES.find(column, height, NEARBY_DEVIATIONS)] = np.nan
             columns = [column[~np.isnan(column)] for column in columns]
             centre, scale = _centre_and_scale(np.concatenate([each[::stride] for each in columns]))
             self.centre[channel], self.scale[channel] = centre, scale
@@ -132,7 +137,7 @@ class Scaling(nn.Module):
             seen[:, channel] = present = ~np.isnan(column)
             if present.any():
                 column = (gaps.interpolated(column) - offset) / scale
-                scaled[:, channel] = column.clip(-_FARTHEST, _FARTHEST)
+                scaled[:, channel] = column.clip(-FARTHEST, FARTHEST)
         return Run(torch.from_numpy(scaled), torch.from_numpy(seen))
 
     def units(
@@ -164,7 +169,7 @@ class Scaling(nn.Module):
         self, values: Float[np.ndarray, "time all"], channel: int
     ) -> Float[np.ndarray, " time"]:
         column = values[:, channel].astype(np.float64)
-        column[_SPIKES.find(column, float(self.spike_height[channel]), _NEARBY_DEVIATIONS)] = np.nan
+        column[SPIKES.find(column, float(self.spike_height[channel]), NEARBY_DEVIATIONS)] = np.nan
         return column
 
     def _baseline(self, column: Float[np.ndarray, " row"]) -> float:

@@ -13,6 +13,7 @@ from seamline.chain.marginal import (
     Lengths,
     checked,
 )
+from seamline.chain.online import Moves
 from seamline.chain.plain import without_padding
 from seamline.chain.posterior import Posterior
 from seamline.chain.sweep import Sweep
@@ -87,6 +88,10 @@ class PathPrior(nn.Module, ABC):
         partial: bool = False,
     ) -> list[Posterior]:
         """P(path | series) for each series. It is always worked out on the CPU."""
+
+    def _moves(self, usual_rows: int, partial: bool) -> Moves:
+        """The prior for a run whose end is not known. Those of training had `usual_rows`."""
+        raise NotImplementedError
 
     @abstractmethod
     def log_prior(self) -> Float[Tensor, ""]:

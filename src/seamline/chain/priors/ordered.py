@@ -18,6 +18,7 @@ from seamline.chain.marginal import (
     open_ends,
     ordered_marginal,
 )
+from seamline.chain.online import Moves
 from seamline.chain.plain import precise
 from seamline.chain.posterior import Posterior
 from seamline.chain.priors.base import PathPrior, overhang, posteriors
@@ -144,6 +145,13 @@ class OrderedPrior(PathPrior):
             weights = log_w.numpy()
         sweep = Sweep.ordered(log_lik.numpy(), weights, log_ends, rows, min_lengths, threads)
         return posteriors([sweep])
+
+    def _moves(self, usual_rows: int, partial: bool) -> Moves:
+        """w needs the run's length. In its place, changes come at the rate that training saw."""
+        flat = np.zeros(self.regimes)
+        log_first = flat if partial else np.r_[0.0, flat[1:] - np.inf]
+        switch = np.eye(self.regimes, k=1) * min(0.5, self.regimes / usual_rows)
+        return Moves(log_first, flat, switch, True, self.min_length, self.phases)
 
     def _weights(
         self, log_lik: Tensor, lengths: Int[np.ndarray, " batch"]

@@ -13,6 +13,7 @@ from seamline.chain.autograd import recurring_total
 from seamline.chain.marginal import (
     Lengths,
 )
+from seamline.chain.online import Moves
 from seamline.chain.plain import precise
 from seamline.chain.posterior import Posterior
 from seamline.chain.priors.base import PathPrior, overhang, posteriors
@@ -108,6 +109,14 @@ class FreePrior(PathPrior):
             entries, log_first, log_switch, rows, min_lengths, torch.get_num_threads()
         )
         return posteriors([sweep], min_length - 1 if partial else 0)
+
+    def _moves(self, usual_rows: int, partial: bool) -> Moves:
+        log_first, log_switch = (
+            each.double().numpy(force=True) for each in (self._log_first(), self.log_switch())
+        )
+        switch = np.exp(log_switch) * (1 - np.eye(self.regimes))
+        log_stay = log_switch.diagonal().copy()
+        return Moves(log_first, log_stay, switch, False, self.min_length, self.phases)
 
     def _same(self) -> Bool[Tensor, "regime regime"]:
         return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)

@@ -1,0 +1,150 @@
+"""`Scaling` without the future: each row's spikes, gaps and units from a few rows beyond it."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from seamline.data.noise import SpikeRule, is_spike
+from seamline.jit import kernel
+from seamline.model.scaling import FARTHEST, NEARBY_DEVIATIONS, SPIKES, Scaling
+
+Cells = Float[np.ndarray, "row column"]
+Seen = Bool[np.ndarray, "row column"]
+
+# A spike is judged by so many rows on each side. A gap holds its last value until its end is so
+# few rows away, and is a straight line from there.
+_SPIKE_ROWS, _GAP_ROWS = SPIKES.nearby_moves // 2, 4
+_LONGEST_WARM_UP = 256
+# What is carried from row to row for each column: its last value, and its moments so far.
+_CARRIED = _LAST, _COUNT, _MEAN, _SQUARES = tuple(range(4))
+# What is fixed for each. The limits are those of a run's own mean and standard deviation.
+_FIXED = _HEIGHT, _OFFSET, _SCALE, _LOW, _HIGH, _LEAST, _MOST = tuple(range(7))
+
+
+class CausalScaling:
+    """Its columns are the channels, and then the covariates, which only have their gaps filled.
+
+    Where each run has its own scale, recurring regimes go by the mean and spread of the rows so
+    far. Those in order go by the first rows, as a partial run does, since their mean never settles.
+    """
+
+    kept = ("_rows", "_finished", "_carried", "_fixed")
+    #: How many later rows a row waits for.
+    lookahead = _SPIKE_ROWS + _GAP_ROWS
+
+    def __init__(self, scaling: Scaling, recurs: bool, covariates: int) -> None:
+        self._scaling, drifts = scaling, scaling.drifts.numpy(force=True)
+        self._running = len(drifts) if recurs and drifts.any() else 0
+        self._hidden = np.flatnonzero(drifts & (not recurs and not drifts.all()))
+        #: The first so many rows are scaled together, and wait for each other.
+        self.warm_up = min(int(scaling.baseline_rows), _LONGEST_WARM_UP) * int(drifts.any())
+        bounds = scaling.bounds.numpy(force=True)
+        own = (scaling.spike_height, scaling.centre, scaling.scale)
+        fixed = [*(each.numpy(force=True) for each in own), *bounds[:, 0].T, *np.exp(bounds[:, 1].T)]
+        plain = np.array([np.inf, 0, 1, 0, 0, 0, 0])[:, None].repeat(covariates, 1)
+        self._fixed = np.hstack([np.stack(fixed), plain])
+        self._carried = np.zeros((len(_CARRIED), self._fixed.shape[1]))
+        self._carried[_LAST] = np.nan
+        self._rows, self._finished = np.empty((0, self._fixed.shape[1])), 0
+
+    def push(self, cells: Cells, last: bool) -> tuple[Cells, Seen, int]:
+        """All rows that were not finished, scaled; and how many of them now are."""
+        rows, first = np.concatenate([self._rows, cells]), min(self._finished, _SPIKE_ROWS)
+        stop = len(rows) if last else max(first, len(rows) - self.lookahead)
+        together = 0 if self._finished else self.warm_up
+        if together and not self._running:
+            self._take_baseline(rows[:together])
+        stop = 0 if stop < together and not last else stop
+        scaled = np.empty((len(rows) - first, rows.shape[1]), dtype=np.float32)
+        seen = np.empty(scaled.shape, dtype=bool)
+        state = self._fixed, self._carried, self._running, together
+        _scale(SPIKES, rows, first, stop, *state, scaled, seen)
+        if len(self._hidden):
+            scaled[:, self._hidden], seen[:, self._hidden] = 0, False
+        self._finished += stop - first
+        self._rows = rows[max(0, stop - _SPIKE_ROWS) :].copy()
+        return scaled, seen, stop - first
+
+    def _take_baseline(self, rows: Cells) -> None:
+        channels = len(self._scaling.scale)
+        self._fixed[_OFFSET, :channels] = self._scaling.units(rows[:, :channels], partial=True)[0]
+
+
+@kernel
+def _scale(
+    rule: SpikeRule,
+    rows: Cells,
+    first: int,
+    stop: int,
+    fixed: Float[np.ndarray, "fixed column"],
+    carried: Float[np.ndarray, "carried column"],
+    running: int,
+    together: int,
+    scaled: Cells,
+    seen: Seen,
+) -> None:
+    """Scale the rows from `first` on, and leave `carried` as it stands before row `stop`.
+
+    The first `running` columns go by their moments, which take in `together` rows at once.
+    """
+    clean, nearby = np.empty(len(rows)), np.empty(2 * _SPIKE_ROWS + 1)
+    for column in range(rows.shape[1]):
+        _despike(rule, rows, column, first, fixed[_HEIGHT, column], nearby, clean)
+        last, count = carried[_LAST, column], carried[_COUNT, column]
+        mean, squares = carried[_MEAN, column], carried[_SQUARES, column]
+        offset, scale, counted = fixed[_OFFSET, column], fixed[_SCALE, column], first
+        for row in range(first, len(rows)):
+            while column < running and counted < min(len(rows), max(row + 1, together)):
+                if not math.isnan(clean[counted]):
+                    # So that no one wild value can make the moments infinite for ever.
+                    farthest = FARTHEST * fixed[_MOST, column]
+                    value = max(clean[counted], fixed[_LOW, column] - farthest)
+                    value = min(value, fixed[_HIGH, column] + farthest)
+                    count, step = count + 1, value - mean
+                    mean += step / count
+                    squares += step * (value - mean)
+                counted += 1
+            if count:
+                offset = min(max(mean, fixed[_LOW, column]), fixed[_HIGH, column])
+                spread = max(math.sqrt(squares / count), fixed[_LEAST, column])
+                scale = math.copysign(min(spread, fixed[_MOST, column]), scale)
+            seen[row - first, column] = not math.isnan(clean[row])
+            for ahead in range(min(_GAP_ROWS + 1, len(rows) - row)):
+                value = clean[row + ahead]
+                if not math.isnan(value):
+                    bridged = ahead and not math.isnan(last)
+                    last = last + (value - last) / (ahead + 1) if bridged else value
+                    break
+            standard = 0.0 if math.isnan(last) else (last - offset) / scale
+            scaled[row - first, column] = min(max(standard, -FARTHEST), FARTHEST)
+            if row == stop - 1:
+                carried[_LAST, column], carried[_COUNT, column] = last, count
+                carried[_MEAN, column], carried[_SQUARES, column] = mean, squares
+
+
+@kernel
+def _despike(
+    rule: SpikeRule,
+    rows: Cells,
+    column: int,
+    first: int,
+    height: float,
+    nearby: Float[np.ndarray, " slot"],
+    clean: Float[np.ndarray, " row"],
+) -> None:
+    """Copy a column into `clean`, from row `first` on and with NaN for its spikes."""
+    for row in range(first, len(rows)):
+        clean[row] = value = rows[row, column]
+        # Most rows are near both rows before them, and so near the median.
+        near = row > 1 and abs(value - rows[row - 1, column]) <= height
+        near = near and abs(value - rows[row - 2, column]) <= height
+        if near or math.isnan(value) or math.isinf(height):
+            continue
+        count = place = 0
+        for at in range(max(0, row - _SPIKE_ROWS), min(len(rows), row + _SPIKE_ROWS + 1)):
+            place = count if at == row else place
+            nearby[count] = rows[at, column]
+            count += not math.isnan(rows[at, column])
+        if is_spike(rule, nearby[:count], place, height, NEARBY_DEVIATIONS):
+            clean[row] = np.nan

@@ -1,0 +1,181 @@
+"""A stream, as its user holds it."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from seamline.chain.online import OnlineChain
+from seamline.data.categories import indicator_names
+from seamline.errors import SeamlineError
+from seamline.model.baseline import BLOCK
+from seamline.model.checkpoint import Checkpoint
+from seamline.model.inference import chunk_rows
+from seamline.model.network import Network
+from seamline.model.ranges import ChannelRanges
+from seamline.model.stream.alerts import Alert, ChannelAlerts, FitAlerts
+from seamline.model.stream.rows import Intake
+from seamline.model.stream.saving import read_stream, take_up, write_stream
+from seamline.model.stream.scaling import CausalScaling, Cells
+from seamline.model.stream.scoring import Scoring
+
+LEAST = 8
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Update:
+    """What a push gives. Rows count from the stream's first, and what is settled stays so."""
+
+    #: The changes that this push settled: the first row of each new segment.
+    changepoints: list[int]
+    #: The first and last row of each one's 90% interval.
+    intervals: Int[np.ndarray, "change 2"]
+    #: The first of the rows that this push settled.
+    start: int
+    #: The regime of each of those rows.
+    regimes: Int[np.ndarray, " row"]
+    #: P(regime) at the latest row, given the rows so far. Later rows may overturn it.
+    regime_probs: Float[np.ndarray, " regime"]
+    #: How well the latest 32 rows fit, in standard deviations from training's mean. Below -3 they
+    #: are unlike training. NaN if none of them has values.
+    fit: float
+    #: New reasons for doubt.
+    warnings: list[Alert]
+
+
+class Stream:
+    """What `Model.stream` returns: one run, segmented as its rows arrive.
+
+    Attributes:
+        rows: How many rows have been pushed.
+        delay: The fewest and the most later rows that a row waits for before it is settled.
+    """
+
+    kept = ("rows", "_settled", "_entry", "_scores", "_recent", "_probs", "_fit", "_closed")
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        network: Network,
+        partial: bool,
+        resume: str | os.PathLike[str] | None,
+    ) -> None:
+        saved = None if resume is None else read_stream(resume, network)
+        self._network, self._partial = network, bool(partial if saved is None else saved["partial"])
+        own, prior, sizes = checkpoint["seamline"], network.prior, network.architecture
+        self._intake = Intake(checkpoint, network)
+        self._scaling = CausalScaling(network.scaling, prior.recurs, self._intake.covariates)
+        self._scoring = Scoring(network, sizes.channels + self._intake.covariates)
+        self._fit_alerts = FitAlerts(network.baseline)
+        columns = indicator_names(own["columns"], own.get("categories", {}))
+        ranges = ChannelRanges(**own["ranges"]) if own.get("ranges") else None
+        self._channel_alerts = ChannelAlerts(ranges, columns)
+
+        self._sharpness = float(getattr(prior, "sharpness", 1.0))
+        self._regime_of = prior.codes // prior.phases
+        self._moves = prior._moves(network.scaling.usual_rows, self._partial)
+        ahead = self._scaling.lookahead + self._scoring.reach
+        least = max(LEAST, self._scoring.reach // 4, sizes.min_length)
+        # Where the sharpened probability of a segment passes 5%.
+        outside = 1 / (1 + 19 ** (1 / self._sharpness))
+        tail = ahead + self._scaling.warm_up
+        self._chain = OnlineChain(self._moves, self._partial, least, tail, outside)
+        self.delay: tuple[int, int] = ahead + least, ahead + self._chain.most
+
+        self.rows: int = 0
+        self._settled, self._entry, self._closed = 0, -1, False
+        # Each regime's score at the rows that wait in the chain; the distances of the last of them.
+        self._scores, self._recent = np.empty((0, sizes.shown_regimes), np.float32), np.empty(0)
+        self._probs, self._fit = self._shown(np.exp(self._moves.log_first)), np.nan
+        if saved is not None:
+            take_up(saved, self._stages)
+
+    def push(self, rows: Any, *, time: Any = None) -> Update:
+        """Take the next rows. If they are refused, the stream stays as it was.
+
+        Args:
+            rows: One row or many: an array, a frame, a mapping from names to values, or a `Series`.
+                An array holds the channels, and then any inputs.
+            time: Each row's time, for a model with trends or seasons, if `rows` does not hold it.
+        """
+        self._check_open()
+        return self._update(self._intake.take(rows, time), last=False)
+
+    def close(self) -> Update:
+        """Settle all rows that are still open. The stream then takes no more."""
+        self._check_open()
+        self._closed = True
+        return self._update(self._intake.take([], None), last=self.rows > 0)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write its state, for `model.stream(resume=path)`. The file holds the latest rows."""
+        write_stream(path, self._network, self._partial, self._stages)
+
+    def __repr__(self) -> str:
+        return f"Stream(rows={self.rows}, settled={self._settled}{', closed' * self._closed})"
+
+    @property
+    def _stages(self) -> dict[str, Any]:
+        names = "intake", "scaling", "scoring", "chain", "fit_alerts", "channel_alerts"
+        return {"stream": self} | {name: getattr(self, f"_{name}") for name in names}
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise SeamlineError("this stream is closed. Start another with model.stream().")
+
+    def _update(self, cells: Cells, last: bool) -> Update:
+        start, before, size = self._settled, self._entry, chunk_rows(self._network)
+        pieces = [
+            self._advance(cells[first : first + size], last)
+            for first in range(0, max(len(cells), last), size)
+        ]
+        found = np.concatenate([np.empty((0, 3), dtype=np.int64), *(each for each, _ in pieces)])
+        regimes = self._regime_of[np.r_[before, found[:, 0]] * self._moves.phases]
+        changes = np.flatnonzero(regimes[1:] != regimes[:-1])
+        changes = changes[changes + start > 0]
+        return Update(
+            changepoints=(changes + start).tolist(),
+            intervals=(changes + start)[:, None] + found[changes, 1:],
+            start=start,
+            regimes=regimes[1:],
+            regime_probs=self._probs.copy(),
+            fit=self._fit,
+            warnings=[alert for _, alerts in pieces for alert in alerts],
+        )
+
+    def _advance(self, cells: Cells, last: bool) -> tuple[Int[np.ndarray, "row 3"], list[Alert]]:
+        network, prior = self._network, self._network.prior
+        self.rows += len(cells)
+        alerts = self._channel_alerts.push(cells[:, : network.architecture.channels], last)
+        log_lik, best, final = self._scoring.push(*self._scaling.push(cells, last), last)
+        of_states = log_lik.take(prior.codes, axis=1)
+        # The last rows are final too, but `peek` must see them before they are padded.
+        self._probs = self._shown(self._chain.peek(of_states)) if last else self._probs
+        found = self._chain.advance(of_states[:final], last)
+        if not last:
+            self._probs = self._shown(self._chain.peek(of_states[final:]))
+
+        relative = log_lik.reshape(len(log_lik), -1, prior.phases).max(2)
+        latest = slice(min(final, max(0, len(best) - BLOCK)) if final < BLOCK else final - BLOCK, None)
+        distances = self._fit_alerts.distances(best, relative.argmax(1))
+        recent = np.r_[self._recent, distances][-BLOCK:]
+        self._recent = np.r_[self._recent, distances[:final]][-BLOCK:]
+        recent = recent[~np.isnan(recent)]
+        self._fit = float(recent.mean()) if len(recent) else np.nan
+        scores = best[:final, None] + relative[:final] / float(network.temper)
+        self._scores = np.concatenate([self._scores, scores])
+        if count := len(found):
+            if self._moves.ordered:
+                found[:, 0] = np.maximum.accumulate(np.maximum(found[:, 0], self._entry))
+            regimes = self._regime_of[found[:, 0] * prior.phases]
+            alerts += self._fit_alerts.push(self._scores[np.arange(count), regimes], regimes)
+            self._settled, self._entry = self._settled + count, int(found[-1, 0])
+            self._scores = self._scores[count:]
+        return found, alerts
+
+    def _shown(self, probs: Float[np.ndarray, " state"]) -> Float[np.ndarray, " regime"]:
+        regimes = self._network.architecture.shown_regimes
+        raised = np.bincount(self._regime_of, probs, regimes) ** self._sharpness
+        return raised / raised.sum()
