@@ -77,6 +77,11 @@ class Scaling(nn.Module):
         """About the median length of the training runs."""
         return round(int(self.baseline_rows) / _BASELINE_SHARE)
 
+    def spread_of_means(self) -> Float[np.ndarray, " channel"]:
+        """For drifting runs: the range of the training runs' means, in their usual deviations."""
+        width = np.ptp(self.bounds[:, 0].numpy(force=True), axis=1) / np.abs(self.scale.tolist())
+        return np.minimum(width - 4, width / 5).clip(0)  # `_learn_drift` added the rest
+
     def learn(
         self,
         runs: Sequence[Float[np.ndarray, "time channel"]],

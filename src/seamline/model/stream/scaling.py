@@ -16,10 +16,13 @@ Seen = Bool[np.ndarray, "row column"]
 # few rows away, and is a straight line from there.
 _SPIKE_ROWS, _GAP_ROWS = SPIKES.nearby_moves // 2, 4
 _LONGEST_WARM_UP = 256
+# A few training runs may agree by chance, so their means are taken to differ by at least this.
+_LEAST_BETWEEN = 0.7
 # What is carried from row to row for each column: its last value, and its moments so far.
 _CARRIED = _LAST, _COUNT, _MEAN, _SQUARES = tuple(range(4))
-# What is fixed for each. The limits are those of a run's own mean and standard deviation.
-_FIXED = _HEIGHT, _OFFSET, _SCALE, _LOW, _HIGH, _LEAST, _MOST = tuple(range(7))
+# What is fixed for each: a spike's height, training's units, the limits of a run's own mean and
+# standard deviation, and how many rows training's mean counts for.
+_HEIGHT, _OFFSET, _SCALE, _LOW, _HIGH, _LEAST, _MOST, _LENT = range(8)
 
 
 class CausalScaling:
@@ -39,11 +42,9 @@ class CausalScaling:
         self._hidden = np.flatnonzero(drifts & (not recurs and not drifts.all()))
         #: The first so many rows are scaled together, and wait for each other.
         self.warm_up = min(int(scaling.baseline_rows), _LONGEST_WARM_UP) * int(drifts.any())
-        bounds = scaling.bounds.numpy(force=True)
-        own = (scaling.spike_height, scaling.centre, scaling.scale)
-        fixed = [*(each.numpy(force=True) for each in own), *bounds[:, 0].T, *np.exp(bounds[:, 1].T)]
-        plain = np.array([np.inf, 0, 1, 0, 0, 0, 0])[:, None].repeat(covariates, 1)
-        self._fixed = np.hstack([np.stack(fixed), plain])
+        self._fixed = np.zeros((_LENT + 1, len(drifts) + covariates))
+        self._fixed[_HEIGHT], self._fixed[_SCALE] = np.inf, 1
+        self._fixed[:, : len(drifts)] = _of_channels(scaling)
         self._carried = np.zeros((len(_CARRIED), self._fixed.shape[1]))
         self._carried[_LAST] = np.nan
         self._rows, self._finished = np.empty((0, self._fixed.shape[1])), 0
@@ -58,7 +59,7 @@ class CausalScaling:
         stop = 0 if stop < together and not last else stop
         scaled = np.empty((len(rows) - first, rows.shape[1]), dtype=np.float32)
         seen = np.empty(scaled.shape, dtype=bool)
-        state = self._fixed, self._carried, self._running, together
+        state = self._fixed, self._carried, self._running, together, self._scaling.usual_rows
         _scale(SPIKES, rows, first, stop, *state, scaled, seen)
         if len(self._hidden):
             scaled[:, self._hidden], seen[:, self._hidden] = 0, False
@@ -71,6 +72,18 @@ class CausalScaling:
         self._fixed[_OFFSET, :channels] = self._scaling.units(rows[:, :channels], partial=True)[0]
 
 
+def _of_channels(scaling: Scaling) -> Float[np.ndarray, "fixed channel"]:
+    """A run's first rows may hold one regime alone, so their mean is drawn towards training's.
+
+    The mean of a run's first tenth is taken to be off by about one deviation of its rows. That is
+    weighed against the deviation between runs, which is about a third of their range.
+    """
+    means, log_stds = scaling.bounds.numpy(force=True).transpose(1, 2, 0)
+    between = np.maximum(scaling.spread_of_means() / 3, _LEAST_BETWEEN)
+    own = (each.tolist() for each in (scaling.spike_height, scaling.centre, scaling.scale))
+    return np.stack([*own, *means, *np.exp(log_stds), int(scaling.baseline_rows) / between**2])
+
+
 @kernel
 def _scale(
     rule: SpikeRule,
@@ -81,6 +94,7 @@ def _scale(
     carried: Float[np.ndarray, "carried column"],
     running: int,
     together: int,
+    usual_rows: int,
     scaled: Cells,
     seen: Seen,
 ) -> None:
@@ -106,7 +120,9 @@ def _scale(
                     squares += step * (value - mean)
                 counted += 1
             if count:
-                offset = min(max(mean, fixed[_LOW, column]), fixed[_HIGH, column])
+                lent = fixed[_LENT, column] * max(0.0, 1 - count / usual_rows)
+                offset = mean + (fixed[_OFFSET, column] - mean) * lent / (count + lent)
+                offset = min(max(offset, fixed[_LOW, column]), fixed[_HIGH, column])
                 spread = max(math.sqrt(squares / count), fixed[_LEAST, column])
                 scale = math.copysign(min(spread, fixed[_MOST, column]), scale)
             seen[row - first, column] = not math.isnan(clean[row])

@@ -21,7 +21,9 @@ from seamline.model.stream.saving import read_stream, take_up, write_stream
 from seamline.model.stream.scaling import CausalScaling, Cells
 from seamline.model.stream.scoring import Scoring
 
-LEAST = 8
+# The chain waits for at least so many further rows, or this share of the reach. With less, it is
+# sure too soon, and the intervals come out too narrow.
+_LEAST_WAIT, _SHARE_OF_REACH = 8, 0.25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,7 +79,7 @@ class Stream:
         self._regime_of = prior.codes // prior.phases
         self._moves = prior._moves(network.scaling.usual_rows, self._partial)
         ahead = self._scaling.lookahead + self._scoring.reach
-        least = max(LEAST, self._scoring.reach // 4, sizes.min_length)
+        least = max(_LEAST_WAIT, int(_SHARE_OF_REACH * self._scoring.reach), sizes.min_length)
         # Where the sharpened probability of a segment passes 5%.
         outside = 1 / (1 + 19 ** (1 / self._sharpness))
         tail = ahead + self._scaling.warm_up
@@ -158,7 +160,6 @@ class Stream:
             self._probs = self._shown(self._chain.peek(of_states[final:]))
 
         relative = log_lik.reshape(len(log_lik), -1, prior.phases).max(2)
-        latest = slice(min(final, max(0, len(best) - BLOCK)) if final < BLOCK else final - BLOCK, None)
         distances = self._fit_alerts.distances(best, relative.argmax(1))
         recent = np.r_[self._recent, distances][-BLOCK:]
         self._recent = np.r_[self._recent, distances[:final]][-BLOCK:]
