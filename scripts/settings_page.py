@@ -199,6 +199,12 @@ An experiment is a short file of settings in `configs/experiment/`.
 
 {key_table(of_fields(config.SegmentConfig), default=own("segment"))}
 
+## `watch`
+
+See [Watching a log](watch.md), which also lists the keys under `data` that it refuses. It has no `output`.
+
+{key_table(of_fields(config.WatchConfig), default=own("watch"))}
+
 ## `exact`
 
 See [Exact segmentation](exact.md). Each likelihood also has keys of its own, further down.

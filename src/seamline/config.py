@@ -1,4 +1,4 @@
-"""Every setting of `train` and `segment`, typed: Hydra's structured configs.
+"""Every setting of `train`, `segment` and `watch`, typed: Hydra's structured configs.
 
 The reader, `exact` and `sample` declare and check their own, as the arguments of their functions.
 The `#:` comments are the meanings in docs/settings.md, which `make docs` writes.
@@ -59,6 +59,15 @@ class SegmentConfig(CommandConfig):
     #: The file that `train` wrote. Required.
     checkpoint: str | None = None
     #: Runs may start late or stop early. The probable regimes at the last row are printed.
+    partial: bool = False
+
+
+@dataclass
+class WatchConfig:
+    data: Source = field(default_factory=DataConfig)
+    #: The file that `train` wrote. Required.
+    checkpoint: str | None = None
+    #: The log may start late or stop early.
     partial: bool = False
 
 

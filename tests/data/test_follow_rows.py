@@ -6,9 +6,9 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from data.test_text import BODY, SAVED
 from numpy.testing import assert_allclose, assert_array_equal
 
-from data.test_text import BODY, SAVED
 from seamline import SeamlineError, read
 from seamline.data import match_columns
 from seamline.data.live import LogReader

@@ -20,7 +20,14 @@ def test_the_page_is_current():
 
 @pytest.mark.parametrize(
     "line",
-    ["segment", "exact", "sample", "train trainer=ddp", *(f"train model={m}" for m in MODELS)],
+    [
+        "segment",
+        "watch",
+        "exact",
+        "sample",
+        "train trainer=ddp",
+        *(f"train model={m}" for m in MODELS),
+    ],
 )
 def test_every_key_has_a_meaning_in_its_commands_section(line):
     command, *overrides = line.split()

@@ -20,6 +20,10 @@ _COMMANDS = {
         "Segment new runs with a checkpoint.",
         "checkpoint=pump.ckpt data.path=new.csv output=out",
     ),
+    "watch": (
+        "Follow a growing log with a checkpoint, and print its changes as JSON.",
+        "checkpoint=pump.ckpt data.path=log.csv",
+    ),
     "exact": (
         "Find changes by exact Bayesian inference, without training.",
         "data.path=series.csv",

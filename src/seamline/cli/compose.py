@@ -26,6 +26,7 @@ from seamline.config import (
     CommandConfig,
     SegmentConfig,
     TrainConfig,
+    WatchConfig,
     mistyped,
     models_for,
     schema_of,
@@ -45,7 +46,7 @@ def config_folder() -> Path:
 
 def store_schemas(command: str) -> DictConfig:
     """Give Hydra the structured configs that configs/ refers to, and return the command's."""
-    schema = {"train": TrainConfig, "segment": SegmentConfig}.get(command)
+    schema = {"train": TrainConfig, "segment": SegmentConfig, "watch": WatchConfig}.get(command)
     if schema is None:
         schema = schema_of(command, engine_settings(command), CommandConfig)
     root = OmegaConf.structured(schema)

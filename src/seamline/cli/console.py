@@ -4,7 +4,11 @@ import io
 import logging
 import os
 import sys
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 from seamline.errors import SeamlineError, log
 from seamline.words import printable
@@ -13,6 +17,8 @@ from seamline.words import printable
 FAILURES = (SeamlineError, OSError, MemoryError)
 
 _MOST_NOTES = 20
+#: A command without an end gives so many notes of a kind at once, and earns another each minute.
+_BURST, _PACE_SECONDS = 5, 60.0
 
 
 def is_helper_rank() -> bool:
@@ -46,6 +52,57 @@ class Notes(logging.Handler):
 
 
 notes = Notes()
+
+
+@dataclass
+class _Topic:
+    #: From when it may speak again.
+    free_at: float = float("-inf")
+    latest: str = ""
+    unsaid: int = 0
+
+
+class PacedNotes(logging.Handler):
+    """Prints notes for as long as a command runs. Of a flood, it gives the count now and then."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._topics: dict[str, _Topic] = {}  # By the message before its details are filled in.
+
+    def emit(self, record: logging.LogRecord) -> None:
+        topic, text = self._topics.setdefault(record.msg, _Topic()), record.getMessage()
+        topic.latest, topic.unsaid = text, topic.unsaid + 1
+        self.say_due()
+
+    def say_due(self, last: bool = False) -> None:
+        now = time.monotonic()
+        for topic in self._topics.values():
+            if topic.unsaid and (last or now >= topic.free_at):
+                more = f" (And {topic.unsaid - 1:,} more like it.)" if topic.unsaid > 1 else ""
+                _print(f"note: {topic.latest}{more}")
+                earned = now - (_BURST - 1) * _PACE_SECONDS
+                topic.free_at, topic.unsaid = max(topic.free_at, earned) + _PACE_SECONDS, 0
+
+
+@contextmanager
+def paced_notes() -> Iterator[PacedNotes]:
+    """In the place of `notes`, which falls silent for good."""
+    paced, before = PacedNotes(), log.handlers
+    log.handlers = [paced]
+    try:
+        yield paced
+    finally:
+        log.handlers = before
+        paced.say_due(last=True)
+
+
+@contextmanager
+def until_unread() -> Iterator[None]:
+    """For a command to which a closed pipe is an end like any other."""
+    try:
+        yield
+    except BrokenPipeError as error:
+        complain(error)
 
 
 def take_over() -> None:

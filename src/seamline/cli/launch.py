@@ -30,7 +30,7 @@ from seamline.cli.compose import (
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
 from seamline.cli.sweeps import HopelessSweep, Trial, Trials, explaining_sweeper, needs_score
-from seamline.config import typed
+from seamline.config import WatchConfig, typed
 from seamline.errors import SeamlineError
 
 # Lightning starts the other ranks with this process's command line, which may be a whole sweep and
@@ -81,6 +81,8 @@ def _parse(command: str, arguments: list[str]) -> tuple[ArgumentParser, Namespac
         refuse("--resolve goes with --cfg or --help")
     if sum(map(bool, (args.run, args.multirun, args.cfg, args.info, args.shell_completion))) > 1:
         refuse("give only one of --multirun, --cfg and --info")
+    if command == "watch" and args.multirun:
+        refuse("watch follows one log with one checkpoint, so it takes no --multirun")
     return parser, args
 
 
@@ -118,6 +120,9 @@ class _Job:
     def _run(self, config: DictConfig) -> float | None:
         hydra = HydraConfig.get()
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
+        if self.command == "watch":
+            self._watch(config)
+            return None
         choosing = sweeping and needs_score(self.command, hydra.sweeper)
         own = OmegaConf.to_container(hydra.overrides.task)
         assert isinstance(own, list)
@@ -160,6 +165,14 @@ class _Job:
                 "Give more runs or known regimes, or raise holdout."
             )
         return score.value if score else None
+
+    def _watch(self, config: DictConfig) -> None:
+        from seamline.cli.watch import watch
+
+        # `+key=value` can add any key.
+        for key in config.keys() - vars(WatchConfig()).keys():
+            raise SeamlineError(f"watch has no setting {key!r}; see `seamline watch --help`.")
+        watch(self._typed(config, {}))
 
     def _typed(self, config: DictConfig, places: dict[str, Path]) -> Any:
         for key, path in places.items():

@@ -75,7 +75,7 @@ class Head:
         return not line.strip(self.layout.separator + " \t")
 
     def fits(self, line: str) -> bool:
-        """Whether a line is like these rows. In a table of nothing but text, only its width tells."""
+        """Whether a line is like these rows. Among nothing but text, only its width tells."""
         row = Row([cell.strip() for cell in self.cells(line)], 0, 1)
         if not self.layout.kinds:
             return len(row.cells) == len(self.names)

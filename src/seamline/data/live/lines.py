@@ -5,7 +5,7 @@ import re
 
 from seamline.data.decode import code_page, marked_encoding
 from seamline.data.files import PACKERS
-from seamline.data.live.follow import not_text
+from seamline.data.live.chunks import not_text
 from seamline.errors import log
 
 #: Stands for a line that cannot be read. Like every such line, it holds a zero byte.

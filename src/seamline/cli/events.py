@@ -1,0 +1,84 @@
+"""The lines of JSON that `seamline watch` prints."""
+
+import json
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from seamline.data.live import Rows
+from seamline.data.times import show_time
+from seamline.errors import SeamlineError, log
+
+if TYPE_CHECKING:
+    from seamline.model.stream import Update
+    from seamline.model.trained import Model
+
+#: A warning may be about rows that are settled already, so the times of so many are kept.
+_PAST_ROWS = 2048
+
+
+class Events:
+    """Pushes rows into a model's stream, and prints each change and warning that comes of it."""
+
+    def __init__(self, model: "Model", partial: bool, where: str) -> None:
+        self._stream, self._names, self._where = model.stream(partial=partial), model.names, where
+        self._regime = -1  # That of the last settled row.
+        self._times: deque[tuple[int, np.ndarray]] = deque()  # Batches, each with its first row.
+
+    def push(self, rows: Rows) -> None:
+        values, times = rows
+        first = self._stream.rows
+        try:
+            update = self._stream.push(values, time=times)
+        except SeamlineError as error:
+            # A model of counts refuses a negative one, say. That is a bad line like any other.
+            if np.isnan(values).all():
+                raise
+            if len(values) == 1:
+                self.push(Rows(np.full_like(values, np.nan), times))
+                fault = str(error).removeprefix("the push, row 0, ")
+                log.warning("%s, row %d counts as missing: %s", self._where, first, fault)
+                return
+            for half in (slice(len(values) // 2), slice(len(values) // 2, None)):
+                self.push(Rows(values[half], None if times is None else times[half]))
+            return
+        if times is not None:
+            self._times.append((first, times))
+        self._print(update)
+
+    def close(self) -> None:
+        self._print(self._stream.close())
+
+    def _print(self, update: "Update") -> None:
+        regimes = [self._regime, *update.regimes.tolist()]
+        events = [self._event("warning", row, text=text) for row, text in update.warnings]
+        for row, interval in zip(update.changepoints, update.intervals.tolist(), strict=True):
+            before, after = (
+                self._names[at] for at in regimes[row - update.start : row - update.start + 2]
+            )
+            events.append(self._event("change", row, interval=interval, before=before, after=after))
+        for event in sorted(events, key=lambda event: event["row"]):
+            print(json.dumps(event, allow_nan=False), flush=True)
+        self._regime = regimes[-1]
+        oldest = update.start + len(update.regimes) - _PAST_ROWS
+        while self._times and self._times[0][0] + len(self._times[0][1]) < oldest:
+            self._times.popleft()
+
+    def _event(self, kind: str, row: int, **details: Any) -> dict[str, Any]:
+        event: dict[str, Any] = {"event": kind, "row": int(row)}
+        for first, times in self._times:
+            if first <= row < first + len(times):
+                event["time"] = _as_json(times[row - first])
+        return event | details
+
+
+def _as_json(time: Any) -> str | float | None:
+    if not np.isfinite(time):
+        return None
+    if time.dtype.kind == "M":
+        return pd.Timestamp(time).isoformat()
+    if time.dtype.kind == "m":
+        return show_time(time)
+    return int(time) if time.is_integer() else float(time)

@@ -1,0 +1,106 @@
+"""`seamline watch`: from a growing log, through a stream, to lines of JSON."""
+
+import select
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from seamline.cli.console import paced_notes, until_unread
+from seamline.cli.events import Events
+from seamline.config import Source, WatchConfig
+from seamline.data.live import LogReader, follow
+from seamline.data.settings import Settings
+from seamline.errors import SeamlineError, log
+from seamline.words import printable
+
+# Why each of these keys under `data` has no meaning here.
+_UNUSED = {
+    ("simulate", "count", "seed"): "it follows a log",
+    ("id",): "a log is one series",
+    ("labels", "known"): "it neither scores nor learns",
+    ("sheet",): "it reads only text",
+    ("max_rows", "max_bytes", "max_segments"): "a log may grow without limit",
+}
+#: After a signal, what has been written is still read for so long. A second signal counts only
+#: after that: `timeout` and `make` send theirs twice.
+_LAST_SECONDS = 1.0
+
+
+def watch(config: WatchConfig) -> None:
+    """Print the log's changes and warnings, until it ends or the user has had enough."""
+    source, settings = _checked(config)
+    where = "standard input" if source == "-" else printable(source)
+    with (
+        closing(follow(source)) as chunks,
+        _signals() as signalled,
+        paced_notes() as notes,
+        until_unread(),
+    ):
+        from seamline.model.trained import load
+
+        model = load(str(config.checkpoint))
+        for doubt in model._doubts:
+            log.warning("%s", doubt)
+        reader = LogReader(where, model.columns, model.inputs, model._categories, settings)
+        events, ended = Events(model, config.partial, where), False
+        try:
+            stop_at = None
+            for chunk in chunks:
+                for rows in reader.read(chunk):
+                    events.push(rows)
+                notes.say_due()
+                if _nobody_reads():
+                    return
+                if stop_at and (chunk == b"" or time.monotonic() > stop_at):
+                    break
+                if signalled and not stop_at:
+                    stop_at = time.monotonic() + _LAST_SECONDS
+            else:
+                # Ctrl-C ends the writer of a pipe too, perhaps in the middle of a line.
+                ended = not signalled
+            for rows in reader.close(ended):
+                events.push(rows)
+        except (SeamlineError, OSError):
+            events.close()
+            raise
+        events.close()
+
+
+def _checked(config: WatchConfig) -> tuple[str, Settings]:
+    data = config.data
+    for keys, reason in _UNUSED.items():
+        for key in keys:
+            if getattr(data, key) != getattr(Source, key, None):
+                raise SeamlineError(f"watch cannot use data.{key}: {reason}. Leave it out.")
+    if not config.checkpoint:
+        raise SeamlineError("no checkpoint given. Set checkpoint to a file that train wrote.")
+    if not isinstance(data.path, str):
+        raise SeamlineError("watch follows one log. Set data.path to a file, or to - for a pipe.")
+    return data.path, Settings.of(**data.reading())
+
+
+@contextmanager
+def _signals() -> Iterator[list[float]]:
+    """When Ctrl-C or SIGTERM came. To raise at once could break off a push halfway."""
+    times: list[float] = []
+
+    def handle(*_: object) -> None:
+        times.append(time.monotonic())
+        if times[-1] > times[0] + _LAST_SECONDS:
+            raise KeyboardInterrupt
+
+    before = {each: signal.signal(each, handle) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield times
+    finally:
+        # A signal that comes twice must not spoil the way out.
+        for each, handler in before.items():
+            signal.signal(each, signal.SIG_IGN if times else handler)
+
+
+def _nobody_reads() -> bool:
+    """Whether standard output is a closed pipe. The next line to show that may be hours away."""
+    poll = select.poll()
+    poll.register(1, select.POLLERR | select.POLLHUP)
+    return bool(poll.poll(0))
