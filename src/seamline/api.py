@@ -82,7 +82,7 @@ def fit(
     }
     config.data.simulate = None
     config.data.path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
-    trained = train(configs, runs, lasting_settings(config))
+    trained = train(configs, runs, lasting_settings(config), scored=False)
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained[0]

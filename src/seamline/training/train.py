@@ -33,11 +33,13 @@ def train(
     runs: Sequence[Series],
     lasting: dict[str, Any],
     always_show_bar: bool = False,
+    scored: bool = True,
 ) -> tuple[Model, Score | None] | None:
     """The trained model and its held-out score on rank 0, and None on the others.
 
     The runs carry what is known. `configs` has the settings under each model that the data may
-    choose, by its name. The checkpoint keeps those in `lasting`.
+    choose, by its name. The checkpoint keeps those in `lasting`. Without `scored`, the score
+    is worked out only for a logger.
     """
     config = next(iter(configs.values()))
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
@@ -80,8 +82,7 @@ def train(
                 log.warning("training did not improve on its start, so the start is kept.")
             if progress:
                 progress.unlink(missing_ok=True)
-            held = [data.runs[index] for index in data.held_out]
-            score = held_out_score(model, held, config.partial)
+            score = held_out_score(model, data, config.partial) if scored or logger else None
             if logger:
                 logger.log_score(score, trainer.global_step)
                 logger.log_model(model, checkpoint, runs[0], trainer.global_step)
