@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from seamline.api import fit, load
     from seamline.chain import log_marginal
     from seamline.data import Series, read
+    from seamline.estimator import Segmenter as Segmenter
     from seamline.segmentation import Segmentation
 
 __version__ = "0.1.0"
 _HOMES = {
     "Segmentation": "segmentation",
+    "Segmenter": "estimator",  # not in __all__, since `import *` must work without scikit-learn
     "Series": "data",
     "fit": "api",
     "load": "api",
