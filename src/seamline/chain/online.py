@@ -38,7 +38,7 @@ class Moves(NamedTuple):
     """A Markov chain. A state can be left once it has lasted `min_length` rows, and is *ripe*."""
 
     log_first: Float[np.ndarray, " state"]
-    log_stay: Float[np.ndarray, " state"]
+    stay: Float[np.ndarray, " state"]
     #: With a diagonal of zeros.
     switch: Float[np.ndarray, "state state"]
     #: Whether each state can only follow the one before it.
@@ -102,6 +102,14 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
         for state in range(states if weight else 0):
             ring[_MIXED, now, state] += weight * moves.switch[source, state]
 
+    if length == 1 and row and not moves.ordered:  # The usual case, in half of the time.
+        for state in range(states):
+            entering = ring[_MIXED, now, state]
+            total = entering + ring[_SOURCE, now, state] * moves.stay[state]
+            ring[_RIPE, now, state] = math.log(total) + max(log_lik[state], -_MOST_EVIDENCE)
+            ring[_RIPENED, now, state] = entering / total
+        return
+
     for state in range(states):
         if row == 0:
             inflow = moves.log_first[state]
@@ -118,7 +126,7 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
             window += ring[_WINDOW, before, state]
             window -= ring[_LIK, (start or slots) - 1, state] if row >= length else 0.0
         ring[_WINDOW, now, state] = window
-        staying = ring[_RIPE, before, state] + moves.log_stay[state] + lik if row else -np.inf
+        staying = ring[_RIPE, before, state] + math.log(moves.stay[state]) + lik if row else -np.inf
         ripening = ring[_INFLOW, start, state] + window if row >= length - 1 else -np.inf
         gap = abs(staying - ripening)
         odds = math.exp(-gap) if gap < 30 else 0.0

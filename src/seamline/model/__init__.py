@@ -2,6 +2,16 @@
 
 from seamline.model.architecture import Architecture
 from seamline.model.parts import Emission, Encoder, Transition, register
+from seamline.model.stream import Stream, Update
 from seamline.model.trained import Model
 
-__all__ = ["Architecture", "Emission", "Encoder", "Model", "Transition", "register"]
+__all__ = [
+    "Architecture",
+    "Emission",
+    "Encoder",
+    "Model",
+    "Stream",
+    "Transition",
+    "Update",
+    "register",
+]

@@ -83,7 +83,7 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
         expected = np.einsum("tk,tk->t", probs, own_log_lik)
         scores = common[index, : len(run)].numpy() + expected / float(network.temper)
         edges = np.array([0, *label_changepoints(path), len(run)])
-        worth = strengths(_in_best_phase(own_log_lik, prior.phases), edges)
+        worth = strengths(in_best_phase(own_log_lik, prior.phases), edges)
         found = Inference(prior.shown(posterior), path, scores, worth)
         if states is not None:
             own = states[index, : len(run)]
@@ -100,7 +100,7 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
     return inferences
 
 
-def _in_best_phase(
+def in_best_phase(
     log_lik: Float[np.ndarray, "time code"], phases: int
 ) -> Float[np.ndarray, "time regime"]:
     return reduce(np.maximum, (log_lik[:, phase::phases] for phase in range(phases)))
@@ -139,8 +139,10 @@ def _sweep(
         rows = [_with_margins(network, len(runs[index]), *span) for index, *span in taken]
         given = Observations.join(
             [network.observe(runs[at[0]], own) for at, own in zip(taken, rows, strict=True)]
-        )
-        relative, top, mean = expected_log_lik(network, given, pad_sequence(rows, batch_first=True))
+        ).to(network.temper.device)
+        mean, log_std = network.encoder(given.values, given.seen)
+        padded = pad_sequence(rows, batch_first=True)
+        relative, top = expected_log_lik(network, given, padded, mean, log_std)
         for at, ((index, first, last), own) in enumerate(zip(taken, rows, strict=True)):
             inner = slice(first - int(own[0]), last - int(own[0]))
             if not relative[at, inner].isfinite().all():
@@ -153,28 +155,23 @@ def _sweep(
                 top[at, inner],
             )
             if states is not None:
-                states[index, first:last] = mean[at, inner]
+                states[index, first:last] = mean[at, inner].cpu()
     return log_lik, common, states
 
 
 def expected_log_lik(
-    network: Network, given: Observations, rows: Int[Tensor, "batch time"], skip: int = 0
-) -> tuple[LogLik, Float[Tensor, "batch time"], States]:
-    """As `_sweep`, for a batch of observations at these rows, of which the first `skip` are margin.
-
-    The log-likelihood is averaged over the encoder's states. The largest is NaN where a row has too
-    little to go on.
-    """
-    given = given.to(network.temper.device)
-    mean, log_std = network.encoder(given.values, given.seen)
-    if (cut := skip - max(1, network.transition.reach, network.emission.reach)) > 0:
-        mean, log_std, rows, skip = mean[:, cut:], log_std[:, cut:], rows[:, cut:], skip - cut
-        given = given.each(lambda own: own[:, cut:] if own.ndim > 1 else own - cut)
-    total = _averaged(network, given, mean, log_std, network.state_noise(rows, mean))[:, skip:]
+    network: Network,
+    given: Observations,
+    rows: Int[Tensor, "batch time"],
+    mean: States,
+    log_std: States,
+) -> tuple[LogLik, Float[Tensor, "batch time"]]:
+    """As `_sweep`, averaged over the encoder's states. A row with too little to go on has NaN."""
+    total = _averaged(network, given, mean, log_std, network.state_noise(rows, mean))
     top = total.amax(2)
     relative = (total - top[..., None]) * network.temper
     scored = given.latent & given.seen[..., -network.architecture.channels :].any(2)
-    return relative.cpu(), top.where(scored[:, skip:], torch.nan).cpu(), mean[:, skip:].cpu()
+    return relative.cpu(), top.where(scored, torch.nan).cpu()
 
 
 def _averaged(

@@ -16,7 +16,7 @@ from seamline.data.noise import SpikeRule, noise_std
 # are 3.5 upper quartiles of the moves nearby, and a hair more, so that a tie is no spike.
 SPIKES, NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
 _SAMPLED_ROWS = 200_000
-_BASELINE_SHARE = 0.1
+_BASELINE_SHARE, _LEAST_LOG_RANGE = 0.1, 0.2
 # Far enough out to tell any regime apart, near enough that squares stay finite in float32.
 FARTHEST = 1e6
 
@@ -77,10 +77,12 @@ class Scaling(nn.Module):
         """About the median length of the training runs."""
         return round(int(self.baseline_rows) / _BASELINE_SHARE)
 
-    def spread_of_means(self) -> Float[np.ndarray, " channel"]:
-        """For drifting runs: the range of the training runs' means, in their usual deviations."""
-        width = np.ptp(self.bounds[:, 0].numpy(force=True), axis=1) / np.abs(self.scale.tolist())
-        return np.minimum(width - 4, width / 5).clip(0)  # `_learn_drift` added the rest
+    def between_runs(self) -> Float[np.ndarray, "2 channel"]:
+        """If runs drift: the range of their means, in usual deviations, and of their log scales."""
+        means, log_stds = np.ptp(self.bounds.numpy(force=True), axis=2).T
+        widths = np.stack([means / np.abs(self.scale.tolist()), log_stds])
+        # Without the margins that `_learn_drift` gave them.
+        return np.minimum(widths - 4 * np.array([[1], [_LEAST_LOG_RANGE]]), widths / 5).clip(0)
 
     def learn(
         self,
@@ -126,7 +128,7 @@ class Scaling(nn.Module):
         # Runs that begin and go on at levels further apart than the rows of one run are.
         self.drifts[channel] = bool(min(baselines.std(), means.std()) > 1.5 * usual)
         self.rise[channel] = float(np.median(means - baselines))
-        for at, (each, least) in enumerate([(means, usual), (np.log(stds), 0.2)]):
+        for at, (each, least) in enumerate([(means, usual), (np.log(stds), _LEAST_LOG_RANGE)]):
             margin = 2 * max(np.ptp(each), least)
             self.bounds[channel, at] = torch.tensor([each.min() - margin, each.max() + margin])
         return usual

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from seamline.model.observations import Observations
@@ -43,31 +44,41 @@ class Windows:
         return self.views * self.view_size + (2 * self.lags + 1) * self.channels
 
     def __call__(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
-        widest = max(self.widths)
-        around = _mirrored(rows[:, None] + torch.arange(widest) - widest // 2, len(run))
+        # The indices are worked out in NumPy, whose calls cost far less than PyTorch's.
+        at, widest = rows.numpy()[:, None], max(self.widths)
+        around = _mirrored(at + np.arange(widest) - widest // 2, len(run))
         shape = (len(rows), len(self.widths), self.points, self.channels)
-        plain = self._pool(run.values[around]).view(shape)
+        plain = self._pool(_taken(run.values, around)).view(shape)
         centred = plain - plain.mean(2, keepdim=True)
         standard = centred / (centred.square().mean((2, 3), keepdim=True).sqrt() + 1e-4)
-        coverage = self._pool(run.seen[around].float()).view(shape)
-        points_seen = (coverage > 0).flatten(1)
+        points_seen, latent = self._coverage(run.seen.numpy().take(around, 0))
 
         # Before the row and after it, the farthest first; a side counts only if it is whole.
-        distances = torch.arange(self.lags, 0, -1)
-        nearby = rows[:, None] + torch.cat(
-            [-distances, distances, torch.zeros(1, dtype=torch.long)]
-        )
-        nearby_seen = run.seen[nearby := _mirrored(nearby, len(run))]
-        nearby_seen[rows < self.lags, : self.lags] = False
-        nearby_seen[rows >= len(run) - self.lags, self.lags : -1] = False
-        values = [plain.flatten(1), standard.flatten(1), run.values[nearby].flatten(1)]
+        distances = np.arange(self.lags, 0, -1)
+        nearby = _mirrored(at + np.concatenate([-distances, distances, [0]]), len(run))
+        nearby_seen = run.seen.numpy().take(nearby, 0)
+        nearby_seen[at[:, 0] < self.lags, : self.lags] = False
+        nearby_seen[at[:, 0] >= len(run) - self.lags, self.lags : -1] = False
+        values = [plain, standard, _taken(run.values, nearby)]
+        seen = [points_seen, points_seen, nearby_seen.reshape(len(rows), -1)]
         return Observations(
-            torch.cat(values, 1)[None],
-            torch.cat([points_seen, points_seen, nearby_seen.flatten(1)], 1)[None],
-            (coverage[:, -1].mean(1) > 0.5).all(1)[None],
+            torch.cat([each.flatten(1) for each in values], 1)[None],
+            torch.from_numpy(np.concatenate(seen, 1)[None]),
+            torch.from_numpy(latent[None]),
             torch.tensor([len(rows)]),
-            None if run.inputs is None else run.inputs[nearby].flatten(1)[None],
+            None if run.inputs is None else _taken(run.inputs, nearby).flatten(1)[None],
         )
+
+    def _coverage(
+        self, seen: Bool[np.ndarray, "time row channel"]
+    ) -> tuple[Bool[np.ndarray, "time point"], Bool[np.ndarray, " time"]]:
+        """Which points have a value, and where most of each channel's widest window has."""
+        if seen.all():
+            whole = np.ones((len(seen), len(self.widths) * self.view_size), dtype=bool)
+            return whole, whole[:, 0].copy()
+        coverage = self._pool(torch.from_numpy(seen).float())
+        latent = (coverage[:, -self.points :].mean(1) > 0.5).all(1)
+        return (coverage > 0).flatten(1).numpy(), latent.numpy()
 
     def views_of(self, observed: Tensor) -> Float[Tensor, "*row view point"]:
         return observed[..., : self.views * self.view_size].unflatten(-1, (self.views, -1))
@@ -97,6 +108,10 @@ class Windows:
         return pooling.flatten(1)
 
 
-def _mirrored(rows: Int[Tensor, "*shape"], length: int) -> Int[Tensor, "*shape"]:
+def _taken(table: Float[Tensor, "row column"], rows: Int[np.ndarray, "time near"]) -> Tensor:
+    return torch.from_numpy(table.numpy().take(rows, 0))
+
+
+def _mirrored(rows: Int[np.ndarray, "*shape"], length: int) -> Int[np.ndarray, "*shape"]:
     """Rows past either end, reflected back into the run."""
-    return (length - 1 - (length - 1 - rows.abs()).abs()).clamp(min=0)
+    return np.maximum(length - 1 - abs(length - 1 - abs(rows)), 0)

@@ -148,10 +148,10 @@ class OrderedPrior(PathPrior):
 
     def _moves(self, usual_rows: int, partial: bool) -> Moves:
         """w needs the run's length. In its place, changes come at the rate that training saw."""
-        flat = np.zeros(self.regimes)
-        log_first = flat if partial else np.r_[0.0, flat[1:] - np.inf]
+        log_first, stay = np.zeros(self.regimes), np.ones(self.regimes)
+        log_first[1:] = 0 if partial else -np.inf
         switch = np.eye(self.regimes, k=1) * min(0.5, self.regimes / usual_rows)
-        return Moves(log_first, flat, switch, True, self.min_length, self.phases)
+        return Moves(log_first, stay, switch, True, self.min_length, self.phases)
 
     def _weights(
         self, log_lik: Tensor, lengths: Int[np.ndarray, " batch"]

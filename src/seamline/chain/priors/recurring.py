@@ -114,9 +114,11 @@ class FreePrior(PathPrior):
         log_first, log_switch = (
             each.double().numpy(force=True) for each in (self._log_first(), self.log_switch())
         )
-        switch = np.exp(log_switch) * (1 - np.eye(self.regimes))
-        log_stay = log_switch.diagonal().copy()
-        return Moves(log_first, log_stay, switch, False, self.min_length, self.phases)
+        stay, switch = (
+            np.exp(log_switch.diagonal()),
+            np.exp(log_switch) * ~np.eye(self.regimes, dtype=bool),
+        )
+        return Moves(log_first, stay, switch, False, self.min_length, self.phases)
 
     def _same(self) -> Bool[Tensor, "regime regime"]:
         return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)

@@ -3,17 +3,18 @@
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, pad
+from torch.nn.functional import layer_norm, linear, pad
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded
+from seamline.model.memo import of_weights
 from seamline.model.parts import Encoder, Seen, States, Values, register
 
 Hidden = Float[Tensor, "batch step hidden"]
 
 # The most rows that its first layer takes in one stride. Longer strides average several of these.
 _LARGEST_PATCH = 6
-_DROPOUT = 0.1
+_DROPOUT, _FEW_STEPS = 0.1, 256
 # One wild cell would otherwise drown all else within reach.
 _FARTHEST = 30.0
 _FIRST_LOG_STD = -2.0
@@ -82,4 +83,17 @@ class _Convolution(nn.Conv2d):
         super().__init__(inputs, outputs, (1, 3), padding=(0, dilation), dilation=(1, dilation))
 
     def forward(self, input: Hidden) -> Hidden:
+        if not self.training and input.shape[:2].numel() <= _FEW_STEPS:
+            return self._as_product(input)
         return super().forward(input[None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1).squeeze(0)
+
+    def _as_product(self, input: Hidden) -> Hidden:
+        """For a stream's few steps, setting a convolution up takes longer than the arithmetic."""
+        apart = self.dilation[1]
+        padded = pad(input, (0, 0, apart, apart))
+        taps = [padded[:, : -2 * apart], input, padded[:, 2 * apart :]]
+        return linear(torch.cat(taps, 2), self._matrix(), self.bias)
+
+    @of_weights
+    def _matrix(self) -> Float[Tensor, "output tap_input"]:
+        return self.weight.permute(0, 2, 3, 1).flatten(1)

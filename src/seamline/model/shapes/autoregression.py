@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from seamline.model.densities import log_student
+from seamline.model.memo import of_weights
 from seamline.model.start import GroupFit
 
 _PRIOR_STD = 0.2
@@ -52,23 +53,29 @@ class Autoregression(nn.Module):
         values: Float[Tensor, "row channel"],
         seen: Bool[Tensor, "row channel"],
     ) -> Float[Tensor, "row regime"]:
-        allowed = torch.cat(
-            [torch.ones_like(self.together[:, :1]), *[self.together] * self.lags], 1
-        )
-        weights = self.weights + self.noise @ (self.weight_change * allowed)
-        stretch = self.root_change.diagonal(dim1=1, dim2=2).exp().diag_embed()
-        root = (stretch + (self.root_change * self.together).tril(-1)) @ self.root
-        residuals = (values.T - weights[:, :, :1] - weights[:, :, 1:] @ lags.T) * seen.T
+        level, slopes, root, log_det = self._corrected()
+        residuals = (values.T - level - slopes @ lags.T) * seen.T
         white = root @ residuals
         squares = white.square().sum(1).T
-        log_det = root.diagonal(dim1=1, dim2=2).log().sum(1).expand_as(squares)
-        counts = seen.sum(1, keepdim=True)
+        log_det, counts = log_det.expand_as(squares), seen.sum(1, keepdim=True)
         partly = ((counts > 0) & (counts < seen.shape[1])).nonzero()[:, 0]
         if len(partly):
             explained, lost = _of_missing(root, white[:, :, partly], ~seen[partly])
             squares = squares.index_add(0, partly, explained, alpha=-1).clamp(min=0)
             log_det = log_det.index_add(0, partly, lost, alpha=-1)
         return (log_student(squares, 2 + self.log_spare_dof.exp(), counts) + log_det) * (counts > 0)
+
+    @of_weights
+    def _corrected(self) -> tuple[Tensor, Tensor, Tensor, Float[Tensor, " regime"]]:
+        """The weights of the constant and of the lags, `root`, and its log determinant."""
+        allowed = torch.cat(
+            [torch.ones_like(self.together[:, :1]), *[self.together] * self.lags], 1
+        )
+        weights = self.weights + self.noise @ (self.weight_change * allowed)
+        stretch = self.root_change.diagonal(dim1=1, dim2=2).exp().diag_embed()
+        root = (stretch + (self.root_change * self.together).tril(-1)) @ self.root
+        log_det = root.diagonal(dim1=1, dim2=2).log().sum(1)
+        return weights[:, :, :1], weights[:, :, 1:], root, log_det
 
     def log_prior(self) -> Tensor:
         changes = self.weight_change.square().sum() + self.root_change.square().sum()

@@ -11,6 +11,7 @@ from torch.nn.functional import gelu, pad
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import HALF_LOG_TAU, bounded, log_normal
+from seamline.model.memo import of_weights
 from seamline.model.parts import (
     Emission,
     Encoder,
@@ -26,6 +27,11 @@ from seamline.model.start import Start, WindowFit
 
 #: The share of any regime's windows that may look like the data at large.
 BACKGROUND_WEIGHT = 0.25
+# It keeps subnormal numbers, which are slow, out of the mixture's products.
+_FLOOR = -40
+_FEW_ROWS = 24
+
+Codewords = Float[Tensor, "view codeword feature"]
 
 
 class _ViewMap(nn.Module):
@@ -51,7 +57,7 @@ class _ViewMap(nn.Module):
 
     def forward(self, inputs: Float[Tensor, "view row input"]) -> Float[Tensor, "view row output"]:
         affine = torch.baddbmm(self.shift, inputs, self.matrix)
-        return torch.baddbmm(affine, gelu(inputs @ self.inner), self.outer * self.unit)
+        return torch.baddbmm(affine, gelu(torch.bmm(inputs, self.inner)), self.outer * self.unit)
 
 
 def _by_view(batch: Float[Tensor, "batch time size"], views: int) -> Float[Tensor, "view row part"]:
@@ -106,15 +112,14 @@ class _MixtureSums(torch.autograd.Function):
     def forward(
         context: Any,
         features: Float[Tensor, "view row feature"],
-        codewords: Float[Tensor, "view codeword feature"],
+        codewords: Codewords,
         weights: Float[Tensor, "view codeword sum"],
     ) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
         sums, tops, kept = [], [], []
         for view in range(len(codewords)):
             table = features[view] @ codewords[view].T
             tops.append(table.amax(1, keepdim=True))
-            # The floor keeps subnormal numbers, which are slow, out of the products.
-            table.sub_(tops[-1]).clamp_(min=-40).exp_()
+            table.sub_(tops[-1]).clamp_(min=_FLOOR).exp_()
             sums.append(table @ weights[view])
             kept += [table] if any(context.needs_input_grad) else []
         context.save_for_backward(features, codewords, weights, *kept)
@@ -131,6 +136,19 @@ class _MixtureSums(torch.autograd.Function):
             of_codewords, of_weights = features[view].T @ of_table, of_sums[view].T @ table
             gradients.append((of_table @ codewords[view], of_codewords.T, of_weights.T))
         return tuple(torch.stack(each) for each in zip(*gradients, strict=True))
+
+
+def _mixture_sums(
+    features: Float[Tensor, "view row feature"],
+    codewords: Codewords,
+    weights: Float[Tensor, "view codeword sum"],
+) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
+    """A stream's few rows fit in the cache for all views at once."""
+    if torch.is_grad_enabled() or features.shape[1] > _FEW_ROWS:
+        return _MixtureSums.apply(features, codewords, weights)
+    table = torch.bmm(features, codewords.mT)
+    top = table.amax(2, keepdim=True)
+    return torch.bmm(table.sub_(top).clamp_(min=_FLOOR).exp_(), weights), top
 
 
 @register("vocabulary")
@@ -166,20 +184,27 @@ class VocabularyTransition(Transition):
 
     def forward(self, states: States) -> LogLik:
         points = _by_view(states, len(self.unit)) / self.unit
-        size, log_common = points.shape[2], self.common_logits.log_softmax(1)
+        codewords, weights, normaliser = self._codebook()
+        lengths = points.square().sum(2, keepdim=True)
+        features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
+        sums, top = _mixture_sums(features, codewords, weights)
+        common = sums[..., :1].log() + top - normaliser
+        lift = (sums[..., 1:] / sums[..., :1]).mean(0)
+        log_density = common.sum(0) + torch.log((1 - BACKGROUND_WEIGHT) * lift + BACKGROUND_WEIGHT)
+        return log_density.unflatten(0, states.shape[:2])
+
+    @of_weights
+    def _codebook(
+        self,
+    ) -> tuple[Codewords, Float[Tensor, "view codeword sum"], Float[Tensor, "view 1 1"]]:
+        size, log_common = self.centres.shape[2], self.common_logits.log_softmax(1)
         # -|point - centre|² / 2σ² + constants, as one product of matrices.
         precision = torch.exp(-2 * bounded(self.log_std))[..., None]
         constant = log_common - size * bounded(self.log_std)
         constant = constant[..., None] - precision * self.centres.square().sum(2, keepdim=True) / 2
         codewords = torch.cat([precision * self.centres, -precision / 2, constant], 2)
-        lengths = points.square().sum(2, keepdim=True)
-        features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
         lifts = (self.regime_logits.log_softmax(1) - log_common[..., None]).exp()
-        sums, top = _MixtureSums.apply(features, codewords, pad(lifts, (1, 0), value=1.0))
-        common = sums[..., :1].log() + top - size * (self.unit.log() + HALF_LOG_TAU)
-        lift = (sums[..., 1:] / sums[..., :1]).mean(0)
-        log_density = common.sum(0) + torch.log((1 - BACKGROUND_WEIGHT) * lift + BACKGROUND_WEIGHT)
-        return log_density.unflatten(0, states.shape[:2])
+        return codewords, pad(lifts, (1, 0), value=1.0), size * (self.unit.log() + HALF_LOG_TAU)
 
     def log_prior(self) -> Tensor:
         return -self.log_std.square().sum() / 2

@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.model.baseline import BLOCK, ScoreBaseline
+from seamline.model.baseline import BLOCK
+from seamline.model.inference import in_best_phase
+from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
+from seamline.model.stream.scoring import Scored
 from seamline.result import UNLIKE
 
 # Channels are checked a piece at a time. Scores are judged by the block, and by so many blocks.
 _PIECE, _BLOCKS = 512, 8
+# Just short of what one wild block does to their mean, so that its warning is not soon repeated.
+_RECOVERED = UNLIKE / 6
 
 
 class Alert(NamedTuple):
@@ -21,50 +26,60 @@ class Alert(NamedTuple):
     text: str
 
 
-class FitAlerts:
-    """Judges each block of settled rows. It warns once, and again only after a recovery."""
+class Fit:
+    """Scores as distances from training's mean, in standard deviations of a block's mean.
 
-    kept = ("_distances", "_limits", "_first", "_recent", "_warned")
+    It warns once of settled rows that are unlike training, and again only after a recovery.
+    """
 
-    def __init__(self, baseline: ScoreBaseline) -> None:
-        self.known = baseline.known
-        self._mean, self._spread, least = (
-            each.double().numpy(force=True)
-            for each in (baseline.mean, baseline.spread, baseline.least)
-        )
-        self._limit = self.distances(least, np.arange(len(least))) + 2 * UNLIKE
-        self._distances, self._limits, self._first = np.empty(0), np.empty(0), 0
-        self._recent, self._warned = np.zeros(_BLOCKS - 1), False
+    kept = ("latest", "_recent", "_waiting", "_regimes", "_judged", "_blocks", "_warned")
 
-    def distances(
-        self, scores: Float[np.ndarray, " row"], regimes: Int[np.ndarray, " row"]
-    ) -> Float[np.ndarray, " row"]:
-        """From training's mean, in standard deviations of a block's mean. NaN without a baseline."""
-        if not self.known:
-            return np.full(len(scores), np.nan)
-        return (scores - self._mean[regimes]) / self._spread[regimes]
+    def __init__(self, network: Network) -> None:
+        baseline, self._phases = network.baseline, network.prior.phases
+        self._temper, self._mean = float(network.temper), np.array(baseline.mean.tolist())
+        self._spread = np.array(baseline.spread.tolist()) if baseline.known else np.nan
+        self._limit = (baseline.least.tolist() - self._mean) / self._spread + 2 * UNLIKE
+        #: The mean over the latest block of rows, each in the regime that it fits best.
+        self.latest = np.nan
+        self._recent = np.empty(0)
+        # From row `_judged` on: each final row's distance in each regime, and the settled regimes.
+        self._waiting, self._regimes = np.empty((0, len(self._mean))), np.empty(0, dtype=np.int64)
+        self._judged, self._blocks, self._warned = 0, np.zeros(_BLOCKS - 1), False
 
-    def push(
-        self, scores: Float[np.ndarray, " row"], regimes: Int[np.ndarray, " row"]
-    ) -> list[Alert]:
-        # A row without a score speaks neither way.
-        distances = np.r_[self._distances, np.nan_to_num(self.distances(scores, regimes))]
-        limits, first = np.r_[self._limits, self._limit[regimes]], self._first
-        whole = len(distances) // BLOCK * BLOCK
-        self._distances, self._limits = distances[whole:].copy(), limits[whole:].copy()
+    def take(self, scored: Scored) -> None:
+        final, rows = scored.final, len(scored.best)
+        taken = np.arange(final + min(BLOCK, rows - final))
+        taken[final:] += rows - len(taken)
+        relative = in_best_phase(scored.log_lik[taken], self._phases)
+        scores = scored.best[taken, None] + relative / np.float64(self._temper)
+        distances = (scores - self._mean) / self._spread
+        self._waiting = np.concatenate([self._waiting, distances[:final]])
+        recent = np.append(self._recent, distances[np.arange(len(taken)), relative.argmax(1)])
+        self._recent = recent[: len(self._recent) + final][-BLOCK:].copy()
+        recent = recent[-BLOCK:][~np.isnan(recent[-BLOCK:])]
+        self.latest = float(recent.sum() / len(recent)) if len(recent) else np.nan
+
+    def settle(self, regimes: Int[np.ndarray, " row"]) -> list[Alert]:
+        regimes, first = np.append(self._regimes, regimes), self._judged
+        whole = len(regimes) // BLOCK * BLOCK
+        regimes, self._regimes = regimes[:whole], regimes[whole:].copy()
         if not whole:
             return []
-        means, limits = (each[:whole].reshape(-1, BLOCK).mean(1) for each in (distances, limits))
+        # A row without a score speaks neither way.
+        distances = np.nan_to_num(self._waiting[np.arange(whole), regimes])
+        self._waiting, self._judged = self._waiting[whole:], first + whole
+        means, limits = (
+            own.reshape(-1, BLOCK).mean(1) for own in (distances, self._limit[regimes])
+        )
         # One wild block is bad by itself, and must not also make the next ones so.
-        recent = np.r_[self._recent, np.maximum(means, 2 * UNLIKE)]
-        lately = np.convolve(recent, np.full(_BLOCKS, 1 / _BLOCKS), "valid")
-        self._first, self._recent = first + whole, recent[len(means) :].copy()
-        alerts = []
+        blocks = np.append(self._blocks, np.maximum(means, 2 * UNLIKE))
+        lately = np.convolve(blocks, np.full(_BLOCKS, 1 / _BLOCKS), "valid")
+        self._blocks, alerts = blocks[len(means) :].copy(), []
         for block, is_unlike in enumerate(((means < limits) | (lately < UNLIKE)).tolist()):
             if is_unlike and not self._warned:
                 row = first + block * BLOCK
                 alerts.append(Alert(row, f"The rows around {row} are unlike what training saw."))
-            self._warned = is_unlike or (self._warned and bool(lately[block] < UNLIKE / 6))
+            self._warned = is_unlike or (self._warned and bool(lately[block] < _RECOVERED))
         return alerts
 
 

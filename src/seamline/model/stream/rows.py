@@ -4,6 +4,7 @@ The reader guesses much from a whole table, and would guess differently for each
 the names decide, and the reader is asked just where they lie.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -44,7 +45,7 @@ class Intake:
         self.covariates = covariates.shared + len(covariates.seasons)
         self._header: tuple[Any, ...] = ()
         self._places = np.empty(0, dtype=np.int64)
-        # In the clock's steps: the time of the first row and of the latest, and whether any is read.
+        # In the clock's steps: the first row's time and the latest, and whether any was read.
         self._began, self._latest, self._timed = 0.0, -1.0, False
 
     def take(self, rows: Any, time: Any) -> Cells:
@@ -72,6 +73,10 @@ class Intake:
 
     def _values(self, rows: Any) -> tuple[Float[np.ndarray, "row column"], Any]:
         """The channels and inputs in the model's order, and any time that came with them."""
+        if rows is None or isinstance(rows, str | os.PathLike):
+            raise SeamlineError(
+                f"a stream takes rows, not {quote(rows)}. Read a file with seamline.read."
+            )
         names = [*self._columns, *self._inputs]
         if (table := _columns_of(rows)) is None:
             array = np.atleast_1d(as_array(rows, _WHERE))
@@ -93,7 +98,9 @@ class Intake:
 
     def _takes(self, width: int) -> bool:
         names = [*self._columns, *self._inputs]
-        return len(names) == width and all((place(name) or (0, width))[1] == width for name in names)
+        return len(names) == width and all(
+            (place(name) or (0, width))[1] == width for name in names
+        )
 
     def _located(self, header: tuple[Any, ...]) -> Int[np.ndarray, " column"]:
         if header != self._header:
@@ -159,12 +166,12 @@ class Intake:
 def _columns_of(rows: Any) -> Columns | None:
     """Each column by its name, or None for what has no names."""
     if isinstance(rows, Series):
-        columns = dict(zip(rows.columns, np.asarray(rows.values).reshape(len(rows), -1).T))
+        values = np.column_stack([rows.values, *([] if rows.inputs is None else [rows.inputs])])
+        columns = dict(zip([*rows.columns, *rows.input_columns], values.T, strict=True))
         for name, levels in rows.categories.items():
             codes = np.nan_to_num(columns[name], nan=len(levels)).astype(np.int64)
             columns[name] = np.array([*levels, None])[codes]
-        inputs = [] if rows.inputs is None else rows.inputs.T
-        return columns | dict(zip(rows.input_columns, inputs, strict=True))
+        return columns
     if is_frame(rows) and hasattr(rows, "columns"):
         if len(set(rows.columns)) < len(rows.columns):
             raise SeamlineError(f"{_WHERE} has two columns of one name. Rename or drop one.")

@@ -15,9 +15,15 @@ Seen = Bool[np.ndarray, "row column"]
 # A spike is judged by so many rows on each side. A gap holds its last value until its end is so
 # few rows away, and is a straight line from there.
 _SPIKE_ROWS, _GAP_ROWS = SPIKES.nearby_moves // 2, 4
+#: So a row that is missing, or may be a spike, waits for this many later ones.
+LOOKAHEAD = _SPIKE_ROWS + _GAP_ROWS
 _LONGEST_WARM_UP = 256
+# So many deviations beyond any run's mean, a value would spoil the moments for a long time.
+_WILD = 30
 # A few training runs may agree by chance, so their means are taken to differ by at least this.
 _LEAST_BETWEEN = 0.7
+# Where runs differ by more in a channel's log spread, its first rows say too little of the rest.
+_LIKE_SPREADS = math.log(2)
 # What is carried from row to row for each column: its last value, and its moments so far.
 _CARRIED = _LAST, _COUNT, _MEAN, _SQUARES = tuple(range(4))
 # What is fixed for each: a spike's height, training's units, the limits of a run's own mean and
@@ -29,19 +35,23 @@ class CausalScaling:
     """Its columns are the channels, and then the covariates, which only have their gaps filled.
 
     Where each run has its own scale, recurring regimes go by the mean and spread of the rows so
-    far. Those in order go by the first rows, as a partial run does, since their mean never settles.
+    far. Those in order go by the first rows, since their mean never settles. They do without a
+    drifting channel whose units cannot be told from those.
     """
 
     kept = ("_rows", "_finished", "_carried", "_fixed")
-    #: How many later rows a row waits for.
-    lookahead = _SPIKE_ROWS + _GAP_ROWS
 
-    def __init__(self, scaling: Scaling, recurs: bool, covariates: int) -> None:
+    def __init__(
+        self, scaling: Scaling, recurs: bool, partial: bool, covariates: int, reach: int
+    ) -> None:
         self._scaling, drifts = scaling, scaling.drifts.numpy(force=True)
         self._running = len(drifts) if recurs and drifts.any() else 0
-        self._hidden = np.flatnonzero(drifts & (not recurs and not drifts.all()))
+        unknown = drifts & (partial | (scaling.between_runs()[1] > _LIKE_SPREADS))
+        self._hidden = np.flatnonzero(unknown & (not recurs and not unknown.all()))
         #: The first so many rows are scaled together, and wait for each other.
         self.warm_up = min(int(scaling.baseline_rows), _LONGEST_WARM_UP) * int(drifts.any())
+        if self._running:  # The first row's score waits for `reach` rows in any case.
+            self.warm_up = max(self.warm_up, reach)
         self._fixed = np.zeros((_LENT + 1, len(drifts) + covariates))
         self._fixed[_HEIGHT], self._fixed[_SCALE] = np.inf, 1
         self._fixed[:, : len(drifts)] = _of_channels(scaling)
@@ -52,7 +62,7 @@ class CausalScaling:
     def push(self, cells: Cells, last: bool) -> tuple[Cells, Seen, int]:
         """All rows that were not finished, scaled; and how many of them now are."""
         rows, first = np.concatenate([self._rows, cells]), min(self._finished, _SPIKE_ROWS)
-        stop = len(rows) if last else max(first, len(rows) - self.lookahead)
+        stop = len(rows) if last else _first_in_doubt(rows, first, self._fixed[_HEIGHT])
         together = 0 if self._finished else self.warm_up
         if together and not self._running:
             self._take_baseline(rows[:together])
@@ -79,9 +89,28 @@ def _of_channels(scaling: Scaling) -> Float[np.ndarray, "fixed channel"]:
     weighed against the deviation between runs, which is about a third of their range.
     """
     means, log_stds = scaling.bounds.numpy(force=True).transpose(1, 2, 0)
-    between = np.maximum(scaling.spread_of_means() / 3, _LEAST_BETWEEN)
+    between = np.maximum(scaling.between_runs()[0] / 3, _LEAST_BETWEEN)
     own = (each.tolist() for each in (scaling.spike_height, scaling.centre, scaling.scale))
     return np.stack([*own, *means, *np.exp(log_stds), int(scaling.baseline_rows) / between**2])
+
+
+@kernel(inline="always")
+def _is_plain(rows: Cells, row: int, column: int, height: float) -> bool:
+    """Neither missing nor a spike: a value near both before it is near their median too."""
+    value = rows[row, column]
+    if math.isinf(height) or row < 2:
+        return math.isinf(height) and not math.isnan(value)
+    before, earlier = rows[row - 1, column], rows[row - 2, column]
+    return abs(value - before) <= height and abs(value - earlier) <= height
+
+
+@kernel
+def _first_in_doubt(rows: Cells, first: int, heights: Float[np.ndarray, " column"]) -> int:
+    for row in range(max(first, len(rows) - LOOKAHEAD), len(rows)):
+        for column in range(rows.shape[1]):
+            if not _is_plain(rows, row, column, heights[column]):
+                return row
+    return len(rows)
 
 
 @kernel
@@ -110,11 +139,8 @@ def _scale(
         offset, scale, counted = fixed[_OFFSET, column], fixed[_SCALE, column], first
         for row in range(first, len(rows)):
             while column < running and counted < min(len(rows), max(row + 1, together)):
-                if not math.isnan(clean[counted]):
-                    # So that no one wild value can make the moments infinite for ever.
-                    farthest = FARTHEST * fixed[_MOST, column]
-                    value = max(clean[counted], fixed[_LOW, column] - farthest)
-                    value = min(value, fixed[_HIGH, column] + farthest)
+                value, margin = clean[counted], _WILD * fixed[_MOST, column]
+                if fixed[_LOW, column] - margin < value < fixed[_HIGH, column] + margin:
                     count, step = count + 1, value - mean
                     mean += step / count
                     squares += step * (value - mean)
@@ -152,10 +178,7 @@ def _despike(
     """Copy a column into `clean`, from row `first` on and with NaN for its spikes."""
     for row in range(first, len(rows)):
         clean[row] = value = rows[row, column]
-        # Most rows are near both rows before them, and so near the median.
-        near = row > 1 and abs(value - rows[row - 1, column]) <= height
-        near = near and abs(value - rows[row - 2, column]) <= height
-        if near or math.isnan(value) or math.isinf(height):
+        if math.isnan(value) or _is_plain(rows, row, column, height):
             continue
         count = place = 0
         for at in range(max(0, row - _SPIKE_ROWS), min(len(rows), row + _SPIKE_ROWS + 1)):

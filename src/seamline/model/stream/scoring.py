@@ -1,24 +1,33 @@
 """The networks, run over the latest rows of a stream and the margin that they reach into."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from seamline.model.inference import expected_log_lik
+from seamline.model.memo import Memo, weights_fixed
 from seamline.model.network import Network
 from seamline.model.scaling import Run
 from seamline.model.stream.scaling import Cells, Seen
+
+LogLik = Float[np.ndarray, "row code"]
+Best = Float[np.ndarray, " row"]
+
+# Open rows are scored anew at each push. Where a row's score needs no other row's state, so many
+# stand for them all, since neighbours see much the same. Windows cost more than rows do.
+_OPEN_ROWS, _OPEN_WINDOWS = 48, 12
 
 
 class Scored(NamedTuple):
     """Rows that were still open. The first `final` now have all the rows that they depend on."""
 
     #: Tempered, and less each row's largest.
-    log_lik: Float[np.ndarray, "row code"]
+    log_lik: LogLik
     #: That largest, untempered. NaN where a row has too little to go on.
-    best: Float[np.ndarray, " row"]
+    best: Best
     final: int
 
 
@@ -29,32 +38,54 @@ class Scoring:
 
     def __init__(self, network: Network, columns: int) -> None:
         self._network, sizes = network, network.architecture
+        self._lead = max(network.transition.reach, network.emission.reach)
+        self._most_open = _OPEN_WINDOWS if sizes.widths else _OPEN_ROWS
         #: How many rows on each side bear on a row's score.
-        self.reach = network.reach + max(max(sizes.widths, default=0) // 2, sizes.lags)
+        self.reach = max(1, network.reach + max(max(sizes.widths, default=0) // 2, sizes.lags))
         self._cells = np.empty((0, columns), dtype=np.float32)
         self._seen = np.empty((0, columns), dtype=bool)
         self._first = self._scored = 0
+        self._memos: dict[torch.device, Memo] = {}
 
-    @torch.inference_mode()
     def push(self, cells: Cells, seen: Seen, finished: int, last: bool) -> Scored:
         """The first `finished` rows are as they will stay. The others come again next time."""
-        network, stride = self._network, self._network.encoder.stride
-        held = len(self._cells) + finished
+        held, start = len(self._cells) + finished, self._scored - self._first
         cells, seen = np.concatenate([self._cells, cells]), np.concatenate([self._seen, seen])
-        start = self._scored - self._first
-        margin = max(0, start - network.reach)
-        rows = torch.arange(margin - margin % stride, len(cells))
-        given = network.observe(self._run(cells, seen), rows)
-        skip = start - margin + margin % stride
-        log_lik, best, _ = expected_log_lik(network, given, rows[None] + self._first, skip)
+        stop = held if last else max(start, held - self.reach)
+        wanted = rows = np.arange(start, len(cells))
+        if not self._lead and len(cells) - stop > self._most_open:
+            ages = _evenly(len(cells) - stop, self._most_open)
+            rows = np.concatenate([wanted[: stop - start], len(cells) - ages])
+        # At least one earlier row, since a transition takes the first that it sees for a run's.
+        rows = np.concatenate([np.arange(max(0, start - max(1, self._lead)), start), rows])
+        log_lik, best = self._scores(self._run(cells, seen), rows)
+        nearest = np.searchsorted(rows[1:] + rows[:-1], 2 * wanted)
 
-        final = max(0, held - start - (0 if last else self.reach))
-        self._scored += final
-        # Strides are counted from the stream's first row.
-        drop = max(0, start + final - self.reach) // stride * stride
+        drop = self._margin(stop - self.reach - 1)
         self._cells, self._seen = cells[drop:held].copy(), seen[drop:held].copy()
-        self._first += drop
-        return _finite(log_lik[0].numpy(), best[0].numpy(), final)
+        self._scored, self._first = self._first + stop, self._first + drop
+        return _finite(log_lik[nearest], best[nearest], stop - start)
+
+    def _margin(self, row: int) -> int:
+        """The last row up to this at which a stride begins, counting from the stream's first."""
+        return max(0, row - row % self._network.encoder.stride)
+
+    @torch.inference_mode()
+    def _scores(self, run: Run, rows: Int[np.ndarray, " row"]) -> tuple[LogLik, Best]:
+        network, device, taken = self._network, self._network.temper.device, torch.from_numpy(rows)
+        given = network.observe(run, taken).to(device)
+        with weights_fixed(self._memos.setdefault(device, {})):
+            if network.encoder.reach or network.encoder.stride > 1:
+                first = self._margin(rows[0] - network.encoder.reach)
+                around = network.observe(run, torch.arange(first, len(run))).to(device)
+                inner = torch.from_numpy(rows - first).to(device)
+                states = network.encoder(around.values, around.seen)
+                mean, log_std = (each.index_select(1, inner) for each in states)
+            else:
+                mean, log_std = network.encoder(given.values, given.seen)
+            places = torch.from_numpy(rows[None] + self._first)
+            log_lik, best = expected_log_lik(network, given, places, mean, log_std)
+        return log_lik.numpy()[0], best.numpy()[0]
 
     def _run(self, cells: Cells, seen: Seen) -> Run:
         channels = self._network.architecture.channels
@@ -64,11 +95,15 @@ class Scoring:
         return Run(*map(torch.from_numpy, (cells[:, :channels], whole, cells[:, channels:])))
 
 
-def _finite(
-    log_lik: Float[np.ndarray, "row code"], best: Float[np.ndarray, " row"], final: int
-) -> Scored:
+@cache
+def _evenly(rows: int, count: int) -> Int[np.ndarray, " count"]:
+    """From `rows` down to 1."""
+    return np.linspace(rows, 1, count).round().astype(np.int64)
+
+
+def _finite(log_lik: LogLik, best: Best, final: int) -> Scored:
     """A row too wild to score must not end the stream. It favours no regime, and fits none."""
     if not np.isfinite(log_lik).all():
         wild = ~np.isfinite(log_lik).all(1)
         log_lik[wild], best[wild] = 0, np.finfo(best.dtype).min
-    return Scored(np.ascontiguousarray(log_lik), best, final)
+    return Scored(log_lik, best, final)

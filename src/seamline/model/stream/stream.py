@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.chain.online import OnlineChain
+from seamline.chain.online import OnlineChain, Settled
 from seamline.data.categories import indicator_names
 from seamline.errors import SeamlineError
-from seamline.model.baseline import BLOCK
 from seamline.model.checkpoint import Checkpoint
 from seamline.model.inference import chunk_rows
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
-from seamline.model.stream.alerts import Alert, ChannelAlerts, FitAlerts
+from seamline.model.stream.alerts import Alert, ChannelAlerts, Fit
 from seamline.model.stream.rows import Intake
 from seamline.model.stream.saving import read_stream, take_up, write_stream
-from seamline.model.stream.scaling import CausalScaling, Cells
+from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
 from seamline.model.stream.scoring import Scoring
 
 # The chain waits for at least so many further rows, or this share of the reach. With less, it is
@@ -55,7 +54,7 @@ class Stream:
         delay: The fewest and the most later rows that a row waits for before it is settled.
     """
 
-    kept = ("rows", "_settled", "_entry", "_scores", "_recent", "_probs", "_fit", "_closed")
+    kept = ("rows", "_settled", "_entry", "_probs", "_closed")
 
     def __init__(
         self,
@@ -68,9 +67,13 @@ class Stream:
         self._network, self._partial = network, bool(partial if saved is None else saved["partial"])
         own, prior, sizes = checkpoint["seamline"], network.prior, network.architecture
         self._intake = Intake(checkpoint, network)
-        self._scaling = CausalScaling(network.scaling, prior.recurs, self._intake.covariates)
-        self._scoring = Scoring(network, sizes.channels + self._intake.covariates)
-        self._fit_alerts = FitAlerts(network.baseline)
+        covariates = self._intake.covariates
+        self._scoring = Scoring(network, sizes.channels + covariates)
+        reach = self._scoring.reach
+        self._scaling = CausalScaling(
+            network.scaling, prior.recurs, self._partial, covariates, reach
+        )
+        self._fit, self._chunk = Fit(network), chunk_rows(network)
         columns = indicator_names(own["columns"], own.get("categories", {}))
         ranges = ChannelRanges(**own["ranges"]) if own.get("ranges") else None
         self._channel_alerts = ChannelAlerts(ranges, columns)
@@ -78,19 +81,16 @@ class Stream:
         self._sharpness = float(getattr(prior, "sharpness", 1.0))
         self._regime_of = prior.codes // prior.phases
         self._moves = prior._moves(network.scaling.usual_rows, self._partial)
-        ahead = self._scaling.lookahead + self._scoring.reach
-        least = max(_LEAST_WAIT, int(_SHARE_OF_REACH * self._scoring.reach), sizes.min_length)
+        least = max(_LEAST_WAIT, int(_SHARE_OF_REACH * reach), sizes.min_length)
         # Where the sharpened probability of a segment passes 5%.
         outside = 1 / (1 + 19 ** (1 / self._sharpness))
-        tail = ahead + self._scaling.warm_up
+        tail = LOOKAHEAD + self._scaling.warm_up + reach
         self._chain = OnlineChain(self._moves, self._partial, least, tail, outside)
-        self.delay: tuple[int, int] = ahead + least, ahead + self._chain.most
+        self.delay: tuple[int, int] = reach + least, tail + self._chain.most
 
         self.rows: int = 0
         self._settled, self._entry, self._closed = 0, -1, False
-        # Each regime's score at the rows that wait in the chain; the distances of the last of them.
-        self._scores, self._recent = np.empty((0, sizes.shown_regimes), np.float32), np.empty(0)
-        self._probs, self._fit = self._shown(np.exp(self._moves.log_first)), np.nan
+        self._probs = self._shown(np.exp(self._moves.log_first))
         if saved is not None:
             take_up(saved, self._stages)
 
@@ -120,7 +120,7 @@ class Stream:
 
     @property
     def _stages(self) -> dict[str, Any]:
-        names = "intake", "scaling", "scoring", "chain", "fit_alerts", "channel_alerts"
+        names = "intake", "scaling", "scoring", "chain", "fit", "channel_alerts"
         return {"stream": self} | {name: getattr(self, f"_{name}") for name in names}
 
     def _check_open(self) -> None:
@@ -128,53 +128,42 @@ class Stream:
             raise SeamlineError("this stream is closed. Start another with model.stream().")
 
     def _update(self, cells: Cells, last: bool) -> Update:
-        start, before, size = self._settled, self._entry, chunk_rows(self._network)
-        pieces = [
-            self._advance(cells[first : first + size], last)
-            for first in range(0, max(len(cells), last), size)
-        ]
-        found = np.concatenate([np.empty((0, 3), dtype=np.int64), *(each for each, _ in pieces)])
-        regimes = self._regime_of[np.r_[before, found[:, 0]] * self._moves.phases]
+        start, before = self._settled, self._entry
+        found, alerts = [np.empty((0, 3), dtype=np.int64)], []
+        for first in range(0, max(len(cells), last), self._chunk):
+            piece = cells[first : first + self._chunk]
+            alerts += self._channel_alerts.push(piece[:, : self._intake.channels], last)
+            found.append(self._advance(piece, last))
+            alerts += self._fit.settle(self._regime_of[found[-1][:, 0] * self._moves.phases])
+        settled = np.concatenate(found)
+        regimes = self._regime_of[np.append(before, settled[:, 0]) * self._moves.phases]
         changes = np.flatnonzero(regimes[1:] != regimes[:-1])
         changes = changes[changes + start > 0]
         return Update(
             changepoints=(changes + start).tolist(),
-            intervals=(changes + start)[:, None] + found[changes, 1:],
+            intervals=(changes + start)[:, None] + settled[changes, 1:],
             start=start,
             regimes=regimes[1:],
             regime_probs=self._probs.copy(),
-            fit=self._fit,
-            warnings=[alert for _, alerts in pieces for alert in alerts],
+            fit=self._fit.latest,
+            warnings=alerts,
         )
 
-    def _advance(self, cells: Cells, last: bool) -> tuple[Int[np.ndarray, "row 3"], list[Alert]]:
-        network, prior = self._network, self._network.prior
+    def _advance(self, cells: Cells, last: bool) -> Settled:
         self.rows += len(cells)
-        alerts = self._channel_alerts.push(cells[:, : network.architecture.channels], last)
-        log_lik, best, final = self._scoring.push(*self._scaling.push(cells, last), last)
-        of_states = log_lik.take(prior.codes, axis=1)
-        # The last rows are final too, but `peek` must see them before they are padded.
-        self._probs = self._shown(self._chain.peek(of_states)) if last else self._probs
-        found = self._chain.advance(of_states[:final], last)
+        scored = self._scoring.push(*self._scaling.push(cells, last), last)
+        self._fit.take(scored)
+        log_lik, final = scored.log_lik.take(self._network.prior.codes, axis=1), scored.final
+        if last:  # Closing may add rows that favour no regime, and "now" is before those.
+            self._probs = self._shown(self._chain.peek(log_lik))
+        found = self._chain.advance(log_lik[:final], last)
         if not last:
-            self._probs = self._shown(self._chain.peek(of_states[final:]))
-
-        relative = log_lik.reshape(len(log_lik), -1, prior.phases).max(2)
-        distances = self._fit_alerts.distances(best, relative.argmax(1))
-        recent = np.r_[self._recent, distances][-BLOCK:]
-        self._recent = np.r_[self._recent, distances[:final]][-BLOCK:]
-        recent = recent[~np.isnan(recent)]
-        self._fit = float(recent.mean()) if len(recent) else np.nan
-        scores = best[:final, None] + relative[:final] / float(network.temper)
-        self._scores = np.concatenate([self._scores, scores])
-        if count := len(found):
-            if self._moves.ordered:
+            self._probs = self._shown(self._chain.peek(log_lik[final:]))
+        if len(found):
+            if self._moves.ordered:  # Later rows may overturn a change, but it is not taken back.
                 found[:, 0] = np.maximum.accumulate(np.maximum(found[:, 0], self._entry))
-            regimes = self._regime_of[found[:, 0] * prior.phases]
-            alerts += self._fit_alerts.push(self._scores[np.arange(count), regimes], regimes)
-            self._settled, self._entry = self._settled + count, int(found[-1, 0])
-            self._scores = self._scores[count:]
-        return found, alerts
+            self._settled, self._entry = self._settled + len(found), int(found[-1, 0])
+        return found
 
     def _shown(self, probs: Float[np.ndarray, " state"]) -> Float[np.ndarray, " regime"]:
         regimes = self._network.architecture.shown_regimes
