@@ -107,7 +107,7 @@ def test_a_log_is_followed_from_before_it_exists_through_a_rotation_until_ctrl_c
         with log.rename("log.1").open("a") as old:
             old.write(lines[half][25:])
         log.write_text("".join(lines[half + 1 :]) + lines[1][:5])
-        assert "replaced" in process.stderr.readline()
+        assert any("replaced" in note for note in process.stderr)
         process.send_signal(signal.SIGINT)
         assert events(first + process.stdout.read()) == changes
         assert (process.stderr.read(), process.wait()) == ("", 0)

@@ -81,8 +81,6 @@ def _parse(command: str, arguments: list[str]) -> tuple[ArgumentParser, Namespac
         refuse("--resolve goes with --cfg or --help")
     if sum(map(bool, (args.run, args.multirun, args.cfg, args.info, args.shell_completion))) > 1:
         refuse("give only one of --multirun, --cfg and --info")
-    if command == "watch" and args.multirun:
-        refuse("watch follows one log with one checkpoint, so it takes no --multirun")
     return parser, args
 
 
@@ -121,7 +119,7 @@ class _Job:
         hydra = HydraConfig.get()
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
         if self.command == "watch":
-            self._watch(config)
+            self._watch(config, sweeping)
             return None
         choosing = sweeping and needs_score(self.command, hydra.sweeper)
         own = OmegaConf.to_container(hydra.overrides.task)
@@ -166,9 +164,11 @@ class _Job:
             )
         return score.value if score else None
 
-    def _watch(self, config: DictConfig) -> None:
+    def _watch(self, config: DictConfig, sweeping: bool) -> None:
         from seamline.cli.watch import watch
 
+        if sweeping:
+            raise HopelessSweep("watch takes no --multirun. Start one for each log or checkpoint.")
         # `+key=value` can add any key.
         for key in config.keys() - vars(WatchConfig()).keys():
             raise SeamlineError(f"watch has no setting {key!r}; see `seamline watch --help`.")

@@ -44,8 +44,8 @@ def watch(config: WatchConfig) -> None:
             log.warning("%s", doubt)
         reader = LogReader(where, model.columns, model.inputs, model._categories, settings)
         events, ended = Events(model, config.partial, where), False
+        stop_at = None
         try:
-            stop_at = None
             for chunk in chunks:
                 for rows in reader.read(chunk):
                     events.push(rows)
@@ -85,10 +85,12 @@ def _signals() -> Iterator[list[float]]:
     """When Ctrl-C or SIGTERM came. To raise at once could break off a push halfway."""
     times: list[float] = []
 
-    def handle(*_: object) -> None:
+    def handle(number: int, _: object) -> None:
         times.append(time.monotonic())
         if times[-1] > times[0] + _LAST_SECONDS:
-            raise KeyboardInterrupt
+            # Not an exception: on its way out, Python would wait for a blocked pipe.
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     before = {each: signal.signal(each, handle) for each in (signal.SIGINT, signal.SIGTERM)}
     try:

@@ -54,7 +54,7 @@ def from_table(
     if settings.known is not None and fold(scored) == fold(settings.known):
         scored = scored if regimes is not None and any(regimes) else None
     time, key, labels = (
-        _named(column, names, table.where) for column in (settings.time, settings.id, scored)
+        named(column, names, table.where) for column in (settings.time, settings.id, scored)
     )
     wanted = settings.columns or [], settings.inputs or []
     positional = bool(settings.columns) and by_position([*wanted[0], *wanted[1]], names)
@@ -112,7 +112,7 @@ def from_table(
         yield series, where
 
 
-def _named(column: Column | None, names: list[str], where: str) -> str | None:
+def named(column: Column | None, names: list[str], where: str) -> str | None:
     return None if column is None or column is False else names[find([column], names, where)[0]]
 
 

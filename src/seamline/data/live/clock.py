@@ -13,8 +13,8 @@ from seamline.data import roles
 from seamline.data.cells import Kind, kind_of
 from seamline.data.columns import Columns
 from seamline.data.live.values import ValueColumn
-from seamline.data.names import find
 from seamline.data.notes import Notes
+from seamline.data.split import named
 from seamline.data.table import Table
 from seamline.data.times import parse_times
 from seamline.errors import SeamlineError
@@ -45,10 +45,7 @@ class TimeColumns:
     def take(columns: Columns) -> "TimeColumns | None":
         """The time that the reader finds in a log's first rows, if any."""
         table, settings, free = columns.table, columns.settings, list(columns.free)
-        every = list(table.frame.columns)
-        name = (
-            None if settings.time is None else every[find([settings.time], every, table.where)[0]]
-        )
+        name = named(settings.time, list(table.frame.columns), table.where)
         if name in columns.chosen:
             raise SeamlineError(
                 f"{table.where}: column {quote(name)} is given in data.time, but the model reads "
@@ -100,7 +97,8 @@ class TimeColumns:
             else:
                 columns = Columns(table, self._settings, Notes(), self.names[1:])
                 found = columns.take_time(self.names[0])
-                times = found[1].shown if found else frame
+                assert found
+                times = found[1].shown
             if times.dtype.kind == unit[0] and times[0] == self._first:
                 return times.astype(unit)
         # Some cell has spoilt the whole column. Halving finds it.

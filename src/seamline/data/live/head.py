@@ -3,13 +3,14 @@
 import csv
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seamline.data.categories import Categories
 from seamline.data.cells import Kind, proven_decimal
-from seamline.data.channels import by_position, check_one_role, select
+from seamline.data.channels import by_position, select
 from seamline.data.columns import Columns
 from seamline.data.layout import Layout, Row, split
 from seamline.data.live.clock import TimeColumns, may_be_time
@@ -44,9 +45,8 @@ class Wanted:
             given, columns=given.columns or [*self.columns], inputs=given.inputs or [*self.inputs]
         )
 
-    def under_header(self) -> "Wanted":
-        """For lines that are known to begin with their header."""
-        return replace(self, settings=replace(self.settings, header=1))
+    def under(self, **settings: Any) -> "Wanted":
+        return replace(self, settings=replace(self.settings, **settings))
 
 
 @dataclass
@@ -105,18 +105,8 @@ def read_head(
     frame = pd.DataFrame(cells, [row.stop for row in sound], names, dtype=object)
     table = Table(frame, where, "line")
 
-    # Most logs leave no doubt after one row.
-    marks = ",." if layout.separator in ";\t" else ","
-    marked = [cell for cell in rows[0].cells if any(mark in cell for mark in marks)]
-    plain = (
-        header is not None
-        and not positional
-        and len(split([lines[header.start]], layout.separator)[0].cells) == len(rows[0].cells)
-        and 0 in layout.kinds
-        and all(table.kind(name) is Kind.NUMBER or name in wanted.categories for name in chosen)
-        and (settings.decimal or proven_decimal(marked) or not marked)
-        and not any(map(_SHORT_DATE.match, rows[0].cells))
-    )
+    filled = all(table.kind(name) is Kind.NUMBER or name in wanted.categories for name in chosen)
+    plain = filled and not positional and _leaves_no_doubt(rows[0], lines, layout, settings)
     free = [name for name in names if name not in chosen]
     times = [name for name in free if settings.time is None and may_be_time(table, name)]
     decided = last or len(rows) >= _ENOUGH_ROWS
@@ -128,7 +118,6 @@ def read_head(
     time = None if settings.time is False else TimeColumns.take(columns)
     if not decided and set(times) & set(columns.free):
         return None
-    check_one_role([time.names[0]] if time else [], chosen[len(settings.columns or []) :], where)
     found = _matched(table, chosen or columns.take_channels(), wanted, notes)
     values = [
         ValueColumn(table, name, settings, wanted.categories.get(own))
@@ -142,6 +131,20 @@ def read_head(
         if not header or row.start <= header.start or len(set(row.cells)) > 1
     )
     return Head(layout, names, values, time, above)
+
+
+def _leaves_no_doubt(row: Row, lines: list[str], layout: Layout, settings: Settings) -> bool:
+    """Whether the first row shows the header, the decimal mark and the form of any date."""
+    if layout.header is None or 0 not in layout.kinds:  # It may be a detail, as "Rate,100" is.
+        return False
+    (as_written,) = split([lines[layout.header.start]], layout.separator)
+    marks = ",." if layout.separator in ";\t" else ","
+    marked = [cell for cell in row.cells if any(mark in cell for mark in marks)]
+    return (
+        len(as_written.cells) == len(row.cells)
+        and bool(settings.decimal or proven_decimal(marked) or not marked)
+        and not any(map(_SHORT_DATE.match, row.cells))
+    )
 
 
 def _matched(table: Table, names: list[str], wanted: Wanted, notes: Notes) -> list[str]:

@@ -11,12 +11,15 @@ from seamline.data.cells import is_missing
 from seamline.data.live.head import Head, Wanted
 from seamline.data.live.lines import DAMAGED, Lines
 from seamline.data.live.search import HeadSearch
+from seamline.data.names import unnamed
 from seamline.data.settings import Settings
-from seamline.errors import log
+from seamline.errors import SeamlineError, log
 from seamline.words import counted, quote
 
 #: The `csv` module takes no longer cell.
 _LONGEST_LINE = 131_072
+#: A time that falls so often before it first rises shows a table in reverse.
+_NEWEST_FIRST = 8
 _DAY = np.timedelta64(24, "h")
 
 
@@ -42,6 +45,7 @@ class LogReader:
         self._search: HeadSearch | None = None
         self._bare, self._gappy = 0, False
         self._latest: np.generic | None = None
+        self._falls: int | None = 0  # None once the time has risen.
         self._begin_file()
 
     def read(self, chunk: bytes | None) -> Iterator[Rows]:
@@ -53,8 +57,10 @@ class LogReader:
     def close(self, ended: bool) -> Iterator[Rows]:
         """The rows held back. Unless the input has `ended`, a half-written line is not one."""
         yield from self._take(self._lines.read(b"", last=True) if ended else [], last=True)
-        if ended and not self._head and self._search and self._search.fault:
-            raise self._search.fault
+        if ended and self._search and not self._head:
+            if self._search.fault and len(self._search.lines) > 1:
+                raise self._search.fault
+            log.warning("%s ended before its first row.", self._where)
 
     def _begin_file(self) -> None:
         longest = max(_LONGEST_LINE, 50 * len(self._wanted.names))
@@ -70,6 +76,10 @@ class LogReader:
                 lines = self._search.lines[head.layout.start :]
                 self._head, self._search = head, None
                 self._line += head.layout.start
+                # Columns that were matched by position keep their names in the files to come.
+                names, count = [each.name for each in head.values], len(self._wanted.columns)
+                if not unnamed(names):
+                    self._wanted = self._wanted.under(columns=names[:count], inputs=names[count:])
             assert self._head
             rows, count = self._rows(self._head, lines)
             self._line += count
@@ -77,8 +87,7 @@ class LogReader:
                 yield rows
             if not (lines := lines[count:]):
                 return
-            wanted = self._wanted.under_header()
-            self._search = HeadSearch(self._where, wanted, self._head)
+            self._search = HeadSearch(self._where, self._wanted.under(header=1), self._head)
 
     def _rows(self, head: Head, lines: list[str]) -> tuple[Rows | None, int]:
         """The rows in `lines` up to any new header, and the number of lines before that."""
@@ -159,7 +168,17 @@ class LogReader:
             # A move back by most of a day is one forward, to the next.
             days = np.diff(times[timed] % _DAY, prepend=latest % _DAY) / _DAY < -0.5
             times[timed] += (times[timed] < _DAY) * (latest // _DAY + np.cumsum(days)) * _DAY
-        for row in timed[times[timed] < np.append(latest, times[timed][:-1])]:
+        before = np.append(latest, times[timed][:-1])
+        back, risen = times[timed] < before, np.logical_or.accumulate(times[timed] > before)
+        if self._falls is not None:
+            self._falls += int((back & ~risen).sum())
+            if self._falls >= _NEWEST_FIRST:
+                raise SeamlineError(
+                    f"{self._where} has its newest rows first, so it cannot be followed. Use "
+                    "`seamline segment`, or set data.time=false to take the rows as they come."
+                )
+            self._falls = None if risen[-1] else self._falls
+        for row in timed[back]:
             said = "%s, line %d: the time goes back; rows are counted as they come."
             log.warning(said, self._where, self._line + places[row] + 1)
         self._latest = times[timed[-1]]
