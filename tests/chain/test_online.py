@@ -108,11 +108,19 @@ def test_rows_settle_within_the_bounds_and_in_segments_that_are_long_enough(stre
         assert min(durations(found[:, 0])[1:-1]) >= 4
 
 
-def test_a_cycle_keeps_to_its_ring():
+@pytest.mark.parametrize(("skip", "strength"), [(1, 0.8), (1, 0.2), (3, 12.0)])
+def test_a_cycle_keeps_to_its_ring(skip, strength):
     prior = CyclePrior(range(4), phases=2)
     prior.start_from([path := np.arange(5000) // 3 % 8])
-    entries = online(prior).advance(noisy(path, 8, 0.8), last=True)[:, 0]
+    entries = online(prior).advance(noisy(path * skip % 8, 8, strength), last=True)[:, 0]
     assert set(np.diff(entries) % 4) == {0, 1}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_regimes_in_order_neither_go_back_nor_skip_one(seed):
+    log_lik = noisy(np.random.default_rng(seed).integers(0, 6, 30).repeat(40), 6, 1.0, seed)
+    entries = online(OrderedPrior(6, 3)).advance(log_lik, last=True)[:, 0]
+    assert entries[0] == 0 and set(np.diff(entries)) == {0, 1}
 
 
 @pytest.mark.parametrize("kind", [FreePrior, OrderedPrior])

@@ -24,8 +24,8 @@ Settled = Int[np.ndarray, "row 3"]
 # `min_length` rows, the mass that starts here, and the mass that is ripe here. Plainly: the share
 # of that which has only just ripened, the ripe mass over its largest, and that times `switch`.
 _TABLES = _LIK, _WINDOW, _INFLOW, _RIPE, _RIPENED, _SOURCE, _MIXED = tuple(range(7))
-# The counters: rows taken, rows settled, and the number of rows at which to look back next.
-_TAKEN, _SETTLED, _DUE = range(3)
+# The counters: rows taken, rows settled, when to look back next, and the last settled entry.
+_TAKEN, _SETTLED, _DUE, _ENTRY = range(4)
 # The doubt that a row may be settled with grows as the square of its wait: from a thousandth after
 # the least wait, to any doubt at all after so many times that.
 _PATIENCE = 32
@@ -46,6 +46,8 @@ class Moves(NamedTuple):
     min_length: int
     #: So many states in a row make one segment.
     phases: int
+    #: Whether each entry can only follow the one before it, in a ring.
+    cycles: bool = False
 
 
 class OnlineChain:
@@ -62,10 +64,10 @@ class OnlineChain:
         self.most = (_PATIENCE * least + moves.min_length) * 5 // 4 + 1
         states, slots = len(moves.switch), self.most + tail + 3 * moves.min_length + 2
         self._ring = np.zeros((len(_TABLES), slots, states))
-        self._mass, self._counters = np.zeros((slots, states)), np.zeros(3, dtype=np.int64)
+        self._mass = np.zeros((slots, states))
         # As in `priors.base.overhang`, rows that favour no regime stand for those not seen.
         self._overhang = (moves.min_length - 1) * partial
-        self._counters[_SETTLED] = self._overhang
+        self._counters = np.array([0, self._overhang, 0, -1], dtype=np.int64)
         self.advance(np.zeros((self._overhang, states), dtype=np.float32))
 
     def advance(self, log_lik: Float[np.ndarray, "row state"], last: bool = False) -> Settled:
@@ -96,7 +98,7 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
     for state in range(states):
         ring[_MIXED, now, state] = 0.0
     for source in range(states if row and not moves.ordered else 0):
-        # Every switch has a floor, so a source this far behind sends nothing that could count.
+        # The leader can reach any state for less than this, so such a source does not count.
         behind = ring[_RIPE, before, source] - top
         ring[_SOURCE, now, source] = weight = math.exp(behind) if behind > -100 else 0.0
         for state in range(states if weight else 0):
@@ -264,7 +266,7 @@ def _decode(
     row: int,
     oldest: int,
     outside: float,
-    found: Int[np.ndarray, "row 3"],
+    found: Settled,
 ) -> None:
     """Write rows `oldest` to `row`, going back a segment at a time from the `mass` at `row`.
 
@@ -296,7 +298,23 @@ def _decode(
         found[first - oldest, 1], found[first - oldest, 2] = low - first, high - first
         row = first - 1
         for state in range(mass.shape[1]):
-            mass[row % slots, state] = sources[state]
+            leads_here = False
+            for target in range(entry * moves.phases, (entry + 1) * moves.phases):
+                leads_here |= moves.switch[state, target] > 0
+            mass[row % slots, state] = sources[state] * leads_here
+
+
+@kernel
+def _keep_turns(moves: Moves, found: Settled, entry: int) -> int:
+    """Later rows may overturn a settled `entry`. The path then waits, or catches up in order."""
+    entries = len(moves.switch) // moves.phases
+    for row in range(len(found)):
+        ahead = found[row, 0] - entry
+        if moves.cycles:
+            ahead = ahead % entries if 2 * (ahead % entries) <= entries else -1
+        entry = found[row, 0] if entry < 0 else (entry + (ahead > 0)) % entries
+        found[row, 0] = entry
+    return entry
 
 
 @kernel
@@ -304,10 +322,10 @@ def _advance(
     moves: Moves,
     log_lik: Float[np.ndarray, "row state"],
     last: bool,
-    found: Int[np.ndarray, "row 3"],
+    found: Settled,
     ring: Ring,
     mass: Mass,
-    counters: Int[np.ndarray, " 3"],
+    counters: Int[np.ndarray, " 4"],
     least: int,
     outside: float,
 ) -> None:
@@ -321,7 +339,10 @@ def _advance(
         if not closing and (counters[_TAKEN] < counters[_DUE] or waiting <= least):
             continue
         row = _last_sure_row(moves, ring, mass, now, oldest, least, closing)
-        _decode(moves, ring, mass, row, oldest, outside, found[oldest - first :])
+        settled = found[oldest - first : row + 1 - first]
+        _decode(moves, ring, mass, row, oldest, outside, settled)
+        if moves.ordered or moves.cycles:
+            counters[_ENTRY] = _keep_turns(moves, settled, counters[_ENTRY])
         counters[_SETTLED] = row + 1
         # Looking back less often as more rows wait keeps the cost of a row bounded.
         counters[_DUE] = counters[_TAKEN] + max(1, (now - row) // 4)

@@ -13,6 +13,7 @@ from scipy.special import comb
 from torch import Tensor
 
 from seamline.chain.marginal import Lengths
+from seamline.chain.online import Moves
 from seamline.chain.posterior import MergedPosterior, Posterior, summed_by
 from seamline.chain.priors.base import PathPrior
 from seamline.chain.priors.ordered import OrderedPrior
@@ -143,6 +144,11 @@ class CyclePrior(TimedPrior):
             ring = Sweep.recurring(agrees, np.zeros(self.regimes), log_switch, *sizes, threads=1)
             path = ring.best_path()[1]
         return self.codes[path] // self.phases
+
+    def _moves(self, usual_rows: int, partial: bool) -> Moves:
+        """Without the floor, since a settled path cannot be put back on the ring."""
+        moves = super()._moves(usual_rows, partial)
+        return moves._replace(switch=moves.switch * ~self._barred().numpy(force=True), cycles=True)
 
     def _may_follow(self, state: Int[Tensor, " state"]) -> Bool[Tensor, "state state"]:
         following = (state[:, None] // self.phases + 1) % (self.regimes // self.phases)

@@ -160,8 +160,6 @@ class Stream:
         if not last:
             self._probs = self._shown(self._chain.peek(log_lik[final:]))
         if len(found):
-            if self._moves.ordered:  # Later rows may overturn a change, but it is not taken back.
-                found[:, 0] = np.maximum.accumulate(np.maximum(found[:, 0], self._entry))
             self._settled, self._entry = self._settled + len(found), int(found[-1, 0])
         return found
 
