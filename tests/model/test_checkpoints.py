@@ -21,6 +21,7 @@ FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
 KEPT += ["format-2-shapes", "format-2-dynamics", "format-3-known", "format-3-order"]
 KEPT += ["format-4-cycle", "format-4-self-taught", "format-5-trends", "format-6-known"]
+KEPT += ["format-7-dynamics"]
 SHAPES = FOLDER / "format-1-shapes.ckpt"
 
 
@@ -72,6 +73,29 @@ def test_a_migrated_checkpoint_loses_nothing(name, tmp_path):
     assert (again.row_scores == kept(name)[0].segment(values).row_scores).all()
 
 
+@pytest.mark.parametrize("name", KEPT)
+def test_every_dynamics_checkpoint_forecasts_and_shapes_refuses(name):
+    model, values, _ = kept(name)
+    if model.description == "shapes":
+        for method in (model.forecast, model.ended_by):
+            with pytest.raises(SeamlineError, match='only model="dynamics" can forecast'):
+                method(values)
+        return
+    cuts = range(len(values) // 4, len(values) - 5, len(values) // 6)
+    draws = np.stack([model.forecast(values[:cut], 5, 100) for cut in cuts], axis=1)
+    truth = np.stack([values[cut : cut + 5] for cut in cuts])
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    assert np.mean((low <= truth) & (truth <= high)) > 0.65
+    assert np.mean((high - low) / np.ptp(values, axis=0)) < 0.8
+
+
+def test_a_recorded_forecaster_gives_its_stored_answer():
+    model, values, expected = kept("format-7-dynamics")
+    draws = model.forecast(values[: expected["forecast"]["after"]], 10, 4000)
+    np.testing.assert_allclose(draws.mean(0), expected["forecast"]["mean"], atol=0.06)
+    np.testing.assert_allclose(draws.std(0), expected["forecast"]["std"], atol=0.06)
+
+
 def test_training_that_format_1_left_unfinished_resumes(tmp_path):
     """The file is the first progress that the release of format 1 saved for these settings."""
     runs = simulate.runs("demo", 10)
@@ -85,10 +109,11 @@ def test_training_that_format_1_left_unfinished_resumes(tmp_path):
     )
 
 
-def test_segmenting_imports_no_training_library():
+def test_segmenting_and_forecasting_import_no_training_library():
     code = (
         "import sys, seamline; assert 'torch' not in sys.modules; import numpy as np\n"
         f"seamline.load({str(SHAPES)!r}).segment(np.random.rand(99, 2))\n"
+        f"seamline.load({str(FOLDER / 'format-6-known.ckpt')!r}).forecast(np.random.rand(99, 2))\n"
         "print(list({'pytorch_lightning', 'wandb', 'hydra', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -25,7 +25,7 @@ from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
 
-FORMAT = 6
+FORMAT = 7
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
@@ -87,6 +87,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
             checkpoint["seamline"].update(format_version=5, categories={})
         if version <= 5:
             checkpoint["seamline"].update(format_version=6, labelled=[], settings={})
+        if version <= 6:
+            checkpoint["seamline"].update(format_version=7, forecaster=None)
     return checkpoint
 
 

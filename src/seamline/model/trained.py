@@ -1,13 +1,16 @@
 """A trained model, as its user holds it."""
 
 import os
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from seamline.checks import check_whole
 from seamline.data import (
     Series,
     check_segments,
@@ -15,16 +18,26 @@ from seamline.data import (
     match_columns,
 )
 from seamline.data.categories import indicator_names, one_hot
+from seamline.data.checks import physical_memory
 from seamline.data.labelled import Labelled
-from seamline.errors import log
+from seamline.errors import SeamlineError, log
 from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
+from seamline.model.dynamics.family import Dynamics
+from seamline.model.forecast.forecaster import Forecaster
+from seamline.model.forecast.inputs import future_inputs
+from seamline.model.forecast.recorded import forecaster_of
+from seamline.model.forecast.rollout import Rollout
+from seamline.model.forecast.support import Support
 from seamline.model.inference import Inference, infer
 from seamline.model.ranges import ChannelRanges
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.words import listed, printable
+
+if TYPE_CHECKING:
+    from seamline.model.stream import Stream
 
 _FEW_ROWS = 5
 _DOUBT = "This model explains no more than one regime would: {}."
@@ -96,6 +109,62 @@ class Model:
             log.warning("%d more series have warnings; see each result's.", len(doubtful) - 3)
         return results[0] if len(results) == 1 and is_single(data) else results
 
+    def stream(
+        self, *, partial: bool = False, resume: str | os.PathLike[str] | None = None
+    ) -> "Stream":
+        """Segment one run as its rows arrive.
+
+        Args:
+            partial: Whether the stream may join the run late, or leave it early.
+            resume: A file that `Stream.save` wrote, to go on from there.
+        """
+        from seamline.model.stream import Stream
+
+        return Stream(self._checkpoint, self._network, partial, resume)
+
+    def forecast(
+        self,
+        run: Any,
+        rows: int = 50,
+        count: int = 200,
+        seed: int = 0,
+        *,
+        inputs: Any = None,
+        partial: bool = False,
+    ) -> Float[np.ndarray, "count row channel"]:
+        """Draws of the rows after `run`, in its units, from a `dynamics` model.
+
+        The channels are in the order of `columns`. A category is given as its number.
+
+        Args:
+            run: One series so far, as `segment` takes it.
+            rows: How far to look ahead.
+            count: How many futures to draw.
+            seed: The same one gives the same draws.
+            inputs: If the model has any, a frame or array of their values at the coming rows.
+            partial: Whether a run of ordered regimes may have started late.
+        """
+        futures = self._futures(run, rows, count, seed, inputs, partial)
+        return np.stack([values for values, _ in futures], axis=1)
+
+    def ended_by(
+        self,
+        run: Any,
+        rows: int = 50,
+        count: int = 200,
+        seed: int = 0,
+        *,
+        inputs: Any = None,
+        partial: bool = False,
+    ) -> Float[np.ndarray, " row"]:
+        """For each coming row, the probability that the current regime has ended by then.
+
+        It is the share of the futures that `forecast` draws with the same arguments. The last
+        regime of an ordered model never ends.
+        """
+        futures = self._futures(run, rows, count, seed, inputs, partial)
+        return np.array([ended.mean() for _, ended in futures])
+
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model without inputs, labelled by regime."""
         values, paths = self._network.simulate(rows, count, seed)
@@ -112,6 +181,32 @@ class Model:
     def _matched(self, data: Any, **reading: Any) -> list[Series]:
         reading |= {"inputs": self.inputs, "categories": self._categories}
         return match_columns(data, self.columns, **reading)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster | None:
+        if not isinstance(self._network, Dynamics):
+            raise SeamlineError('only model="dynamics" can forecast. Train with that model.')
+        return forecaster_of(self._network, self._checkpoint["seamline"])
+
+    def _futures(
+        self, data: Any, rows: int, count: int, seed: int, inputs: Any, partial: bool
+    ) -> Iterator[tuple[Float[np.ndarray, "count channel"], Bool[np.ndarray, " count"]]]:
+        network, forecaster = self._network, self._forecaster
+        rows, count = check_whole("rows", rows, 1), check_whole("count", count, 1)
+        # Beside its rows, twice over, a future holds a few hundred numbers for each channel.
+        if 16 * count * (rows + 200) * network.architecture.channels > physical_memory():
+            raise SeamlineError(
+                f"{count:,} futures of {rows:,} rows would not fit in memory. Ask for fewer."
+            )
+        future = future_inputs(inputs, rows, network.architecture.covariates)
+        run, *others = map(one_hot, self._matched(data))
+        if others:
+            raise SeamlineError(f"a forecast is of one run, not {1 + len(others):,}. Give one.")
+        for part in network.parts:
+            part.check_series(run)
+        support = Support(network.emission, self.columns, self._categories)
+        rng = np.random.default_rng(check_whole("seed", seed, 0))
+        return Rollout(network, forecaster, support, run, partial, count, rng).rows(future)
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
         prior = self._network.prior

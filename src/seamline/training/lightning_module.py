@@ -61,7 +61,7 @@ class SeamlineModule(LightningModule):
         self.teaching: Teaching | SelfTeaching | None = None
         self._label_terms: dict[str, Tensor] = {}
         self._reviewed_at: int | None = None
-        self._findings: dict[str, Any] = {"ranges": None, "doubt": None}
+        self._findings: dict[str, Any] = dict.fromkeys(("ranges", "doubt", "forecaster"))
         #: Those of the command that trains it, for a report to say how to train again.
         self._settings: dict[str, Any] = {}
 

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from seamline.chain.posterior import MergedPosterior
 from seamline.data.series import Series, spread_over
 from seamline.errors import log
 from seamline.init.judge import run_share
 from seamline.init.known_rows import UNKNOWN
 from seamline.init.network import Initialised
+from seamline.model.dynamics.family import Dynamics
+from seamline.model.forecast.forecaster import Forecaster
 from seamline.model.inference import Inference, infer
+from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
 from seamline.words import listed, quote
 
@@ -24,7 +28,7 @@ _ONLY_RUNS = 0.9
 
 
 def review(start: Initialised, runs: Sequence[Series], partial: bool) -> dict[str, Any]:
-    """Settles which network is shown, and sets its baseline. Returns the channels' ranges."""
+    """Settles which network is shown, and sets its baseline. Returns what a checkpoint keeps."""
     chosen = spread_over(runs, _MOST_RUNS, _MOST_CELLS)
     sample = [runs[index] for index in chosen]
     if start.paths:
@@ -50,7 +54,23 @@ def review(start: Initialised, runs: Sequence[Series], partial: bool) -> dict[st
     optimism = network.optimism(sum(len(run) for run in runs))
     network.baseline.learn((each.scores - optimism, each.path) for each in found)
     ranged = [runs[index].values for index in spread_over(runs, 4 * _MOST_RUNS, _MOST_RANGED_CELLS)]
-    return {"ranges": asdict(ChannelRanges.of(ranged)), "doubt": _doubt(start, found)}
+    return {
+        "ranges": asdict(ChannelRanges.of(ranged)),
+        "doubt": _doubt(start, found),
+        "forecaster": _forecaster(network, sample, found),
+    }
+
+
+def _forecaster(
+    network: Network, runs: Sequence[Series], found: Sequence[Inference]
+) -> dict[str, Any] | None:
+    """From drawn paths, since the likeliest one hurries through phases that look alike."""
+    if not isinstance(network, Dynamics):
+        return None
+    rng, shown = np.random.default_rng(0), [each.posterior for each in found]
+    chains = [each._states if isinstance(each, MergedPosterior) else each for each in shown]
+    paths = [next(each.sample_paths(1, rng)) for each in chains]
+    return Forecaster.learn(network, runs, paths).stored()
 
 
 def _losses(

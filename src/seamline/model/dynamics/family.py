@@ -60,26 +60,34 @@ class Dynamics(Network):
         draws = torch.from_numpy(table).float()[:, rows % _NOISE_PERIOD].to(mean)
         return *draws, *-draws
 
-    @torch.no_grad()
     def simulate(
         self, rows: int, count: int, seed: int
     ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
+        values, paths = self.draw_runs(rows, count, seed)
+        return values, self.prior.codes[paths] // self.prior.phases
+
+    @torch.no_grad()
+    def draw_runs(
+        self, rows: int, count: int, seed: int
+    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
+        """New runs in the user's units, and their paths through the chain's states."""
         if self.architecture.inputs:
             raise SeamlineError("a model with inputs cannot simulate. Train one without them.")
         check_whole("rows", rows, self.prior.regimes if self.prior.visits_all(False) else 1)
         runs = np.arange(check_whole("count", count, 1))
         (prior,) = self.prior.posterior(torch.zeros(1, rows, self.architecture.regimes))
         rng = np.random.default_rng(seed)
-        paths = self.prior.codes[np.stack(list(prior.sample_paths(count, rng)))]
+        paths = np.stack(list(prior.sample_paths(count, rng)))
+        codes = self.prior.codes[paths]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             states = torch.randn(count, rows, self.architecture.state).to(self.temper.device)
             for row in range(rows):
                 drawn = self.transition.draw(states[:, :row], states[:, row])
                 # Outside the states of training the networks know nothing, and could run away.
-                states[:, row] = drawn[runs, paths[:, row]].clamp(-30, 30)
+                states[:, row] = drawn[runs, codes[:, row]].clamp(-30, 30)
             cells = self.emission.draw(states).cpu().double().numpy()
-        values = cells[runs[:, None], np.arange(rows), paths]
+        values = cells[runs[:, None], np.arange(rows), codes]
         if not self.emission.raw:
             values = values * self.scaling.scale.tolist() + self.scaling.centre.tolist()
-        return values, paths // self.prior.phases
+        return values, paths

@@ -1,0 +1,1 @@
+"""Forecasts: an autoregression for each of the chain's codes, and hazards that switch them."""

@@ -1,0 +1,134 @@
+"""What a finished model records for forecasts, and the step that draws one more row."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from seamline.chain.priors import PathPrior
+from seamline.data import Series
+from seamline.model.forecast.autoregression import Autoregression, Axes
+from seamline.model.forecast.history import Cells, Context, History, Indices, Path, Scaled
+from seamline.model.forecast.switching import Switching
+from seamline.model.network import Network
+
+_COMPONENTS = 4
+_MOST_CELLS, _FEWEST_ROWS = 200_000, 500
+# A backtest's truth lies between the least and the greatest of 19 draws nine times in ten.
+_DRAWS, _HELD = 19, 0.9
+_TESTED_ROWS, _TESTED_CELLS, _BISECTIONS = 20, 384, 4
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """A switching autoregression whose states are those of the model's chain."""
+
+    autoregression: Autoregression
+    switching: Switching
+    #: Each channel's lowest and highest value, scaled.
+    extremes: Float[np.ndarray, "2 channel"]
+    #: The share of a row's noise that later rows inherit. The rest is error of measurement.
+    carry: float = 1.0
+
+    @staticmethod
+    def learn(network: Network, runs: Sequence[Series], paths: Sequence[Path]) -> "Forecaster":
+        """From runs whose categories are indicators, and the chain's state at each row."""
+        prior, rng = network.prior, np.random.default_rng(0)
+        history = History([Scaled.of(network, run) for run in runs], paths, prior.phases)
+        rows = np.sort(rng.permutation(history.rows)[: _most_rows(history)])
+        axes, codes = _principal_axes(history.values[rows]), network.architecture.regimes
+        found = Forecaster(
+            Autoregression.learn(axes, *_examples(history, rows, prior), codes),
+            Switching.learn(axes, history, prior),
+            np.array([history.values.min(0), history.values.max(0)]),
+        )
+        return found if network.emission.raw else found._calibrated(history, prior)
+
+    def adapted(self, history: History, rows: Indices, prior: PathPrior) -> "Forecaster":
+        """To the latest of these rows of one run."""
+        examples = _examples(history, rows[-_most_rows(history) :], prior)
+        return replace(
+            self,
+            autoregression=self.autoregression.adapted(*examples),
+            switching=self.switching.adapted(history, prior),
+        )
+
+    def step(
+        self, context: Context, prior: PathPrior, rng: np.random.Generator
+    ) -> tuple[Context, Cells, Cells]:
+        """Draw the next row's state. Returns the context in it, the row's mean, and its noise."""
+        state = self.switching.draw(context, prior.min_length, rng)
+        context, codes = context.entering(state, prior.phases), prior.codes[state]
+        rows = self.autoregression
+        return context, rows.mean(context, codes), rows.noise(codes, rng)
+
+    def stored(self) -> dict[str, Any]:
+        return _each_array(asdict(self), np.ndarray, lambda array: torch.tensor(array).float())
+
+    @staticmethod
+    def restore(stored: dict[str, Any]) -> "Forecaster":
+        fields = _each_array(stored, torch.Tensor, lambda tensor: tensor.double().numpy(force=True))
+        fields["autoregression"] = Autoregression(**fields["autoregression"])
+        fields["switching"] = Switching(**fields["switching"])
+        return Forecaster(**fields)
+
+    def _calibrated(self, history: History, prior: PathPrior) -> "Forecaster":
+        """Lower `carry`, if forecasts of the training runs are clearly too wide.
+
+        A fit to single steps takes a steady trend or rhythm under noise for one that wanders.
+        """
+        rows = np.arange(len(history.path))
+        rows = rows[np.minimum(rows - history.first, history.end - rows) >= _TESTED_ROWS]
+        count = min(len(rows) // _TESTED_ROWS, _TESTED_CELLS // history.values.shape[1])
+        origins = np.random.default_rng(0).permutation(rows)[:count]
+        # Two standard errors, if a forecast's cells count as two independent ones.
+        if not count or self._held(history, origins, prior) < _HELD + 0.42 / np.sqrt(count):
+            return self
+        found, change = replace(self, carry=0.5), 0.25
+        for _ in range(_BISECTIONS):
+            too_wide = found._held(history, origins, prior) > _HELD
+            found = replace(found, carry=found.carry + (-change if too_wide else change))
+            change /= 2
+        return found
+
+    def _held(self, history: History, origins: Indices, prior: PathPrior) -> float:
+        """The share of the cells after these rows that lie inside their 90% bands."""
+        rng, starts = np.random.default_rng(0), np.tile(origins, _DRAWS)
+        context, held = history.before(starts), []
+        for ahead in range(_TESTED_ROWS):
+            context = context.given(history.inputs_at(starts + ahead))
+            context, mean, noise = self.step(context, prior, rng)
+            context = context.after(mean + self.carry * noise)
+            draws = (mean + noise).reshape(_DRAWS, len(origins), -1)
+            truth, seen = history.values[origins + ahead], history.seen[origins + ahead]
+            # A channel that does not move is always held, and says nothing.
+            moves = seen & (self.extremes[0] < self.extremes[1])
+            held += ((draws.min(0) <= truth) & (truth <= draws.max(0)))[moves].tolist()
+        return sum(held) / max(len(held), 1)
+
+
+def _most_rows(history: History) -> int:
+    return max(_FEWEST_ROWS, _MOST_CELLS // history.values.shape[1])
+
+
+def _examples(
+    history: History, rows: Indices, prior: PathPrior
+) -> tuple[Context, Indices, Cells, np.ndarray]:
+    codes = prior.codes[history.path[rows]]
+    return history.at(rows), codes, history.values[rows], history.seen[rows]
+
+
+def _principal_axes(values: Cells) -> Axes:
+    """Each gives a component of variance 1."""
+    centred = (values - values.sum(0) / max(len(values), 1)) / np.sqrt(max(len(values), 1))
+    _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
+    return (axes.T / sizes.clip(0.01))[:, :_COMPONENTS]
+
+
+def _each_array(fields: Any, kind: type, change: Any) -> Any:
+    if isinstance(fields, dict):
+        return {name: _each_array(field, kind, change) for name, field in fields.items()}
+    return change(fields) if isinstance(fields, kind) else fields
