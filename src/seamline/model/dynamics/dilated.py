@@ -83,7 +83,7 @@ class _Convolution(nn.Conv2d):
         super().__init__(inputs, outputs, (1, 3), padding=(0, dilation), dilation=(1, dilation))
 
     def forward(self, input: Hidden) -> Hidden:
-        if not self.training and input.shape[:2].numel() <= _FEW_STEPS:
+        if torch.is_inference_mode_enabled() and input.shape[:2].numel() <= _FEW_STEPS:
             return self._as_product(input)
         return super().forward(input[None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1).squeeze(0)
 
