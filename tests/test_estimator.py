@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 import seamline
 from seamline import SeamlineError, Segmenter
 
-UNTRAINED = ["trainer.max_steps=0"]
+UNTRAINED = ["trainer.max_steps=0", "periods=[]"]
 BRIEFLY = ["trainer.max_steps=60", "model.batch_steps=512", "holdout=0"]
 LEVELS = np.array([[0, 0], [5, 0], [0, 5]])
 
@@ -181,6 +181,7 @@ def test_a_clone_is_not_fitted(unlabelled):
         ({}, RUNS, np.concatenate(PATHS), "an array of labels for each run"),
         ({}, RUNS, [0, 1, 0, 1], "one label a row"),
         ({}, RUNS, PATHS[::-1], "series 0 has"),
+        ({}, NEW[:2], PATHS[:2], "one label a row"),
         ({}, NEW, NEW[:, 0], "continuous"),
         ({"regimes": 2}, NEW, TRUTH, "regimes=2, but there are 3 names"),
         ({"overrides": ["data.id=machine"]}, NEW, None, "data.id does not apply"),

@@ -144,7 +144,7 @@ class Segmenter(BaseEstimator):
         return self.model_._matched(items, time=False)
 
     def _segment(self, X: Any) -> list[Segmentation]:
-        runs = self._runs(X)
+        runs = self._runs(X)  # first, since there may be no model yet
         return self.model_.segment(runs, partial=self.partial)
 
     def __sklearn_tags__(self) -> Any:
@@ -209,7 +209,7 @@ def _read_y(y: Any, X: Any, runs: list[Series]) -> tuple[list[_Names], dict[str,
     labels: dict[str, Any] = {}
     for own, run in zip(given, runs, strict=True):
         cells = np.full(len(run), None) if own is None else np.asarray(own, dtype=object)
-        if cells.shape not in ((len(run),), (len(run), 1)):
+        if cells.shape not in ((len(run),), (len(run), 1)) or np.ndim(cells.flat[0]):
             raise SeamlineError(
                 f"{run.name} has {len(run):,} rows, but its y has shape {cells.shape}. "
                 "Give one label a row, and -1 where it is unknown."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import wandb
-from wandb.proto import wandb_internal_pb2
+from training.wandb_files import records
 
 import seamline
 from seamline.config import TrainConfig
@@ -20,20 +20,6 @@ from seamline.result import HeldOut
 from seamline.training import loggers
 
 TRAIN = Path(__file__).parents[2] / "train.py"
-
-
-def records(path):
-    """A .wandb file is a LevelDB log of protocol buffers: blocks of 32 KiB, headers of 7 bytes."""
-    content, at, pending = path.read_bytes(), 7, b""
-    while at + 7 <= len(content):
-        if (left := -at % 32768) and left < 7:
-            at += left
-            continue
-        size, kind = int.from_bytes(content[at + 4 : at + 6], "little"), content[at + 6]
-        pending, at = pending + content[at + 7 : at + 7 + size], at + 7 + size
-        if kind in (1, 4):
-            yield wandb_internal_pb2.Record.FromString(pending)
-            pending = b""
 
 
 def train(folder, *settings):
