@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from seamline.data import Series
 from seamline.data.live import Rows
 from seamline.data.times import show_time
 from seamline.errors import SeamlineError, log
@@ -23,7 +24,7 @@ class Events:
     """Pushes rows into a model's stream, and prints each change and warning that comes of it."""
 
     def __init__(self, model: "Model", partial: bool, where: str) -> None:
-        self._stream, self._names, self._where = model.stream(partial=partial), model.names, where
+        self._model, self._stream, self._where = model, model.stream(partial=partial), where
         self._regime = -1  # That of the last settled row.
         self._times: deque[tuple[int, np.ndarray]] = deque()  # Batches, each with its first row.
 
@@ -31,7 +32,7 @@ class Events:
         values, times = rows
         first = self._stream.rows
         try:
-            update = self._stream.push(values, time=times)
+            update = self._stream.push(self._named(rows))
         except SeamlineError as error:
             # A model of counts refuses a negative one, say. That is a bad line like any other.
             if np.isnan(values).all():
@@ -51,12 +52,26 @@ class Events:
     def close(self) -> None:
         self._print(self._stream.close())
 
+    def _named(self, rows: Rows) -> Series:
+        """A bare array would be matched by position, with a note that is no help here."""
+        model = self._model
+        channels, inputs = np.hsplit(rows.values, [len(model.columns)])
+        return Series(
+            channels,
+            self._where,
+            model.columns,
+            rows.time,
+            inputs=inputs if model.inputs else None,
+            input_columns=model.inputs,
+            categories=model._categories,
+        )
+
     def _print(self, update: "Update") -> None:
         regimes = [self._regime, *update.regimes.tolist()]
         events = [self._event("warning", row, text=text) for row, text in update.warnings]
         for row, interval in zip(update.changepoints, update.intervals.tolist(), strict=True):
             before, after = (
-                self._names[at] for at in regimes[row - update.start : row - update.start + 2]
+                self._model.names[at] for at in regimes[row - update.start : row - update.start + 2]
             )
             events.append(self._event("change", row, interval=interval, before=before, after=after))
         for event in sorted(events, key=lambda event: event["row"]):
