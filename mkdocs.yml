@@ -54,7 +54,13 @@ nav:
       - labels.md
       - brief-segments.md
       - training.md
+      - sweeps.md
       - checkpoints.md
+  - Put to work:
+      - streams.md
+      - watch.md
+      - forecasts.md
+      - scikit-learn.md
   - Engines:
       - model.md
       - exact.md

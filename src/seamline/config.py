@@ -294,7 +294,7 @@ class LoggerConfig:
 class TrainConfig(TaskConfig, CommandConfig):
     #: A table of known regimes to learn from, with the columns series, regime, start and end.
     known: str | None = None
-    #: The share of the runs, rounded down, that is kept out of training and only gives `val/elbo`.
+    #: The share of the runs, rounded down, that is kept out of training and only scored.
     #: With labels, the share of the labelled runs that is held out at first.
     holdout: float = 0.1
     model: ModelConfig = field(default_factory=ModelConfig)

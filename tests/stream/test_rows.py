@@ -82,7 +82,9 @@ def test_seasons_trends_inputs_and_categories_are_those_of_the_whole_run(shop):
         None,
         "?",
     )
-    for each in (frame, frame.set_index("time"), frame.astype({"time": str}), broken):
+    zoned = frame.assign(time=frame.time.dt.tz_localize("Asia/Tokyo"))
+    forms = frame.set_index("time"), zoned, zoned.astype({"time": str}), pl.from_pandas(zoned)
+    for each in (frame, broken, *forms):
         found = pushed(model.stream(), each, [1, 40, 41, 200, 333])
         assert found.changepoints == [expected] and not found.warnings
         assert abs(found.updates[-1].fit) < 3

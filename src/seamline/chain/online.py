@@ -16,8 +16,8 @@ from seamline.jit import kernel
 
 Ring = Float[np.ndarray, "table slot state"]
 Mass = Float[np.ndarray, "slot state"]
-#: For each row, its entry: its state // phases. At a change, also how far each end of the interval
-#: lies from it.
+#: For each row, its *entry*: a place in an order or a ring, or else a regime. That is its state //
+#: phases. At a change, also how far each end of the interval lies from it.
 Settled = Int[np.ndarray, "row 3"]
 
 # The ring's tables, for each row and state. In logs: the row's likelihood, its sum over the last

@@ -6,6 +6,7 @@ the names decide, and the reader is asked just where they lie.
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from seamline.model.stream.scaling import Cells
 from seamline.words import quote
 
 _WHERE = "the push"
+_FEW_ROWS = 100
 Columns = dict[Any, Shaped[np.ndarray, " row"]]
 
 
@@ -43,6 +45,8 @@ class Intake:
         #: How many columns of each kind `take` returns.
         self.channels = network.architecture.channels
         self.covariates = covariates.shared + len(covariates.seasons)
+        self._names = names = [*self._columns, *self._inputs]
+        self._has_one_column = len(names) == 1 and (place(names[0]) or (0, 1))[1] == 1
         self._header: tuple[Any, ...] = ()
         self._places = np.empty(0, dtype=np.int64)
         # In the clock's steps: the first row's time and the latest, and whether any was read.
@@ -56,7 +60,7 @@ class Intake:
         if np.isinf(values).any():
             row, at = np.argwhere(np.isinf(values))[0]
             raise SeamlineError(
-                f"{_WHERE}, row {row}, column {quote([*self._columns, *self._inputs][at])}: the "
+                f"{_WHERE}, row {row}, column {quote(self._names[at])}: the "
                 "value is infinite. Correct it, or put NaN if it is missing."
             )
         channels, inputs = values[:, : len(self._columns)], values[:, len(self._columns) :]
@@ -77,17 +81,16 @@ class Intake:
             raise SeamlineError(
                 f"a stream takes rows, not {quote(rows)}. Read a file with seamline.read."
             )
-        names = [*self._columns, *self._inputs]
         if (table := _columns_of(rows)) is None:
             array = np.atleast_1d(as_array(rows, _WHERE))
             if array.ndim == 1:
-                array = array.reshape(-1, 1) if self._takes(1) else array[None, :]
+                array = array.reshape(-1, 1) if self._has_one_column else array[None, :]
             if array.ndim != 2:
                 raise SeamlineError(
                     f"{_WHERE} has shape {array.shape}. Give (rows, channels), or one row."
                 )
             if not array.size:
-                return np.empty((0, len(names))), None
+                return np.empty((0, len(self._names))), None
             array = array[:, self._located(tuple(default_names(array.shape[1])))]
             if array.dtype.kind in "biuf":
                 return array.astype(np.float64), None
@@ -95,12 +98,6 @@ class Intake:
         time = self._time_in(rows, table) if self._needs_time else None
         columns = list(table.values())
         return self._numbers([columns[at] for at in self._located(tuple(table))]), time
-
-    def _takes(self, width: int) -> bool:
-        names = [*self._columns, *self._inputs]
-        return len(names) == width and all(
-            (place(name) or (0, width))[1] == width for name in names
-        )
 
     def _located(self, header: tuple[Any, ...]) -> Int[np.ndarray, " column"]:
         if header != self._header:
@@ -114,7 +111,7 @@ class Intake:
 
     def _numbers(self, columns: Sequence[np.ndarray]) -> Float[np.ndarray, "row column"]:
         values = np.empty((len(columns[0]), len(columns)))
-        for at, name in enumerate([*self._columns, *self._inputs]):
+        for at, name in enumerate(self._names):
             column, levels = columns[at], self._categories.get(name)
             if levels and (column.dtype.kind not in "iuf" or any(map(str.isdigit, levels))):
                 values[:, at] = _codes(column, levels)
@@ -175,7 +172,11 @@ def _columns_of(rows: Any) -> Columns | None:
     if is_frame(rows) and hasattr(rows, "columns"):
         if len(set(rows.columns)) < len(rows.columns):
             raise SeamlineError(f"{_WHERE} has two columns of one name. Rename or drop one.")
-        return {name: rows[name].to_numpy() for name in rows.columns}
+        # To take a few rows out of pandas column by column would cost as much as the networks.
+        is_small = hasattr(rows, "index") and len(rows) < _FEW_ROWS
+        if is_small and (array := rows.to_numpy()).dtype.kind == "f":
+            return dict(zip(rows.columns, array.T, strict=True))
+        return {name: _column(rows[name]) for name in rows.columns}
     # One row of a pandas frame has its columns' names as its index.
     if is_frame(rows) and hasattr(rows, "index") and len(rows) and isinstance(rows.index[0], str):
         rows = rows.to_dict()
@@ -185,6 +186,12 @@ def _columns_of(rows: Any) -> Columns | None:
     if len({own.shape for own in columns.values()}) != 1 or next(iter(columns.values())).ndim > 1:
         raise SeamlineError(f"{_WHERE} has columns of unequal length. Give each the same rows.")
     return columns
+
+
+def _column(column: Any) -> Shaped[np.ndarray, " row"]:
+    if getattr(column.dtype, "time_zone", None):  # Polars would give the time in UTC.
+        column = column.dt.replace_time_zone(None)
+    return column.to_numpy()
 
 
 def _codes(column: Shaped[np.ndarray, " row"], levels: list[str]) -> list[float]:
@@ -204,6 +211,14 @@ def _number(cell: Any, row: int, name: str) -> float:
         ) from None
 
 
+def _as_written(time: Any) -> Any:
+    """Without its zone, as the reader has it."""
+    time = datetime.fromisoformat(time.strip()) if isinstance(time, str) else time
+    if time != time:
+        return None
+    return time.replace(tzinfo=None) if isinstance(time, datetime) else time
+
+
 def _as_time(time: Any, rows: int) -> Shaped[np.ndarray, " row"]:
     time = np.atleast_1d(as_array(time, "time"))
     if time.shape != (rows,):
@@ -211,7 +226,7 @@ def _as_time(time: Any, rows: int) -> Shaped[np.ndarray, " row"]:
     if time.dtype.kind not in "OUS":
         return time
     try:
-        return np.array([cell if cell == cell else None for cell in time], dtype="M8[us]")
+        return np.array(list(map(_as_written, time.tolist())), dtype="M8[us]")
     except (TypeError, ValueError):
         raise SeamlineError(
             f"cannot read the time {quote(time[0])} in {_WHERE}. Give dates, or write them as "
