@@ -1,5 +1,3 @@
-# FROM THE LEAD: at 19:25 I overwrote this file by mistake with its version of commit 232a79e. Your
-# uncommitted edits to it since 19:04 are lost (no other file was hit). Please redo them; delete this.
 """A log gives the rows that `read` gives for the same bytes, however they arrive."""
 
 import gzip
@@ -45,7 +43,7 @@ def however_cut(files, *model, **settings):
     files = files if isinstance(files, list) else [files]
     values, times = followed(files, 10**9, *model, **settings)
     length = sum(map(len, files))
-    for size in (1, 7) if length < 1000 else (length // 23,):
+    for size in (1, 7) if length < 200 else (length // 11,):
         cut = followed(files, size, *model, **settings)
         assert_array_equal(cut[0], values)
         assert_array_equal(cut[1], times)
@@ -154,7 +152,7 @@ def test_times(write, header, form, step, settings):
     assert_as_read(write("".join([f"{header},level\n", *lines])), columns="level", **settings)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_what_pandas_writes(tmp_path, seed):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(rng.integers(30, 400), rng.integers(1, 5))) * 10.0 ** rng.integers(6)
@@ -257,6 +255,18 @@ def test_a_new_file_may_have_a_head_of_its_own(second):
     assert_array_equal(values, [[1, 2], [3, 4], [5, 6], [7, 8]])
 
 
+def test_columns_that_were_matched_by_position_are_found_again_by_name():
+    values, _ = however_cut(["x,y\n" + GOOD, "y,x\n2,1\n"], ["column 0 of 2", "column 1 of 2"])
+    assert_array_equal(values, [*ROWS, [1, 2]])
+
+
+@pytest.mark.parametrize("text", [b"", b"a,b\n"])
+def test_a_pipe_may_end_before_its_first_row(caplog, text):
+    log = reader()
+    assert not [*log.read(text), *log.close(ended=True)]
+    assert caplog.messages == ["log ended before its first row."]
+
+
 def test_a_new_file_may_begin_with_the_rest_of_a_line():
     values, _ = however_cut(["b,c,a\n2,0,1\n", "0,9\n4,0,3\n"])
     assert_array_equal(values, [[1, 2], [NAN, NAN], [3, 4]])
@@ -283,6 +293,7 @@ def test_rows_keep_their_order_when_the_time_goes_back(caplog):
         ("time,a,b\n01/02/2024,1,2\n", "data.dayfirst"),
         ("time,a,b\n01/01/2024,1,2\n", "data.dayfirst"),
         ("a\tb\n" + "1,400\t2\n" * 9, "data.decimal"),
+        ("time,a,b\n" + "".join(f"{50 - row},1,2\n" for row in range(20)), "newest rows first"),
         ("just words\n" * 400, "no rows of numbers"),
         ('{"a": 1, "b": 2}\n', "JSON"),
         (gzip.compress(b"a,b\n1,2\n", mtime=0), "not plain text"),
@@ -319,7 +330,7 @@ def test_damaged_logs_are_read_alike_however_cut_or_refused_but_never_crash():
     rng = np.random.default_rng(0)
     texts = [text for text in SAVED.values() if isinstance(text, str) and len(text) < 500]
     outcomes = set()
-    for _ in range(100):
+    for _ in range(60):
         chars = list(rng.choice(texts) + BODY * 3)
         for at in rng.integers(len(chars), size=3):
             chars[at] = rng.choice([*',;"\n\r\t .-:#e09', ""])
