@@ -206,7 +206,7 @@ class Model:
             part.check_series(run)
         support = Support(network.emission, self.columns, self._categories)
         rng = np.random.default_rng(check_whole("seed", seed, 0))
-        return Rollout(network, forecaster, support, run, partial, count, rng).rows(future)
+        return Rollout(network, forecaster, support, run, partial, rng).rows(future, count)
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
         prior = self._network.prior

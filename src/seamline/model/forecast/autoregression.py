@@ -45,7 +45,8 @@ class Autoregression:
             residuals = values * seen - _predicted(features, weights, codes)
             weights += corrections(features, residuals, groups, size)
         residuals = values * seen - _predicted(features, weights, codes)
-        std = _std(residuals, seen, codes, np.ones(weights.shape[:2]), trusted=1)
+        overall = (np.square(residuals).sum(0) + _LEAST_VARIANCE) / seen.sum(0).clip(1)
+        std = _std(residuals, seen, codes, np.tile(np.sqrt(overall), (count, 1)), trusted=1)
         standard = residuals / std[codes]
         loadings = np.stack([_loadings(standard[codes == code]) for code in range(count)])
         return Autoregression(axes, weights, std, loadings, _dof(standard[seen]))
@@ -109,8 +110,7 @@ def _std(
     members = np.arange(len(expected))[:, None] == codes
     squares, counts = members @ np.square(residuals), members @ seen.astype(float)
     variance = np.square(expected)
-    lent = trusted if trusted > 1 else _LEAST_VARIANCE
-    variance *= ((squares / variance).sum(0) + lent) / (counts.sum(0) + lent)
+    variance *= ((squares / variance).sum(0) + trusted) / (counts.sum(0) + trusted)
     return np.sqrt((squares + trusted * variance) / (counts + trusted) + _LEAST_VARIANCE)
 
 

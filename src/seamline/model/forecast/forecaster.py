@@ -1,4 +1,4 @@
-"""What a finished model records for forecasts, and the step that draws one more row."""
+"""What a finished model records for forecasts."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -11,14 +11,27 @@ from jaxtyping import Float
 from seamline.chain.priors import PathPrior
 from seamline.data import Series
 from seamline.model.forecast.autoregression import Autoregression, Axes
-from seamline.model.forecast.history import Cells, Context, History, Indices, Path, Scaled
+from seamline.model.forecast.history import (
+    MEMORY,
+    Cells,
+    Context,
+    History,
+    Indices,
+    Path,
+    Scaled,
+    Seen,
+)
 from seamline.model.forecast.switching import Switching
 from seamline.model.network import Network
 
 _COMPONENTS = 4
+# A run's first rows show no pace of its own, and would teach every run the average one.
+_OPENING_ROWS = 8
 _MOST_CELLS, _FEWEST_ROWS = 200_000, 500
 # A backtest's truth lies between the least and the greatest of 19 draws nine times in ten.
 _DRAWS, _HELD = 19, 0.9
+# A backtest is told the first state. A real forecast is unsure of it, and so a little wider.
+_AIM = 0.88
 _TESTED_ROWS, _TESTED_CELLS, _BISECTIONS = 20, 384, 4
 
 
@@ -38,8 +51,10 @@ class Forecaster:
         """From runs whose categories are indicators, and the chain's state at each row."""
         prior, rng = network.prior, np.random.default_rng(0)
         history = History([Scaled.of(network, run) for run in runs], paths, prior.phases)
-        rows = np.sort(rng.permutation(history.rows)[: _most_rows(history)])
-        axes, codes = _principal_axes(history.values[rows]), network.architecture.regimes
+        rows, first, end = history.rows, history.first[history.rows], history.end[history.rows]
+        rows = rows[rows - first >= np.minimum(_OPENING_ROWS, (end - first) // 4)]
+        rows = np.sort(rng.permutation(rows)[: _most_rows(history)])
+        axes, codes = principal_axes(history.values[rows]), network.architecture.regimes
         found = Forecaster(
             Autoregression.learn(axes, *_examples(history, rows, prior), codes),
             Switching.learn(axes, history, prior),
@@ -47,23 +62,13 @@ class Forecaster:
         )
         return found if network.emission.raw else found._calibrated(history, prior)
 
-    def adapted(self, history: History, rows: Indices, prior: PathPrior) -> "Forecaster":
-        """To the latest of these rows of one run."""
-        examples = _examples(history, rows[-_most_rows(history) :], prior)
-        return replace(
-            self,
-            autoregression=self.autoregression.adapted(*examples),
-            switching=self.switching.adapted(history, prior),
-        )
-
-    def step(
-        self, context: Context, prior: PathPrior, rng: np.random.Generator
-    ) -> tuple[Context, Cells, Cells]:
-        """Draw the next row's state. Returns the context in it, the row's mean, and its noise."""
-        state = self.switching.draw(context, prior.min_length, rng)
-        context, codes = context.entering(state, prior.phases), prior.codes[state]
-        rows = self.autoregression
-        return context, rows.mean(context, codes), rows.noise(codes, rng)
+    def adapted(self, history: History, settled: int, prior: PathPrior) -> "Forecaster":
+        """To one run's rows before `settled`. Its first rows lack a past, and would mislead."""
+        rows = np.arange(max(MEMORY, settled - _most_rows(history)), settled)
+        found = self.autoregression.adapted(*_examples(history, rows, prior))
+        # The carry was measured for the weights of training.
+        carry = self.carry if np.array_equal(found.weights, self.autoregression.weights) else 1.0
+        return Forecaster(found, self.switching.adapted(history, prior), self.extremes, carry)
 
     def stored(self) -> dict[str, Any]:
         return _each_array(asdict(self), np.ndarray, lambda array: torch.tensor(array).float())
@@ -89,7 +94,7 @@ class Forecaster:
             return self
         found, change = replace(self, carry=0.5), 0.25
         for _ in range(_BISECTIONS):
-            too_wide = found._held(history, origins, prior) > _HELD
+            too_wide = found._held(history, origins, prior) > _AIM
             found = replace(found, carry=found.carry + (-change if too_wide else change))
             change /= 2
         return found
@@ -100,7 +105,10 @@ class Forecaster:
         context, held = history.before(starts), []
         for ahead in range(_TESTED_ROWS):
             context = context.given(history.inputs_at(starts + ahead))
-            context, mean, noise = self.step(context, prior, rng)
+            state = self.switching.draw(context, prior.min_length, rng)
+            context, codes = context.entering(state, prior.phases), prior.codes[state]
+            mean = self.autoregression.mean(context, codes)
+            noise = self.autoregression.noise(codes, rng)
             context = context.after(mean + self.carry * noise)
             draws = (mean + noise).reshape(_DRAWS, len(origins), -1)
             truth, seen = history.values[origins + ahead], history.seen[origins + ahead]
@@ -116,12 +124,12 @@ def _most_rows(history: History) -> int:
 
 def _examples(
     history: History, rows: Indices, prior: PathPrior
-) -> tuple[Context, Indices, Cells, np.ndarray]:
+) -> tuple[Context, Indices, Cells, Seen]:
     codes = prior.codes[history.path[rows]]
     return history.at(rows), codes, history.values[rows], history.seen[rows]
 
 
-def _principal_axes(values: Cells) -> Axes:
+def principal_axes(values: Cells) -> Axes:
     """Each gives a component of variance 1."""
     centred = (values - values.sum(0) / max(len(values), 1)) / np.sqrt(max(len(values), 1))
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
