@@ -1,6 +1,7 @@
 """How `dynamics` is batched and decoded. Its observation is the row itself."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -17,6 +18,11 @@ from seamline.model.start import InitialPath
 
 _PATCH_ROWS = 64
 _NOISE_PERIOD = 1021
+
+
+@cache
+def _noise(size: int) -> Float[np.ndarray, "draw row state"]:
+    return np.random.RandomState(0).standard_normal((2, _NOISE_PERIOD, size)).astype(np.float32)
 
 
 class Dynamics(Network):
@@ -56,8 +62,8 @@ class Dynamics(Network):
 
     def state_noise(self, rows: Int[Tensor, "batch time"], mean: States) -> Sequence[States]:
         """A fixed function of the row, so that chunks and batches change nothing."""
-        table = np.random.RandomState(0).standard_normal((2, _NOISE_PERIOD, mean.shape[2]))
-        draws = torch.from_numpy(table).float()[:, rows % _NOISE_PERIOD].to(mean)
+        places = rows.numpy() % _NOISE_PERIOD
+        draws = torch.from_numpy(_noise(mean.shape[2]).take(places, 1)).to(mean)
         return *draws, *-draws
 
     def simulate(
