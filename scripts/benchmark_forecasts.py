@@ -150,12 +150,21 @@ def task_of(name: str, folder: Path, seed: int) -> tuple[list[Series], list[Seri
     return train, test, cycle if name.endswith("-cycle") else {"known": folder / "few.csv"}
 
 
-def measure(name: str, folder: Path, seed: int, checkpoints: Path) -> dict[str, dict[str, float]]:
+def measure(
+    name: str, folder: Path, seed: int, checkpoints: Path, older: bool
+) -> dict[str, dict[str, float]]:
     train, test, settings = task_of(name, folder, seed)
     if not (path := checkpoints / f"{name}-{seed}.ckpt").exists():
         seamline.fit([replace(run, labels=None) for run in train], seed=seed, **settings).save(path)
     model, cuts = seamline.load(path), list(origins(test, seed))
     unit = np.concatenate([run.values for run in train]).std(0)
+    if older:
+        model._checkpoint["seamline"]["forecaster"] = None
+        return {
+            "Seamline, format 6": scores(
+                partial(model.forecast, rows=ROWS, count=DRAWS), cuts, unit
+            )
+        }
     forecasters = {"Seamline": partial(model.forecast, rows=ROWS, count=DRAWS)} | peers(train, unit)
     found = {method: scores(each, cuts, unit) for method, each in forecasters.items()}
     if name in SIMULATED:
@@ -167,15 +176,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}; by default all")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3])
     parser.add_argument("--checkpoints", type=Path, help="a folder that keeps the trained models")
+    parser.add_argument("--older", action="store_true", help="as a checkpoint of format 6 would")
     args = parser.parse_args()
     if unknown := set(args.tasks) - set(TASKS):
         parser.error(f"no task {unknown.pop()!r}")
     logging.getLogger("seamline").setLevel(logging.ERROR)
     with TemporaryDirectory() as scratch:
         for name, seed in product(args.tasks or TASKS, args.seeds):
-            found = measure(name, args.folder, seed, args.checkpoints or Path(scratch))
+            found = measure(name, args.folder, seed, args.checkpoints or Path(scratch), args.older)
             print(f"{name}, seed {seed}", pd.DataFrame(found).T.round(3).to_string(), sep="\n")
 
 

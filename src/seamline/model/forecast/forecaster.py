@@ -27,11 +27,9 @@ from seamline.model.network import Network
 _COMPONENTS = 4
 # A run's first rows show no pace of its own, and would teach every run the average one.
 _OPENING_ROWS = 8
-_MOST_CELLS, _FEWEST_ROWS = 200_000, 500
+_MOST_CELLS, _FEWEST_ROWS = 200_000, 200
 # A backtest's truth lies between the least and the greatest of 19 draws nine times in ten.
 _DRAWS, _HELD = 19, 0.9
-# A backtest is told the first state. A real forecast is unsure of it, and so a little wider.
-_AIM = 0.88
 _TESTED_ROWS, _TESTED_CELLS, _BISECTIONS = 20, 384, 4
 
 
@@ -44,7 +42,7 @@ class Forecaster:
     #: Each channel's lowest and highest value, scaled.
     extremes: Float[np.ndarray, "2 channel"]
     #: The share of a row's noise that later rows inherit. The rest is error of measurement.
-    carry: float = 1.0
+    carry: Float[np.ndarray, " channel"]
 
     @staticmethod
     def learn(network: Network, runs: Sequence[Series], paths: Sequence[Path]) -> "Forecaster":
@@ -59,6 +57,7 @@ class Forecaster:
             Autoregression.learn(axes, *_examples(history, rows, prior), codes),
             Switching.learn(axes, history, prior),
             np.array([history.values.min(0), history.values.max(0)]),
+            np.ones(len(axes)),
         )
         return found if network.emission.raw else found._calibrated(history, prior)
 
@@ -67,7 +66,7 @@ class Forecaster:
         rows = np.arange(max(MEMORY, settled - _most_rows(history)), settled)
         found = self.autoregression.adapted(*_examples(history, rows, prior))
         # The carry was measured for the weights of training.
-        carry = self.carry if np.array_equal(found.weights, self.autoregression.weights) else 1.0
+        carry = np.where((found.weights == self.autoregression.weights).all(), self.carry, 1.0)
         return Forecaster(found, self.switching.adapted(history, prior), self.extremes, carry)
 
     def stored(self) -> dict[str, Any]:
@@ -81,7 +80,7 @@ class Forecaster:
         return Forecaster(**fields)
 
     def _calibrated(self, history: History, prior: PathPrior) -> "Forecaster":
-        """Lower `carry`, if forecasts of the training runs are clearly too wide.
+        """Lower the carry of channels whose forecasts of the training runs are clearly too wide.
 
         A fit to single steps takes a steady trend or rhythm under noise for one that wanders.
         """
@@ -89,20 +88,22 @@ class Forecaster:
         rows = rows[np.minimum(rows - history.first, history.end - rows) >= _TESTED_ROWS]
         count = min(len(rows) // _TESTED_ROWS, _TESTED_CELLS // history.values.shape[1])
         origins = np.random.default_rng(0).permutation(rows)[:count]
-        # Two standard errors, if a forecast's cells count as two independent ones.
-        if not count or self._held(history, origins, prior) < _HELD + 0.42 / np.sqrt(count):
+        if not count:
             return self
-        found, change = replace(self, carry=0.5), 0.25
-        for _ in range(_BISECTIONS):
-            too_wide = found._held(history, origins, prior) > _AIM
-            found = replace(found, carry=found.carry + (-change if too_wide else change))
-            change /= 2
+        # Two standard errors, if a forecast's rows count as two independent ones.
+        wide = self._held(history, origins, prior) > _HELD + 0.42 / np.sqrt(count)
+        found, change = replace(self, carry=np.where(wide, 0.5, 1.0)), 0.25 * wide
+        for _ in range(_BISECTIONS if wide.any() else 0):
+            direction = np.where(found._held(history, origins, prior) > _HELD, -1, 1)
+            found, change = replace(found, carry=found.carry + direction * change), change / 2
         return found
 
-    def _held(self, history: History, origins: Indices, prior: PathPrior) -> float:
-        """The share of the cells after these rows that lie inside their 90% bands."""
+    def _held(
+        self, history: History, origins: Indices, prior: PathPrior
+    ) -> Float[np.ndarray, " channel"]:
+        """The share of the cells from these rows on that lie inside their 90% bands."""
         rng, starts = np.random.default_rng(0), np.tile(origins, _DRAWS)
-        context, held = history.before(starts), []
+        context, (held, cells) = history.before(starts), np.zeros((2, len(self.carry)))
         for ahead in range(_TESTED_ROWS):
             context = context.given(history.inputs_at(starts + ahead))
             state = self.switching.draw(context, prior.min_length, rng)
@@ -112,10 +113,9 @@ class Forecaster:
             context = context.after(mean + self.carry * noise)
             draws = (mean + noise).reshape(_DRAWS, len(origins), -1)
             truth, seen = history.values[origins + ahead], history.seen[origins + ahead]
-            # A channel that does not move is always held, and says nothing.
-            moves = seen & (self.extremes[0] < self.extremes[1])
-            held += ((draws.min(0) <= truth) & (truth <= draws.max(0)))[moves].tolist()
-        return sum(held) / max(len(held), 1)
+            held += (seen & (draws.min(0) <= truth) & (truth <= draws.max(0))).sum(0)
+            cells += seen.sum(0)
+        return held / cells.clip(1)
 
 
 def _most_rows(history: History) -> int:
