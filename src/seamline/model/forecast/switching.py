@@ -14,7 +14,7 @@ _Vector = Float[np.ndarray, " feature"]
 
 # The first features are 1 and two log ages. The others are the last row and the inputs.
 _BY_AGE = 3
-# Of the weights, for the others in their own deviations; and of the intercept, for one run.
+# The prior precision of each weight in training, and of the intercept's shift in one run.
 _PRECISION, _PRECISION_OF_A_RUN = 0.1, np.ones(1)
 # The nats that the row and the inputs must gain, for each of their features, to have a say.
 _PRICE = 4.0
@@ -42,6 +42,7 @@ class Switching:
             own = cases.of_state(state)
             shares = own.counts / max(own.counts.sum(), 1)
             centre[state, 1:] = shares @ own.features[:, 1:]
+            # The row and the inputs are measured in their spread within the state.
             precision = _PRECISION * (shares @ np.square(own.features - centre[state])).clip(1e-4)
             precision[:_BY_AGE] = _PRECISION
             # The chain's hazard counts for one segment.
