@@ -71,13 +71,13 @@ def _seconds(model: Model, values: np.ndarray, rows: int) -> np.ndarray:
 
 def speed(model: Model, runs: list[np.ndarray]) -> str:
     """The median of five rounds, in each of which the three take turns."""
-    values, rounds = np.resize(np.concatenate(runs), (100_000, runs[0].shape[1])), []
+    values, rounds = np.resize(np.concatenate(runs), (50_000, runs[0].shape[1])), []
     model.segment(runs[0]), _seconds(model, runs[0], 50)  # compiles
     for _ in range(5):
         began = time.perf_counter()
         model.segment(values)
         whole = time.perf_counter() - began
-        single = 1000 * _seconds(model, values[:2000], 1)
+        single = 1000 * _seconds(model, values[:1500], 1)
         rounds.append(
             [whole / _seconds(model, values, 1000).sum(), *np.percentile(single, [50, 99])]
         )

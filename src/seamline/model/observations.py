@@ -25,7 +25,7 @@ class Observations:
         return Observations(**fields)
 
     def to(self, device: torch.device) -> "Observations":
-        return self.each(lambda tensor: tensor.to(device))
+        return self if self.values.device == device else self.each(lambda own: own.to(device))
 
     @property
     def inside(self) -> Bool[Tensor, "batch time"]:

@@ -46,7 +46,8 @@ class DilatedEncoder(Encoder):
         batch, rows, _ = values.shape
         steps, before = -(-rows // self.stride), self.stride // 2
         # A convolution is compiled anew for each length, so lengths are rounded up to a few.
-        count = steps + -steps % 2 ** max(4, steps.bit_length() - 3)
+        rounded = steps + -steps % 2 ** max(4, steps.bit_length() - 3)
+        count = steps if _are_few(batch * steps * self._patches) else rounded
         around = 0, 0, before, count * self.stride - rows - before
         patches = pad(values.clamp(-_FARTHEST, _FARTHEST), around)
         hidden = self.first(patches.reshape(batch, count * self._patches, -1)).relu()
@@ -57,9 +58,11 @@ class DilatedEncoder(Encoder):
         inside = (values[:, :: self.stride].abs() + seen[:, :: self.stride]).sum(2) != 0
         inside = pad(inside | pad(inside, (1, -1)), (0, count - steps))[:, :, None]
         is_padded = not inside.all()
-        for layer, kept in zip(self.layers, self._kept(hidden), strict=True):
+        kept = self._kept(hidden) if self.training else None
+        for at, layer in enumerate(self.layers):
             hidden = hidden * inside if is_padded else hidden
-            hidden = torch.addcmul(hidden, layer(hidden).relu(), kept)
+            change = layer(hidden).relu()
+            hidden = hidden + change if kept is None else torch.addcmul(hidden, change, kept[at])
         hidden = layer_norm(hidden[:, :steps], hidden.shape[2:])
         mean, log_std = self.last(hidden).float().chunk(2, dim=2)
         return mean, bounded(log_std + _FIRST_LOG_STD)
@@ -67,13 +70,18 @@ class DilatedEncoder(Encoder):
     def _kept(self, hidden: Hidden) -> Float[Tensor, "layer batch 1 hidden"]:
         """Whole features drop out, drawn on the CPU so that one seed serves every device."""
         shape = len(self.layers), len(hidden), 1, hidden.shape[2]
-        if not self.training:
-            return hidden.new_ones(shape)
         return ((torch.rand(shape) > _DROPOUT) / (1 - _DROPOUT)).to(hidden)
 
     def _interpolated(self, strided: States) -> States:
+        if self.stride == 1:
+            return strided
         along = torch.arange(self.stride, device=strided.device)[:, None] / self.stride
         return torch.lerp(strided[:, :-1, None], strided[:, 1:, None], along).flatten(1, 2)
+
+
+def _are_few(steps: int) -> bool:
+    """As in a stream, where setting a convolution up would take longer than the arithmetic."""
+    return steps <= _FEW_STEPS and torch.is_inference_mode_enabled()
 
 
 class _Convolution(nn.Conv2d):
@@ -83,17 +91,17 @@ class _Convolution(nn.Conv2d):
         super().__init__(inputs, outputs, (1, 3), padding=(0, dilation), dilation=(1, dilation))
 
     def forward(self, input: Hidden) -> Hidden:
-        if torch.is_inference_mode_enabled() and input.shape[:2].numel() <= _FEW_STEPS:
+        if _are_few(input.shape[:2].numel()):
             return self._as_product(input)
         return super().forward(input[None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1).squeeze(0)
 
     def _as_product(self, input: Hidden) -> Hidden:
-        """For a stream's few steps, setting a convolution up takes longer than the arithmetic."""
         apart = self.dilation[1]
-        padded = pad(input, (0, 0, apart, apart))
-        taps = [padded[:, : -2 * apart], input, padded[:, 2 * apart :]]
-        return linear(torch.cat(taps, 2), self._matrix(), self.bias)
+        padded, size = torch.constant_pad_nd(input, (0, 0, apart, apart)), input.shape[2]
+        strides = padded.shape[1] * size, size, apart * size, 1
+        taps = padded.contiguous().as_strided((*input.shape[:2], 3, size), strides)
+        return linear(taps.flatten(2), *self._weights())
 
     @of_weights
-    def _matrix(self) -> Float[Tensor, "output tap_input"]:
-        return self.weight.permute(0, 2, 3, 1).flatten(1)
+    def _weights(self) -> tuple[Float[Tensor, "output tap_input"], Tensor | None]:
+        return self.weight.permute(0, 2, 3, 1).flatten(1), self.bias

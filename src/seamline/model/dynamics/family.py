@@ -30,11 +30,13 @@ class Dynamics(Network):
     shows_states = True
 
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
-        seen = run.seen.index_select(0, rows)[None]
-        latent = seen.any(2) | (not self.transition.independent)
-        values = run.values.index_select(0, rows)[None]
-        inputs = None if run.inputs is None else run.inputs[None, rows]
-        return Observations(values, seen, latent, torch.tensor([len(rows)]), inputs)
+        # In NumPy, whose calls cost far less than PyTorch's.
+        at = rows.numpy()[None]
+        values, seen = run.values.numpy().take(at, 0), run.seen.numpy().take(at, 0)
+        latent = seen.any(2) if self.transition.independent else np.ones(at.shape, dtype=bool)
+        arrays = [values, seen, latent, np.array([len(rows)], dtype=np.int64)]
+        arrays += [] if run.inputs is None else [run.inputs.numpy().take(at, 0)]
+        return Observations(*map(torch.from_numpy, arrays))
 
     @staticmethod
     def memory(history: int) -> float:

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import HALF_LOG_TAU, bounded, log_normal
+from seamline.model.memo import of_weights
 from seamline.model.parts import (
     Emission,
     Inputs,
@@ -17,6 +18,8 @@ from seamline.model.parts import (
     Values,
     register,
 )
+
+Coefficients = Float[Tensor, "power regime"]
 
 # A channel that others determine could be predicted ever more exactly, and would drown the labels.
 _LEAST_LOG_STD = -2.0
@@ -39,12 +42,14 @@ class LinearTransition(Transition):
 
     def forward(self, states: States, inputs: Inputs | None = None) -> LogLik:
         fresh = states - self._from_earlier(states) if self.reach else states
-        return _log_normals(
-            fresh,
-            torch.ones_like(fresh),
-            _moved(self.centre, self.effects, inputs),
-            bounded(self.log_std),
-        )
+        if inputs is None or self.effects is None:
+            return _expanded(fresh, torch.ones_like(fresh), self._coefficients())
+        deviation = fresh[:, :, None] - _moved(self.centre, self.effects, inputs)
+        return log_normal(deviation, bounded(self.log_std)).sum(3)
+
+    @of_weights
+    def _coefficients(self) -> Coefficients:
+        return _coefficients(self.centre, bounded(self.log_std))
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
         recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
@@ -76,9 +81,14 @@ class LinearEmission(Emission):
         self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
     ) -> LogLik:
         left = values - states @ self.weights
-        return _log_normals(
-            left, seen.to(left.dtype), _moved(self.level, self.effects, inputs), self._log_std()
-        )
+        if inputs is None or self.effects is None:
+            return _expanded(left, seen.float(), self._coefficients())
+        deviation = left[:, :, None] - _moved(self.level, self.effects, inputs)
+        return (log_normal(deviation, self._log_std()) * seen[:, :, None]).sum(3)
+
+    @of_weights
+    def _coefficients(self) -> Coefficients:
+        return _coefficients(self.level, self._log_std())
 
     def mean(self, states: States, inputs: Inputs | None = None) -> Tensor:
         return (states @ self.weights)[:, :, None] + _moved(self.level, self.effects, inputs)
@@ -104,18 +114,22 @@ def _moved(
     return mean if inputs is None or effects is None else mean + torch.tensordot(inputs, effects, 1)
 
 
-def _log_normals(
+def _coefficients(
+    mean: Float[Tensor, "regime size"], log_std: Float[Tensor, "#regime size"]
+) -> Coefficients:
+    """Of 1, the point and its square, in each Gaussian's log density."""
+    precision = (-2 * log_std).exp().expand_as(mean)
+    slope = mean * precision
+    constant = torch.addcmul(log_std + HALF_LOG_TAU, mean, slope, value=0.5)
+    return torch.cat([-constant, slope, precision / -2], 1).T
+
+
+def _expanded(
     points: Float[Tensor, "batch time size"],
     counted: Float[Tensor, "batch time size"],
-    mean: Float[Tensor, "*row regime size"],
-    log_std: Float[Tensor, "#regime size"],
+    coefficients: Coefficients,
 ) -> LogLik:
     """With the square expanded, so that all regimes take one matrix product."""
-    if mean.ndim > 2:
-        return (log_normal(points[:, :, None] - mean, log_std) * counted[:, :, None]).sum(3)
     with torch.autocast(points.device.type, enabled=False):  # its terms nearly cancel
-        points, precision = points.float() * counted, (-2 * log_std).exp().expand_as(mean)
-        slope = mean * precision
-        constant = torch.addcmul(log_std + HALF_LOG_TAU, mean, slope, value=0.5)
-        powers = torch.cat([counted.float(), points, points * points], 2)
-        return powers @ torch.cat([-constant, slope, precision / -2], 1).T
+        points = points.float() * counted
+        return torch.cat([counted.float(), points, points * points], 2) @ coefficients

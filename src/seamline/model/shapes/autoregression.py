@@ -58,6 +58,8 @@ class Autoregression(nn.Module):
         white = root @ residuals
         squares = white.square().sum(1).T
         log_det, counts = log_det.expand_as(squares), seen.sum(1, keepdim=True)
+        if seen.all():
+            return log_student(squares, 2 + self.log_spare_dof.exp(), counts) + log_det
         partly = ((counts > 0) & (counts < seen.shape[1])).nonzero()[:, 0]
         if len(partly):
             explained, lost = _of_missing(root, white[:, :, partly], ~seen[partly])
