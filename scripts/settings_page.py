@@ -201,7 +201,7 @@ An experiment is a short file of settings in `configs/experiment/`.
 
 ## `watch`
 
-See [Watching a log](watch.md), which also lists the keys under `data` that it refuses. It has no `output`.
+[Watching a log](watch.md) lists the keys under `data` that it refuses. It has no `output`.
 
 {key_table(of_fields(config.WatchConfig), default=own("watch"))}
 

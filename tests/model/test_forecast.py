@@ -170,6 +170,22 @@ def test_runs_that_are_scaled_one_by_one_keep_their_own_units(rng):
     np.testing.assert_allclose(model.forecast(3 * run + 70, 10), expected, atol=1e-6)
 
 
+def test_an_ordered_run_is_placed_by_a_channel_whose_level_differs_between_runs(rng):
+    path = np.repeat([0, 1], 100)
+    runs = [
+        series(rng.normal(size=(200, 2)) + np.outer(20 * path + 1000 * at, [1, 0]))
+        for at in range(6)
+    ]
+    model = by_hand(runs, [path] * 6, (0.0, 0.0), prior="ordered")
+    model._network.requires_grad_(False)
+    model._network.scaling.learn([run.values for run in runs], outliers=8, drift=True)
+    side = np.sign(float(model._network.scaling.scale[0]))
+    model._network.transition.centre.copy_(torch.tensor([[-side, 0], [side, 0]]))
+    model._network.transition.log_std[:, 1] = 0
+    assert model.ended_by(runs[2].values[:60], rows=300)[-1] > 0.9
+    assert model.ended_by(runs[2].values[:130], rows=300)[-1] == 0
+
+
 def test_a_spike_does_not_move_the_forecast(rng):
     run = lfilter([1], [1, -0.95], rng.normal(size=3000))
     model, spiked = by_hand([series(run)]), run.copy()

@@ -45,7 +45,7 @@ def test_each_row_is_scored_as_in_the_whole_run(name, monkeypatch):
     advance = stream._chain.advance
     monkeypatch.setattr(stream._chain, "advance", lambda *a: rows.append(a[0]) or advance(*a))
     pushed(stream, values, range(11, len(values), 11))
-    expected = inference._sweep(model._network, model._matched(values), False)[0][0].detach()
+    expected = inference.score_runs(model._network, model._matched(values), False)[0][0].detach()
     expected = expected.numpy()[:, model._network.prior.codes]
     np.testing.assert_allclose(np.concatenate(rows), expected, rtol=2e-3, atol=2e-3)
 

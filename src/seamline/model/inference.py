@@ -74,7 +74,7 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
 
 
 def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inference]:
-    prior, (log_lik, common, states) = network.prior, _sweep(network, runs, partial)
+    prior, (log_lik, common, states) = network.prior, score_runs(network, runs, partial)
     lengths, inferences, gradual = [len(run) for run in runs], [], False
     posteriors = prior.posterior(log_lik, lengths, partial=partial)
     for index, (run, posterior) in enumerate(zip(runs, posteriors, strict=True)):
@@ -120,12 +120,12 @@ def _with_margins(network: Network, length: int, first: int, last: int) -> Int[T
     return torch.arange(start - start % network.encoder.stride, min(length, last + network.reach))
 
 
-def _sweep(
-    network: Network, series: list[Series], partial: bool
+def score_runs(
+    network: Network, series: list[Series], partial: bool, from_first_row: bool = False
 ) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
     sizes, size = network.architecture, chunk_rows(network)
-    runs = [network.scaled(each, _is_fragment(network, partial)) for each in series]
+    runs = [network.scaled(each, _is_fragment(network, partial), from_first_row) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = torch.zeros(*shape, sizes.state) if network.shows_states else None
@@ -166,7 +166,7 @@ def expected_log_lik(
     mean: States,
     log_std: States,
 ) -> tuple[LogLik, Float[Tensor, "batch time"]]:
-    """As `_sweep`, averaged over the encoder's states. A row with too little to go on has NaN."""
+    """As `score_runs`, over the encoder's states. A row with too little to go on has NaN."""
     total = _averaged(network, given, mean, log_std, network.state_noise(rows, mean))
     top = total.amax(2)
     relative = (total - top[..., None]) * network.temper

@@ -60,8 +60,9 @@ class Network(nn.Module, ABC):
     def log_prior(self) -> Tensor:
         return self.prior.log_prior() + sum(part.log_prior() for part in self.parts)
 
-    def scaled(self, series: Series, fragment: bool = False) -> Run:
-        return self.scaling(series.values, fragment).beside(self.architecture.covariates(series))
+    def scaled(self, series: Series, fragment: bool = False, from_first_row: bool = False) -> Run:
+        run = self.scaling(series.values, fragment, from_first_row)
+        return run.beside(self.architecture.covariates(series))
 
     @abstractmethod
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:

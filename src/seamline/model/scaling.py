@@ -17,6 +17,7 @@ from seamline.data.noise import SpikeRule, noise_std
 SPIKES, NEARBY_DEVIATIONS = SpikeRule(median_rows=5, nearby_moves=24, mirror=False), 5.705001
 _SAMPLED_ROWS = 200_000
 _BASELINE_SHARE, _LEAST_LOG_RANGE = 0.1, 0.2
+_LIKE_SPREADS = np.log(2)
 # Far enough out to tell any regime apart, near enough that squares stay finite in float32.
 FARTHEST = 1e6
 
@@ -75,7 +76,7 @@ class Scaling(nn.Module):
     @property
     def usual_rows(self) -> int:
         """About the median length of the training runs."""
-        return round(int(self.baseline_rows) / _BASELINE_SHARE)
+        return round((int(self.baseline_rows) + 0.5) / _BASELINE_SHARE)
 
     def between_runs(self) -> Float[np.ndarray, "2 channel"]:
         """If runs drift: the range of their means, in usual deviations, and of their log scales."""
@@ -133,12 +134,26 @@ class Scaling(nn.Module):
             self.bounds[channel, at] = torch.tensor([each.min() - margin, each.max() + margin])
         return usual
 
-    def forward(self, values: Float[np.ndarray, "time channel"], partial: bool = False) -> Run:
+    def unplaced(self, from_first_row: bool) -> Bool[np.ndarray, " channel"]:
+        """The channels that a fragment does without, as its place in its whole run is a guess.
+
+        A run's first rows tell that place, unless the training runs differed much in spread.
+        """
+        drifts = self.drifts.numpy(force=True)
+        unknown = drifts & (self.between_runs()[1] > _LIKE_SPREADS) if from_first_row else drifts
+        return unknown & ~unknown.all()
+
+    def forward(
+        self,
+        values: Float[np.ndarray, "time channel"],
+        partial: bool = False,
+        from_first_row: bool = False,
+    ) -> Run:
+        left_out = self.unplaced(from_first_row) & partial
         scaled = np.zeros(values.shape, dtype=np.float32)
         seen = np.zeros(values.shape, dtype=bool)
         for channel, (offset, scale) in enumerate(zip(*self.units(values, partial), strict=True)):
-            # Where a fragment of a drifting channel lies in its whole run is a guess: do without.
-            if partial and self.drifts[channel] and not self.drifts.all():
+            if left_out[channel]:
                 continue
             column = self._despiked(values, channel)
             seen[:, channel] = present = ~np.isnan(column)

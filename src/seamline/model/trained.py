@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,13 +31,11 @@ from seamline.model.forecast.rollout import Rollout
 from seamline.model.forecast.support import Support
 from seamline.model.inference import Inference, infer
 from seamline.model.ranges import ChannelRanges
+from seamline.model.stream import Stream
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.words import listed, printable
-
-if TYPE_CHECKING:
-    from seamline.model.stream import Stream
 
 _FEW_ROWS = 5
 _DOUBT = "This model explains no more than one regime would: {}."
@@ -111,15 +109,13 @@ class Model:
 
     def stream(
         self, *, partial: bool = False, resume: str | os.PathLike[str] | None = None
-    ) -> "Stream":
+    ) -> Stream:
         """Segment one run as its rows arrive.
 
         Args:
             partial: Whether the stream may join the run late, or leave it early.
             resume: A file that `Stream.save` wrote, to go on from there.
         """
-        from seamline.model.stream import Stream
-
         return Stream(self._checkpoint, self._network, partial, resume)
 
     def forecast(

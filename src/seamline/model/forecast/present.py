@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from seamline.chain import OrderedPrior, Posterior
 from seamline.data import Series
-from seamline.model.inference import _sweep, evaluating
+from seamline.model.inference import evaluating, score_runs
 from seamline.model.network import Network
 
 _SEARCHED_ROWS, _LONGEST_WINDOW, _SHORTEST_WINDOW = 4096, 128, 16
@@ -27,7 +27,9 @@ def posterior_so_far(
     inputs = None if run.inputs is None else run.inputs[rows]
     continued = replace(run, values=run.values[rows], inputs=inputs, time=None, labels=None)
     with evaluating(network):
-        log_lik = _sweep(network, [continued], True)[0][:, : len(run)]
+        log_lik = score_runs(network, [continued], True, from_first_row=not partial)[0][
+            :, : len(run)
+        ]
     prior = network.prior
     if not (prior.recurs or partial):
         log_lik, prior = log_lik[..., prior.codes], OrderedPrior(prior.regimes, prior.min_length)

@@ -8,7 +8,6 @@ from seamline.data import Series
 from seamline.errors import SeamlineError, log
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.forecast.forecaster import Forecaster
-from seamline.model.scaling import _BASELINE_SHARE
 
 _SIMULATED_ROWS, _FEWEST_RUNS, _MOST_RUNS = 20_000, 4, 64
 _RECURRING_ROWS, _MOST_ORDERED_ROWS = 2000, 50_000
@@ -35,8 +34,7 @@ def forecaster_of(network: Dynamics, own: dict[str, Any]) -> Forecaster | None:
 def _from_simulation(network: Dynamics) -> Forecaster:
     prior, rows = network.prior, _RECURRING_ROWS
     if not prior.recurs:  # its segments scale with the run, so that must have the usual length
-        usual = round((int(network.scaling.baseline_rows) + 0.5) / _BASELINE_SHARE)
-        rows = max(min(usual, _MOST_ORDERED_ROWS), prior.regimes)
+        rows = max(min(network.scaling.usual_rows, _MOST_ORDERED_ROWS), prior.regimes)
     count = int(np.clip(_SIMULATED_ROWS // rows, _FEWEST_RUNS, _MOST_RUNS))
     values, paths = network.draw_runs(rows, count, seed=0)
     return Forecaster.learn(network, [Series(run, "simulated", []) for run in values], list(paths))

@@ -22,8 +22,6 @@ _LONGEST_WARM_UP = 256
 _WILD = 30
 # A few training runs may agree by chance, so their means are taken to differ by at least this.
 _LEAST_BETWEEN = 0.7
-# Where runs differ by more in a channel's log spread, its first rows say too little of the rest.
-_LIKE_SPREADS = math.log(2)
 # What is carried from row to row for each column: its last value, and its moments so far.
 _CARRIED = _LAST, _COUNT, _MEAN, _SQUARES = tuple(range(4))
 # What is fixed for each: a spike's height, training's units, the limits of a run's own mean and
@@ -46,8 +44,7 @@ class CausalScaling:
     ) -> None:
         self._scaling, drifts = scaling, scaling.drifts.numpy(force=True)
         self._running = len(drifts) if recurs and drifts.any() else 0
-        unknown = drifts & (partial | (scaling.between_runs()[1] > _LIKE_SPREADS))
-        self._hidden = np.flatnonzero(unknown & (not recurs and not unknown.all()))
+        self._hidden = np.flatnonzero(scaling.unplaced(not partial) & (not recurs))
         #: The first so many rows are scaled together, and wait for each other.
         self.warm_up = min(int(scaling.baseline_rows), _LONGEST_WARM_UP) * int(drifts.any())
         if self._running:  # The first row's score waits for `reach` rows in any case.
