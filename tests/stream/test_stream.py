@@ -6,11 +6,15 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from stream.pushing import FOLDER, KEPT, Whole, kept, pushed
 
 import seamline
 from seamline import SeamlineError
-from seamline.model import inference
+from seamline.model import Architecture, Model, inference
+from seamline.model.checkpoint import stored
+from seamline.model.covariates import Covariates
+from seamline.model.dynamics.family import Dynamics
 
 
 def damaged(values):
@@ -41,6 +45,31 @@ def test_each_row_is_scored_as_in_the_whole_run(name, monkeypatch):
     model._network.scaling.drifts.zero_()
     values = np.tile(values, (2, 1))
     values[50:53, 0], values[120, -1] = np.nan, 500
+    check_scores(model, values, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"history": 0},
+        {"history": 3, "emission": "poisson"},
+        {"history": 2, "encoder": "dilated", "stride": 14, "layers": 2, "transition": "linear"},
+        {"history": 0, "encoder": "local", "window": 9, "emission": "linear"},
+    ],
+)
+def test_other_parts_and_inputs_are_scored_as_in_the_whole_run(sizes, monkeypatch):
+    torch.manual_seed(0)
+    values = np.random.default_rng(0).poisson(3, (400, 3)).astype(float)
+    values[50:53, 0] = values[90, 2] = np.nan
+    sizes = {"encoder": "conv", "transition": "mlp", "emission": "gaussian"} | sizes
+    sizes |= {"channels": 2, "regimes": 3, "state": 2, "hidden": 4, "prior": "recurring"}
+    network = Dynamics(Architecture(**sizes, covariates=Covariates(inputs=(("u", 3.0, 2.0),))))
+    for weights in network.parameters():
+        weights.data += 0.1 * torch.randn_like(weights)
+    check_scores(Model(stored(network, ["a", "b"], {})), values, monkeypatch)
+
+
+def check_scores(model, values, monkeypatch):
     stream, rows = model.stream(), []
     advance = stream._chain.advance
     monkeypatch.setattr(stream._chain, "advance", lambda *a: rows.append(a[0]) or advance(*a))
