@@ -11,7 +11,7 @@ from seamline.cli.events import Events
 from seamline.config import Source, WatchConfig
 from seamline.data.live import LogReader, follow
 from seamline.data.settings import Settings
-from seamline.errors import SeamlineError, log
+from seamline.errors import SeamlineError
 from seamline.words import printable
 
 # Why each of these keys under `data` has no meaning here.
@@ -40,8 +40,6 @@ def watch(config: WatchConfig) -> None:
         from seamline.model.trained import load
 
         model = load(str(config.checkpoint))
-        for doubt in model._doubts:
-            log.warning("%s", doubt)
         reader = LogReader(where, model.columns, model.inputs, model._categories, settings)
         events, ended = Events(model, config.partial, where), False
         stop_at = None

@@ -116,6 +116,8 @@ class Model:
             partial: Whether the stream may join the run late, or leave it early.
             resume: A file that `Stream.save` wrote, to go on from there.
         """
+        for doubt in self._doubts:
+            log.warning("%s", doubt)
         return Stream(self._checkpoint, self._network, partial, resume)
 
     def forecast(

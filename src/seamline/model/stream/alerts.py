@@ -14,8 +14,6 @@ from seamline.result import UNLIKE
 
 # Channels are checked a piece at a time. Scores are judged by the block, and by so many blocks.
 _PIECE, _BLOCKS = 512, 8
-# Just short of what one wild block does to their mean, so that its warning is not soon repeated.
-_RECOVERED = UNLIKE / 6
 
 
 class Alert(NamedTuple):
@@ -29,10 +27,10 @@ class Alert(NamedTuple):
 class Fit:
     """Scores as distances from training's mean, in standard deviations of a block's mean.
 
-    It warns once of settled rows that are unlike training, and again only after a recovery.
+    It warns once of settled blocks that are unlike training, and again after `_BLOCKS` good ones.
     """
 
-    kept = ("latest", "_recent", "_waiting", "_regimes", "_judged", "_blocks", "_warned")
+    kept = ("latest", "_recent", "_waiting", "_regimes", "_judged", "_blocks", "_quiet_until")
 
     def __init__(self, network: Network) -> None:
         baseline, self._phases = network.baseline, network.prior.phases
@@ -44,7 +42,7 @@ class Fit:
         self._recent = np.empty(0)
         # From row `_judged` on: each final row's distance in each regime, and the settled regimes.
         self._waiting, self._regimes = np.empty((0, len(self._mean))), np.empty(0, dtype=np.int64)
-        self._judged, self._blocks, self._warned = 0, np.zeros(_BLOCKS - 1), False
+        self._judged, self._blocks, self._quiet_until = 0, np.zeros(_BLOCKS - 1), 0
 
     def take(self, scored: Scored) -> None:
         final, rows = scored.final, len(scored.best)
@@ -75,11 +73,10 @@ class Fit:
         blocks = np.append(self._blocks, np.maximum(means, 2 * UNLIKE))
         lately = np.convolve(blocks, np.full(_BLOCKS, 1 / _BLOCKS), "valid")
         self._blocks, alerts = blocks[len(means) :].copy(), []
-        for block, is_unlike in enumerate(((means < limits) | (lately < UNLIKE)).tolist()):
-            if is_unlike and not self._warned:
-                row = first + block * BLOCK
+        for row in (first + BLOCK * np.flatnonzero((means < limits) | (lately < UNLIKE))).tolist():
+            if row >= self._quiet_until:
                 alerts.append(Alert(row, f"The rows around {row} are unlike what training saw."))
-            self._warned = is_unlike or (self._warned and bool(lately[block] < _RECOVERED))
+            self._quiet_until = row + (1 + _BLOCKS) * BLOCK
         return alerts
 
 
