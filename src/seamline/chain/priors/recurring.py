@@ -114,10 +114,8 @@ class FreePrior(PathPrior):
         log_first, log_switch = (
             each.double().numpy(force=True) for each in (self._log_first(), self.log_switch())
         )
-        stay, switch = (
-            np.exp(log_switch.diagonal()),
-            np.exp(log_switch) * ~np.eye(self.regimes, dtype=bool),
-        )
+        stay = np.exp(log_switch.diagonal())
+        switch = np.exp(log_switch) * ~self._same().numpy(force=True)
         return Moves(log_first, stay, switch, False, self.min_length, self.phases)
 
     def _same(self) -> Bool[Tensor, "regime regime"]:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from seamline.data import Series, gaps
 from seamline.model.network import Network
+from seamline.model.scaling import FARTHEST
 
 Cells = Float[np.ndarray, "case channel"]
 Seen = Bool[np.ndarray, "case channel"]
@@ -18,7 +19,6 @@ Path = Int[np.ndarray, " time"]
 MEMORY = 33
 #: Until later rows show otherwise, a steep rise at the end of a run looks like a spike.
 UNJUDGED_ROWS = 2
-_FARTHEST = 1e6
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Scaled:
         values = np.column_stack([scaling._despiked(run.values, at) for at in range(len(scale))])
         values[-UNJUDGED_ROWS:] = run.values[-UNJUDGED_ROWS:]
         seen = ~np.isnan(values) & ~np.isnan(inputs).any(1, keepdims=True)
-        values = gaps.filled((values - offset) / scale).clip(-_FARTHEST, _FARTHEST)
-        inputs = gaps.filled(inputs).clip(-_FARTHEST, _FARTHEST) if inputs.size else inputs
+        values = gaps.filled((values - offset) / scale).clip(-FARTHEST, FARTHEST)
+        inputs = gaps.filled(inputs).clip(-FARTHEST, FARTHEST) if inputs.size else inputs
         return Scaled(values, seen, inputs, offset, scale)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, Shaped
 
 from seamline.data import Series, match_columns, one_hot
 from seamline.data.arrays import as_array
-from seamline.data.categories import check_codes
+from seamline.data.categories import check_codes, has_numbers
 from seamline.data.names import column_names, default_names, look_up, place
 from seamline.data.roles import is_time_name, may_be_time_name
 from seamline.data.sources import is_frame
@@ -113,7 +113,7 @@ class Intake:
         values = np.empty((len(columns[0]), len(columns)))
         for at, name in enumerate(self._names):
             column, levels = columns[at], self._categories.get(name)
-            if levels and (column.dtype.kind not in "iuf" or any(map(str.isdigit, levels))):
+            if levels and (column.dtype.kind not in "iuf" or has_numbers(levels)):
                 values[:, at] = _codes(column, levels)
             elif column.dtype.kind in "biuf":
                 values[:, at] = column

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.chain.online import OnlineChain, Settled
+from seamline.chain.posterior import sharpened
 from seamline.data.categories import indicator_names
 from seamline.errors import SeamlineError
 from seamline.model.checkpoint import Checkpoint
@@ -165,5 +166,4 @@ class Stream:
 
     def _shown(self, probs: Float[np.ndarray, " state"]) -> Float[np.ndarray, " regime"]:
         regimes = self._network.architecture.shown_regimes
-        raised = np.bincount(self._regime_of, probs, regimes) ** self._sharpness
-        return raised / raised.sum()
+        return sharpened(np.bincount(self._regime_of, probs, regimes)[None], self._sharpness)[0]
