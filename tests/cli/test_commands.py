@@ -1,5 +1,6 @@
 """The commands, run as a user runs them."""
 
+import argparse
 import re
 import resource
 import signal
@@ -10,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+
+from seamline.cli.launch import launch
 
 SEAMLINE = [sys.executable, "-c", "from seamline.cli import main; main()"]
 CHECKOUT = Path(__file__).parents[2]
@@ -61,6 +64,25 @@ def test_help_and_cfg_write_nothing():
     assert "partial: false" in seamline("segment", "--help").stdout
     assert "path: é (1).csv" in seamline("exact", "data.path=é (1).csv", "--cfg", "job").stdout
     assert not entries()
+
+
+def test_argparse_may_check_each_help_text_as_in_python_3_14(monkeypatch, capsys):
+    add = argparse.ArgumentParser.add_argument
+
+    def checking(parser, *names, **options):
+        action = add(parser, *names, **options)
+        if not isinstance(action.help or "", str):
+            raise ValueError("badly formed help string")
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checking)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")  # `launch` sets it, and this puts it back
+    with pytest.raises(SystemExit, match="0"):
+        launch("exact", ["--hydra-help"], "")
+    assert "--shell-completion,-sc : Install or Uninstall" in capsys.readouterr().out
+    monkeypatch.setenv("COMP_LINE", "seamline data.pa")
+    assert launch("exact", ["--shell-completion", "query=bash"], "")
+    assert capsys.readouterr().out == "data.path=\n"
 
 
 @pytest.mark.parametrize(

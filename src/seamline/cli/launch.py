@@ -4,16 +4,17 @@ import json
 import os
 import sys
 import traceback
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from hydra import compose as hydra_compose
 from hydra import version
-from hydra._internal.utils import _run_hydra, get_args_parser
+from hydra._internal import utils as hydras_main
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -38,6 +39,25 @@ from seamline.errors import SeamlineError
 _JOB = "SEAMLINE_JOB"
 
 
+class _Parser(ArgumentParser):
+    def add_argument(self, *names: Any, help: Any = None, **options: Any) -> Action:
+        action = super().add_argument(*names, **options)
+        action.help = help
+        return action
+
+
+@contextmanager
+def _help_unchecked() -> Iterator[None]:
+    """Python 3.14 checks each help text as it is added, and one of Hydra's is no string."""
+    names = vars(hydras_main)  # only Hydra's own name for argparse is touched
+    argparse, names["argparse"] = names["argparse"], SimpleNamespace(ArgumentParser=_Parser)
+    try:
+        yield
+    finally:
+        names["argparse"] = argparse
+
+
+@_help_unchecked()  # throughout, since shell completion builds a second parser
 def launch(command: str, arguments: list[str], header: str) -> bool:
     """Do what `arguments` ask, and say whether every job succeeded. `header` opens the help."""
     parser, args = _parse(command, arguments)
@@ -60,7 +80,7 @@ def launch(command: str, arguments: list[str], header: str) -> bool:
     with _leaving_no_empty_folder(default_folder):
         try:
             with explaining_sweeper():
-                _run_hydra(args, parser, job, str(config_folder()), command)
+                hydras_main._run_hydra(args, parser, job, str(config_folder()), command)
         except SeamlineError:
             raise
         except (*CONFIG_ERRORS, ValueError) as error:
@@ -74,7 +94,7 @@ def _parse(command: str, arguments: list[str]) -> tuple[ArgumentParser, Namespac
     def refuse(message: str) -> NoReturn:
         raise SeamlineError(f"{message}. Settings are key=value; see `seamline {command} --help`.")
 
-    parser = get_args_parser()
+    parser = hydras_main.get_args_parser()
     parser.error = refuse  # type: ignore[method-assign]
     args = parser.parse_intermixed_args(arguments)
     if args.resolve and not (args.cfg or args.help):
