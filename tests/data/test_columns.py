@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from seamline import SeamlineError, read
+from seamline.data import with_known
 
 X = [5.0, 3.5, 8.0, 1.5, 9.0, 2.0]
 
@@ -111,6 +112,71 @@ def test_rows_and_labels_are_put_in_time_order(write, caplog, order):
 def test_a_clock_that_goes_back_does_not_shuffle_rows(write, times):
     assert_array_equal(read(write(table(time=times, x=X)))[0].values[:, 0], X)
     assert_array_equal(read(pd.DataFrame({"time": times, "x": X}))[0].values[:, 0], X)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["23:00", "24:00", "25:00", "48:00"],
+        ["23:00:00", "1 day, 0:00:00", "1 day, 1:00:00", "2 days, 0:00:00"],
+        ["23:00:00", "1900-01-01 00:00:00", "1900-01-01 01:00:00", "1900-01-02"],
+    ],
+)
+def test_a_clock_runs_past_24_hours(write, cells):
+    (series,) = read(write(table(time=cells, x=X[:4])))
+    assert_array_equal(series.time, np.array([23, 24, 25, 48], "m8[h]"))
+
+
+@pytest.mark.parametrize("midnight", ["#N/A,#N/A", "24:00,3.5"])
+def test_a_clock_passes_midnight_at_a_missing_row_or_at_24(write, midnight):
+    text = f"time,x\n23:57,1\n23:58,2\n23:59,3\n{midnight}\n00:01,4\n00:02,5\n00:03,6\n"
+    (series,) = read(write(text))
+    assert (np.diff(series.values[:, 0]) > 0).all()
+    assert series.time[-1] == np.timedelta64(24 * 60 + 3, "m")
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds", "decimals"),
+    [
+        ("timestamp", 3600, 10),
+        ("timestamp", 43_200, 1),
+        ("Time (UTC)", 60, 5),
+        ("Zeit", 1, 10),
+        ("sample date", 86_400, 1),
+        ("DateTime", 4321, 10),
+    ],
+)
+def test_serial_dates(write, caplog, name, seconds, decimals):
+    days = (45361.5 + np.arange(6) * seconds / 86_400).round(decimals)
+    (series,) = read(write(table(**{name: days, "x": X})))
+    elapsed = (series.time - np.datetime64("2024-03-10T12:00")) / np.timedelta64(1, "s")
+    assert_allclose(elapsed, np.arange(6) * seconds, atol=0.5 if decimals == 5 else 0)
+    assert f"read {name!r} as a spreadsheet's serial dates" in caplog.text
+    known = pd.DataFrame({"regime": ["lift"], "start_time": days[2], "end_time": days[4]})
+    assert with_known([series], known)[0].known[0][:2] == (2, 5)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "step", "doubtful"),
+    [
+        ("timestamp", 45361, 1, True),
+        ("timestamp", 45361, 20, True),
+        ("timestamp", 45361.5, 0.1, True),
+        ("time", 45361.5, 0.5, True),
+        ("time", 45361.5, 0.001, True),
+        ("time", 45361.5, 1 / 30, True),
+        ("time (s)", 45361.5, 1 / 24, False),
+        ("timestamp_ms", 45361.5, 1 / 24, False),
+        ("elapsed time", 45361.5, 1 / 24, False),
+        ("Date (MJD)", 45361.5, 1, False),
+        ("timestamp", 0, 9000.5, False),
+        ("timestamp", 1.7e9, 0.5, False),
+    ],
+)
+def test_seconds_and_counts_are_not_serial_dates(write, caplog, name, start, step, doubtful):
+    times = start + step * np.arange(6)
+    assert_allclose(read(write(table(**{name: times, "x": X})))[0].time, times, rtol=1e-14)
+    assert ("serial dates, call it 'date'" in caplog.text) == doubtful
 
 
 def test_repeats_and_gaps_are_reported(write, caplog):

@@ -1,5 +1,6 @@
 """A log gives the rows that `read` gives for the same bytes, however they arrive."""
 
+import bz2
 import gzip
 import tracemalloc
 
@@ -150,6 +151,37 @@ def test_times(write, header, form, step, settings):
     times = pd.date_range("2024-02-02", periods=60, freq=step).strftime(form)
     lines = [f"{time},{row % 7}.25\n" for row, time in enumerate(times)]
     assert_as_read(write("".join([f"{header},level\n", *lines])), columns="level", **settings)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        45361.5 + np.arange(30) / 24,
+        45361.5 + np.arange(30) / 10,
+        [f"{hour}:00" for hour in range(10, 60)],
+        [f"{hour % 24 + 1}:00" for hour in range(60)],
+        [*(f"{hour}:00" for hour in range(10, 24)), "1900-01-01", "1900-01-01 01:00:00"],
+    ],
+    ids=["serial dates", "seconds", "hours", "24:00", "1900"],
+)
+def test_times_from_a_spreadsheet(write, cells):
+    text = "time,level\n" + "".join(f"{cell},{row % 7}.25\n" for row, cell in enumerate(cells))
+    (run,) = read(write(text))
+    _, times = however_cut(text, ["level"])
+    assert times.dtype == run.time.dtype
+    assert_array_equal(times, run.time)
+
+
+def test_a_weak_guess_is_noted_as_in_a_file(write, caplog):
+    assert_as_read(write("时间 温度\n1\n5\n".encode("gbk")))
+    assert len({said.partition(": ")[2] for said in caplog.messages}) == 1
+    assert "gb18030" in caplog.messages[-1]
+
+
+def test_bzip2_is_told_from_text_however_it_is_cut():
+    assert_array_equal(however_cut("BZh1,b\n1,2\n", ["BZh1", "b"])[0], [[1, 2]])
+    with pytest.raises(SeamlineError, match="not plain text"):
+        followed([bz2.compress(b"a,b\n1,2\n", 1)], 1)
 
 
 @pytest.mark.parametrize("seed", range(15))

@@ -123,6 +123,40 @@ def test_code_pages_are_detected(write, name, encoding):
 
 
 @pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("压力 温度", "gb18030"),
+        ("温度", "gb18030"),
+        ("זמן לחץ", "cp1255"),
+        ("الوقت الضغط", "cp1256"),
+    ],
+)
+def test_a_weak_guess_gives_the_other_readings(write, caplog, name, encoding):
+    path = write(f"{name}\n1\n5\n".encode(encoding))
+    (run,) = read(path)
+    assert "data.encoding" in caplog.text
+    assert run.columns == [name] or f"{encoding} for {name!r}" in caplog.text
+    assert read(path, encoding=encoding)[0].columns == [name]
+
+
+def test_a_sure_guess_gives_no_others(write, caplog):
+    read(write("Температура воды на входе в котёл, давление пара\n1,2\n5,3\n".encode("cp1251")))
+    assert caplog.messages[0].endswith("read as cp1251. If names look wrong, set data.encoding.")
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_at_every_level(write, level):
+    assert read(write(bz2.compress(CLEAN.encode(), level)))[0].columns == ["débit", "level"]
+    with pytest.raises(SeamlineError, match="is empty"):
+        read(write(bz2.compress(b"", level)))
+
+
+@pytest.mark.parametrize("name", ["BZh", "BZh1", "BZh9", "PAR1"])
+def test_a_header_may_begin_like_a_binary_file(write, name):
+    assert read(write(f"{name},b\n1,2\n5,3\n"))[0].columns == [name, "b"]
+
+
+@pytest.mark.parametrize(
     ("text", "settings", "values"),
     [
         ("a;b\n1.400;2\n13.000;3\n", {"decimal": "comma"}, [[1400, 2], [13000, 3]]),

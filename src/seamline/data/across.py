@@ -10,9 +10,7 @@ from seamline.data.cells import Kind
 from seamline.data.channels import select
 from seamline.data.known_column import as_text
 from seamline.data.names import default_names, find, tidy
-from seamline.data.notes import Notes
 from seamline.data.series import Series
-from seamline.data.settings import Settings
 from seamline.data.table import Table
 from seamline.data.times import parse_times
 from seamline.errors import SeamlineError
@@ -21,8 +19,9 @@ from seamline.words import counted, listing, quote
 _CHANNEL = "value"
 
 
-def dated_columns(table: Table, settings: Settings) -> list[str]:
+def dated_columns(table: Table) -> list[str]:
     """The columns that are each a time; none if time runs down, or a setting says that it does."""
+    settings = table.settings
     if settings.inputs or (settings.time, settings.labels, settings.known) != (None, None, None):
         return []
     names = list(table.frame.columns)
@@ -42,27 +41,26 @@ def dated_columns(table: Table, settings: Settings) -> list[str]:
 
 
 def from_rows(
-    table: Table, dated: list[str], name: str, alone: bool, settings: Settings, notes: Notes
+    table: Table, dated: list[str], name: str, alone: bool
 ) -> Iterator[tuple[Series, str]]:
     """Each row's series, with the words that locate it."""
     others = list(table.frame.columns.difference(dated, sort=False))
-    if settings.id is None:
+    if table.settings.id is None:
         keys = [key for key in others if table.kind(key) is Kind.TEXT or roles.is_id_name(key)]
         # What all rows share, such as the unit, only makes the names longer.
         naming = [key for key in keys if len(set(as_text(table, key))) > 1] or keys
     else:
-        keys = naming = [others[find([settings.id], others, table.where)[0]]]
+        keys = naming = [others[find([table.settings.id], others, table.where)[0]]]
     if unused := [key for key in others if key not in keys and table.kind(key) is not Kind.MISSING]:
-        notes.add(table.where, f"left out {listing(unused)} (no time in the header).")
-    notes.add(
-        table.where,
+        table.note(f"left out {listing(unused)} (no time in the header).")
+    table.note(
         f"time runs along the header, from {quote(dated[0])} to {quote(dated[-1])}, so read each "
         "row as a series. To read columns as channels, set data.time=false or data.columns.",
         "across",
     )
-    time = _header_times(dated, table.where, settings)
+    time = _header_times(dated, table)
     order = np.argsort(time, kind="stable")
-    values = table.matrix([dated[at] for at in order], settings, notes)  # (series, time)
+    values = table.matrix([dated[at] for at in order])  # (series, time)
     labels = [as_text(table, key) for key in naming]
     filled = np.count_nonzero(~np.isnan(values), axis=1) >= 2
     if not filled.any():
@@ -73,17 +71,17 @@ def from_rows(
     if not filled.all():
         first = f"{table.unit} {table.frame.index[int(filled.argmin())]}"
         count = counted(int((~filled).sum()), "row")
-        notes.add(table.where, f"left out {count} with under 2 values, from {first}.", "short rows")
+        table.note(f"left out {count} with under 2 values, from {first}.", "short rows")
     for row in np.flatnonzero(filled).tolist():
         label = ", ".join(filter(None, (tidy(column[row]) for column in labels)))
         title = (label if alone else f"{name}/{label}") if label else f"{name} {row}"
         series = Series(values[row, :, None], title, [_CHANNEL], time[order])
         where = table.locate(row)
-        yield select(series, settings, where, notes), where
+        yield select(series, table.settings, where, table.notes), where
 
 
-def _header_times(dated: list[str], where: str, settings: Settings) -> np.ndarray:
+def _header_times(dated: list[str], table: Table) -> np.ndarray:
     if roles.year_in(dated[0]):
         return np.array([roles.year_in(name) for name in dated])
     header = pd.DataFrame({"header": dated}, index=range(1, len(dated) + 1))
-    return parse_times(Table(header, where, "date"), "header", settings).shown
+    return parse_times(Table(header, table.where, "date", settings=table.settings), "header").shown

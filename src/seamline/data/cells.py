@@ -7,6 +7,8 @@ from enum import Enum
 
 #: The commonest spellings, which pandas looks for as it parses. `is_missing` knows them all.
 COMMON_MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A")
+#: A formula that failed names no series, label or regime.
+ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _MISSING = re.compile(
     r"|[-–—?.*_]+|:(?: ?[a-z]{1,2})?"  # Eurostat's colon may have a flag after it.
     r"|[-+]?nan|n[./]?\s?[ad]\.?|<na>|nat|null|\(null\)|none|nil|missing|no ?data|\\n"
@@ -41,7 +43,7 @@ _MOMENT = re.compile(
     r"|\d{4}[- ]?[qwm]\d\d?|q\d[- ]\d{4}"
     rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]{{0,2}})?{_MONTH}(?:, |[-/. ]{{0,2}})\d{{1,4}}"
     rf"(?:(?:st|nd|rd|th)?(?:, ?|[-/ ])\d{{2}}(?:\d\d)?(?![\d:.]))?|\d{{4}}[- ]{_MONTH})?"
-    r"(?:(?:^|[t_:]|,? +)(?:(?:\d+ days? )?\d+:\d\d(?::\d\d)?|(?<=t)\d{4,6})(?:[.,:]\d+)?"
+    r"(?:(?:^|[t_:]|,? +)(?:(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?|(?<=t)\d{4,6})(?:[.,:]\d+)?"
     r"(?: ?[ap]\.?m\.?)?(?: ?(?:z|[a-z]{2,3}t|utc))?(?: ?[-+]\d\d(?::?\d\d)?)?(?: \d{4})?)?",
     re.IGNORECASE,
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Float
@@ -89,10 +90,14 @@ def select(run: Series, settings: Settings, where: str, notes: Notes) -> Series:
 
 def check_one_role(channels: Sequence[Column], inputs: Sequence[str], where: str) -> None:
     if both := [name for name in inputs if name in channels]:
-        raise SeamlineError(
-            f"{where}: column {listing(both)} is given in data.inputs and also as a channel or "
-            "in another role. Give it one role."
-        )
+        raise two_roles(where, both, "inputs")
+
+
+def two_roles(where: str, names: list[str], role: str) -> SeamlineError:
+    return SeamlineError(
+        f"{where}: column {listing(names)} is given in data.{role} and also as a channel or "
+        "in another role. Give it one role."
+    )
 
 
 def no_channel_left(where: str) -> SeamlineError:
@@ -139,28 +144,22 @@ def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) 
 
     `places` says where each run came from. A channel that was `asked` for may not be left out.
     """
-    filled = []
-    for run, where in zip(runs, places, strict=True):
-        low, _ = extremes(run.values)
-        filled.append([name for name, x in zip(run.columns, low, strict=True) if not np.isnan(x)])
-        if not filled[-1]:
-            raise SeamlineError(
-                f"{where}: every value of {listing(run.columns)} is missing. "
-                "Check the export, or leave this series out."
-            )
+    filled = [set(compress(run.columns, ~np.isnan(extremes(run.values)[0]))) for run in runs]
+    if not all(filled):
+        at = filled.index(set())
+        raise SeamlineError(
+            f"{places[at]}: every value of {listing(runs[at].columns)} is missing. "
+            "Check the export, or leave this series out."
+        )
     # The first run with names of its own lends them to those without.
     leader = next((at for at, run in enumerate(runs) if not unnamed(run.columns)), 0)
     names = runs[leader].columns
     sources: dict[tuple[str, ...], list[int | None]] = {}
     seen = np.zeros((len(runs), len(names)), dtype=bool)
-    for index, (run, where) in enumerate(zip(runs, places, strict=True)):
+    for index, (run, where, present) in enumerate(zip(runs, places, filled, strict=True)):
         key = tuple(run.columns)
         if key not in sources:
-            positional = len(key) == len(names) and (unnamed(key) or unnamed(names))
-            sources[key] = [
-                at if positional else look_up(name, run.columns) for at, name in enumerate(names)
-            ]
-        present = set(filled[index])
+            sources[key] = _sources(names, run.columns)
         seen[index] = [at is not None and key[at] in present for at in sources[key]]
         if extra := present - {key[at] for at in sources[key] if at is not None}:
             raise _mismatch(places[leader], [name for name in key if name in extra], where)
@@ -194,14 +193,8 @@ def align_inputs(runs: Sequence[Series], places: list[str]) -> Sequence[Series]:
     """Give all runs the same inputs in the same order, and refuse one that has no value."""
     leader = next((at for at, run in enumerate(runs) if not unnamed(run.input_columns)), 0)
     names = runs[leader].input_columns
-
-    def sources(run: Series) -> list[int | None]:
-        own = run.input_columns
-        positional = unnamed(own) or unnamed(names)
-        return [at if positional else look_up(name, own) for at, name in enumerate(names)]
-
     for run, where in zip(runs, places, strict=True):
-        if len(run.input_columns) != len(names) or None in sources(run):
+        if len(run.input_columns) != len(names) or None in _sources(names, run.input_columns):
             raise SeamlineError(
                 f"{where} has the inputs [{listing(run.input_columns)}], but {places[leader]} has "
                 f"[{listing(names)}]. Name those that all runs share in data.inputs."
@@ -216,10 +209,16 @@ def align_inputs(runs: Sequence[Series], places: list[str]) -> Sequence[Series]:
 
     def arrange(run: Series) -> Series:
         assert run.inputs is not None
-        order = [at or 0 for at in sources(run)]
+        order = [at or 0 for at in _sources(names, run.input_columns)]
         return replace(run, inputs=run.inputs[:, order], input_columns=names)
 
     return map_runs(runs, arrange)
+
+
+def _sources(names: list[str], own: list[str]) -> list[int | None]:
+    """Where each name is among a run's `own`: by position if either side has no names."""
+    positional = len(own) == len(names) and (unnamed(own) or unnamed(names))
+    return [at if positional else look_up(name, own) for at, name in enumerate(names)]
 
 
 def renamed(run: Series, names: list[str]) -> Series:

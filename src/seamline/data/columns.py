@@ -11,10 +11,8 @@ from seamline.data import roles
 from seamline.data.cells import Kind
 from seamline.data.channels import no_channel_left
 from seamline.data.names import place
-from seamline.data.notes import Notes
-from seamline.data.settings import Settings
 from seamline.data.table import Table
-from seamline.data.times import Times, parse_times
+from seamline.data.times import Times, from_serial, parse_times
 from seamline.errors import SeamlineError
 from seamline.words import listing, quote
 
@@ -27,8 +25,6 @@ class Columns:
     """The columns of `table` that have no role yet. Each method takes some of them."""
 
     table: Table
-    settings: Settings
-    notes: Notes
     free: list[str]
     #: The rows of each series in the table; None if it holds one.
     groups: list[Int[np.ndarray, " row"]] | None = None
@@ -43,13 +39,13 @@ class Columns:
                 return None
             if self.table.kind(name) is Kind.NUMBER and not roles.is_time_name(name):
                 taken = f"took {quote(name)} for the time"
-                self.notes.add(self.table.where, f"{taken}. data.columns keeps it as a channel.")
+                self.table.note(f"{taken}. data.columns keeps it as a channel.")
         self.free = [other for other in self.free if other != name]
-        formatted = self.settings.date_format is not None
+        formatted = self.table.settings.date_format is not None
         if self.table.kind(name) is Kind.NUMBER and not formatted:
             values = self._calendar(name)
             return name, Times(values, values)
-        times = parse_times(self.table, name, self.settings)
+        times = parse_times(self.table, name)
         if times.shown.dtype.kind == "M" and not formatted:
             return name, self._with_clock(times)
         return name, _past_midnight(times, self.groups)
@@ -86,7 +82,7 @@ class Columns:
                 f"{', only ' + left_out if left_out else ''}. Add one, or name it in data.columns."
             )
         if left_out:
-            self.notes.add(self.table.where, f"left out {left_out}.")
+            self.table.note(f"left out {left_out}.")
         return channels
 
     def series_id(self, instants: np.ndarray) -> str | None:
@@ -98,11 +94,9 @@ class Columns:
             # A sensor's values differ within a second too, but it has far more of them.
             likely = self.table.kind(name) is Kind.TEXT or roles.is_id_name(name)
             most = len(instants) / 2 if likely else 1.5 * sharing
-            column = self.table.frame[name]
-            hashable = column.astype(str) if column.dtype == object else column
-            codes, distinct = pd.factorize(hashable, use_na_sentinel=False)
+            codes, _ = self.table.distinct(name)
             pairs = pd.DataFrame({"id": codes, "time": instants})
-            if 1 < len(distinct) <= most and pairs.duplicated().mean() < 0.05:
+            if 1 < pairs["id"].nunique() <= most and pairs.duplicated().mean() < 0.05:
                 return str(name)
         return None
 
@@ -121,16 +115,10 @@ class Columns:
         ]
         return plain or names[-1:]
 
-    def _numbers(self, name: str) -> np.ndarray:
-        return self.table.numbers(name, self.settings, self.notes)
-
     def _moves(self, name: str, rows: int | None = None) -> np.ndarray:
         """The differences between neighbouring rows of each series, or of the first rows."""
-        values = self._numbers(name)
-        if self.groups is None:
-            parts = [values[:rows]]
-        else:
-            parts = [values[group[:rows]] for group in self.groups[:rows]]
+        values, groups = self.table.numbers(name), (self.groups or [])[:rows]
+        parts = [values[group[:rows]] for group in groups] or [values[:rows]]
         with np.errstate(invalid="ignore", over="ignore"):
             moves = np.concatenate([np.diff(part.astype(np.float64)) for part in parts])
         return moves[np.isfinite(moves)]
@@ -139,7 +127,8 @@ class Columns:
         return roles.is_even(self._moves(name, 20)) and roles.is_even(self._moves(name))
 
     def _counts_rows(self, name: str) -> bool:
-        if not (abs(self._moves(name, 20)) == 1).all() or not roles.is_whole(self._numbers(name)):
+        values = self.table.numbers(name)
+        if not (abs(self._moves(name, 20)) == 1).all() or not roles.is_whole(values):
             return False
         moves = self._moves(name)
         return len(moves) >= 4 and bool((moves == 1).all() or (moves == -1).all())
@@ -152,7 +141,7 @@ class Columns:
         if any(_moves(table.frame[name]) for name in dated):
             return max(dated, key=self._merit_as_time) if dated[1:] else dated[0]
         numeric = [name for name in self.free if table.kind(name) is Kind.NUMBER]
-        if self.settings.date_format:
+        if self.table.settings.date_format:
             return next(filter(roles.is_time_name, self.free), next(iter(self.free), None))
         if len(numeric) + len(self.chosen) + len(self.inputs) < 2 and not self._times_text(numeric):
             return next(iter(dated), None)
@@ -179,7 +168,7 @@ class Columns:
         if roles.is_time_name(name) or not _is_clock_alone(column):
             return True
         # A pace of 5:30 is written like a clock, but goes up and down.
-        spans = parse_times(self.table, name, self.settings).shown
+        spans = parse_times(self.table, name).shown
         return roles.one_way(np.diff(spans) / np.timedelta64(1, "s")) > 0.9
 
     def _merit_as_time(self, name: str) -> tuple[bool, ...]:
@@ -193,7 +182,7 @@ class Columns:
         """Whether a column with no telling name ticks evenly, or holds Unix times."""
         if not self._is_plain(name) or roles.is_counter_name(name):
             return False
-        start = float(self._numbers(name)[0])
+        start = float(self.table.numbers(name)[0])
         if any(1e9 < start / scale < 3e9 for scale in (1, 1e3, 1e6, 1e9)):
             return roles.one_way(self._moves(name)) == 1
         if not self._is_even(name) or self._moves(name)[0] < 0:
@@ -202,7 +191,7 @@ class Columns:
 
     def _is_plain(self, name: str) -> bool:
         try:
-            self._numbers(name)
+            self.table.numbers(name)
         except SeamlineError:
             return False  # To be reported if it becomes a channel.
         return True
@@ -217,7 +206,7 @@ class Columns:
             if roles.may_count_down(name) and (moves < 0).any():
                 return False
             return roles.one_way(moves) == 1 and bool(np.count_nonzero(moves) > len(moves) / 2)
-        moves, values = self._moves(name), self._numbers(name)
+        moves, values = self._moves(name), self.table.numbers(name)
         if not moves.any():
             return roles.words(name) == "year" and "month" in map(roles.words, self.free)
         gaps = np.diff(np.unique(values)) if roles.one_way(moves) < 0.75 else None
@@ -231,27 +220,27 @@ class Columns:
         )
 
     def _calendar(self, name: str) -> np.ndarray:
-        """Numbers stay as they are, unless they spell dates: 20240131, or a year and a month."""
-        values = self._numbers(name)
-        parts = {roles.words(other): other for other in [*self.free, name]}
+        """Numbers stay as they are, unless they spell dates: 20240131, 45322, a year and month."""
+        values = self.table.numbers(name)
+        numeric = [other for other in [*self.free, name] if self.table.kind(other) is Kind.NUMBER]
+        parts = {roles.words(other): other for other in numeric if roles.words(other) in _CALENDAR}
         if roles.words(name) == "year" and "month" in parts:
-            used = {
-                key: parts[key]
-                for key in _CALENDAR
-                if key in parts and self.table.kind(parts[key]) is Kind.NUMBER
-            }
-            if "month" in used:
-                fields = {"day": 1} | {key: self._numbers(other) for key, other in used.items()}
-                dates = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
-                if dates.notna().any():
-                    self.free = [other for other in self.free if other not in used.values()]
-                    return dates.to_numpy()
-        if ((values > 1e7) & (values < 3e7)).all() and "date" in roles.words(name):
-            dates = pd.to_datetime(
-                pd.Series(values.astype(int).astype(str)), format="%Y%m%d", errors="coerce"
-            )
+            fields = {"day": 1} | {key: self.table.numbers(other) for key, other in parts.items()}
+            dates = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
+            if dates.notna().any():
+                self.free = [other for other in self.free if other not in parts.values()]
+                return dates.to_numpy()
+        if "date" in roles.words(name) and ((values > 1e7) & (values < 3e7)).all():
+            dates = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
             if dates.notna().all():
                 return self._with_clock(Times(dates.to_numpy(), dates.to_numpy())).shown
+        if roles.may_be_serial(name, values):
+            if self.table.lenient or roles.is_serial(name, values, self._moves(name)):
+                said = f"read {quote(name)} as a spreadsheet's serial dates"
+                self.table.note(f"{said}. To keep the numbers, give it a unit, as in 'time (s)'.")
+                return self._with_clock(Times(from_serial(values), from_serial(values))).shown
+            said = f"kept {quote(name)} as numbers"
+            self.table.note(f"{said}. If they are a spreadsheet's serial dates, call it 'date'.")
         whole = values.dtype.kind == "f" and (abs(values) < 2**53).all() and roles.is_whole(values)
         # A blank row is enough to make pandas read whole numbers as floats.
         return values.astype(np.int64) if whole or values.dtype.kind in "bu" else values
@@ -266,10 +255,10 @@ class Columns:
             if (dates.shown > dates.shown.astype("M8[D]")).any():
                 break
             if hours:
-                spans = pd.to_timedelta(self._numbers(name), unit="h").to_numpy("m8[us]")
+                spans = pd.to_timedelta(self.table.numbers(name), unit="h").to_numpy("m8[us]")
                 clock = Times(spans, spans)
             else:
-                clock = parse_times(self.table, name, self.settings)
+                clock = parse_times(self.table, name)
             self.free.remove(name)
             return Times(dates.shown + clock.shown, dates.instants + clock.instants)
         return dates
@@ -280,7 +269,9 @@ class Columns:
         if self.table.bare or kind is Kind.MISSING:
             return None  # Another run may have values in a column that is empty here.
         if roles.is_label_name(name) and (
-            kind is Kind.TEXT or not self._is_plain(name) or roles.is_whole(self._numbers(name))
+            kind is Kind.TEXT
+            or not self._is_plain(name)
+            or roles.is_whole(self.table.numbers(name))
         ):
             return "labels, it seems: data.labels scores against them, data.columns keeps them"
         if kind is Kind.TEXT and roles.is_time_name(name):
@@ -292,7 +283,7 @@ class Columns:
         if roles.is_id_name(name) and not (self._is_plain(name) and self._counts_rows(name)):
             if not self._is_plain(name):
                 return "text"
-            if roles.is_whole(self._numbers(name)):
+            if roles.is_whole(self.table.numbers(name)):
                 return "an id, it seems: data.id splits the table by it"
         if self._counts_rows(name) or self._numbers_rows(name):
             return _COUNTER
@@ -310,11 +301,10 @@ class Columns:
 
     def _numbers_rows(self, name: str) -> bool:
         """Whether this is a row number that filtering or sorting has left with gaps."""
-        corner = self._is_corner(name)
-        if not (corner or roles.is_counter_name(name)) or not roles.is_whole(self._numbers(name)):
+        corner, values = self._is_corner(name), self.table.numbers(name)
+        if not (corner or roles.is_counter_name(name)) or not roles.is_whole(values):
             return False
-        unique = pd.Series(self._numbers(name)).is_unique
-        return bool(corner or unique or (self._moves(name) == 1).mean() > 0.9)
+        return bool(corner or pd.Series(values).is_unique or (self._moves(name) == 1).mean() > 0.9)
 
 
 def _moves(column: pd.Series) -> bool:
@@ -324,16 +314,17 @@ def _moves(column: pd.Series) -> bool:
 def _is_clock_alone(column: pd.Series) -> bool:
     if column.dtype.kind in "mM":
         return column.dtype.kind == "m"
-    return any(re.match(r"\s*(\d+ days? )?\d+:\d\d", str(cell)) for cell in column.array[:10])
+    return any(re.match(r"\s*(\d+ days?,? )?\d+:\d\d", str(cell)) for cell in column.array[:10])
 
 
 def _past_midnight(times: Times, groups: list[np.ndarray] | None) -> Times:
     """A clock with no date that jumps by most of a day has passed midnight."""
     day = np.timedelta64(24, "h")
-    if times.shown.dtype.kind != "m" or not (times.shown < day).all():
+    if times.shown.dtype.kind != "m" or (times.shown > day).any():
         return times
     days = np.zeros(len(times.shown), dtype=np.int64)
     for rows in groups or [np.arange(len(days))]:
+        rows = rows[~np.isnat(times.shown[rows])]
         moves = np.diff(times.shown[rows]) / day
         if roles.one_way(moves) > 0.75:
             newest_first = np.median(moves) < 0

@@ -6,15 +6,15 @@ import re
 from seamline.data.notes import Notes
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
+from seamline.words import quote
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 932, 949, 950)]
+_GUESSED = "read as {}. If names look wrong, set data.encoding{}."
 
 
 def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
@@ -34,8 +34,8 @@ def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
                     f"{where}, line {line} is not valid {encoding}. "
                     "Save the file as UTF-8, or set data.encoding to its encoding."
                 ) from None
-            encoding = code_page(data)
-            notes.add(where, f"read as {encoding}. If names look wrong, set data.encoding.")
+            encoding, remark = code_page(data)
+            notes.add(where, remark, encoding)
             data = data.decode(encoding, errors="replace").encode()
     # A logger that loses power leaves zeros at the end, and DOS a Ctrl-Z.
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
@@ -50,8 +50,8 @@ def to_utf8(data: bytes, where: str, settings: Settings, notes: Notes) -> bytes:
 
 
 def marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     # UTF-16 without a mark: every other byte of its digits is zero.
     even, odd = data[:400:2], data[1:400:2]
@@ -61,15 +61,20 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def code_page(data: bytes) -> str:
+def code_page(data: bytes) -> tuple[str, str]:
+    """The likeliest encoding of text that is not UTF-8, and the note that says so."""
     words = b" ".join(re.findall(rb"[^\r\n,;\t]*[\x80-\xff][^\r\n,;\t]*", data[:20_000]))
     attempt = words.decode(errors="replace")
     if 4 * attempt.count("\ufffd") < sum(not char.isascii() for char in attempt):
-        return "utf-8"  # With a stray byte.
+        return "utf-8", _GUESSED.format("utf-8", "")  # With a stray byte.
+    matches = []
     # Detectors go astray on the odd accent or degree sign among English words and numbers.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
-        return "cp1252"
-    from charset_normalizer import from_bytes
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+        from charset_normalizer import from_bytes
 
-    best = from_bytes(words, cp_isolation=[*_CODE_PAGES, "gb18030"]).best()
-    return best.encoding if best else "cp1252"
+        matches = list(from_bytes(words, cp_isolation=[*_CODE_PAGES, "gb18030"]))
+    best = matches[0].encoding if matches else "cp1252"
+    # A few words fit several scripts, and only their reader can tell which makes sense.
+    rivals = [match for match in matches[1:] if match.coherence > matches[0].coherence - 0.3]
+    others = " or ".join(f"{match.encoding} for {quote(str(match)[:16])}" for match in rivals)
+    return best, _GUESSED.format(best, others and f" to {others}")

@@ -1,7 +1,6 @@
 """Opening a file of any supported format, within the limits on its size."""
 
 import bz2
-import csv
 import gzip
 import io
 import lzma
@@ -16,18 +15,22 @@ from typing import IO, Any
 import numpy as np
 
 from seamline.data.decode import to_utf8
-from seamline.data.names import look_up
 from seamline.data.notes import Notes
 from seamline.data.settings import Settings
 from seamline.data.sources import EXCEL, PARQUET, suffix
+from seamline.data.workbook import repacked, sheet_text
 from seamline.errors import SeamlineError, import_extra
-from seamline.words import first_line, listing, printable, quote
+from seamline.words import first_line, printable
 
+#: Formats by their first bytes, and enough of them: a header may begin with "BZh" or "PAR1" too.
 PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+    **{b"BZh%d\x17rE8P" % level: bz2.open for level in range(1, 10)},  # With nothing in it.
 }
+_NPY, _PARQUET, _ZIP, _XLS = b"\x93NUMPY", b"PAR1\x15", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+BINARY = (_NPY, _PARQUET, _ZIP, _XLS)
 _BLOCK = 1 << 24
 #: What stands in for `text.parse`, and takes its arguments.
 Parser = Callable[[bytes, str, Settings, Notes, str], Any]
@@ -42,7 +45,7 @@ def load(
         with path.open("rb") as raw:
             settings.check_size(where, size=path.stat().st_size)
             file = _unpack(raw, where, settings)
-            return _load(file, suffix(path), where, settings, notes, parser)
+            return _load(file, path, settings, notes, parser)
     except (SeamlineError, MemoryError):
         raise
     except PermissionError:
@@ -58,21 +61,17 @@ def load(
 
 
 def _load(
-    file: IO[bytes],
-    extension: str,
-    where: str,
-    settings: Settings,
-    notes: Notes,
-    parser: Parser | None,
+    file: IO[bytes], path: Path, settings: Settings, notes: Notes, parser: Parser | None
 ) -> dict[str, Any]:
+    where, extension = printable(path), suffix(path)
     # The first bytes decide, since many an instrument's ".xls" is text.
     magic = file.read(8)
     file.seek(0)
-    if magic.startswith(b"\x93NUMPY"):
+    if magic.startswith(_NPY):
         return {"": _npy(file, where, settings)}
-    if magic.startswith(b"PAR1") or (magic and extension in PARQUET):
+    if magic.startswith(_PARQUET) or (magic and extension in PARQUET):
         return {"": _parquet(file, where, settings)}
-    if magic.startswith(b"PK\x03\x04"):
+    if magic.startswith(_ZIP):
         with zipfile.ZipFile(file) as archive:
             settings.check_size(where, size=sum(entry.file_size for entry in archive.infolist()))
             members = archive.namelist()
@@ -80,20 +79,21 @@ def _load(
                 return _npz(archive, where, settings)
             if extension not in EXCEL and "xl/workbook.xml" not in members:
                 raise SeamlineError(f"{where} is a zip archive. Unpack it, and give the folder.")
-            _check_sheets(archive, where, settings)
-    if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return {"": _workbook(file, where, settings, notes, parser)}
-    if magic and extension in (".npy", ".npz"):
+            file = repacked(archive, where, settings)
+    elif magic and extension in (".npy", ".npz"):
         raise SeamlineError(f"{where} is not a NumPy file. Write it with numpy.save or savez.")
     from seamline.data.text import parse
 
+    if magic.startswith((_ZIP, _XLS)):
+        data = sheet_text(file, where, settings, notes, trim=parser is None)
+        return {"": (parser or parse)(data, where, replace(settings, separator="\t"), notes, "row")}
     data = to_utf8(_read_text(file, where, settings), where, settings, notes)
     return {"": (parser or parse)(data, where, settings, notes, "line")}
 
 
 def _unpack(raw: io.BufferedReader, where: str, settings: Settings) -> IO[bytes]:
     """A file that can seek, unpacked if it was compressed."""
-    opener = next((way for magic, way in PACKERS.items() if raw.peek(8).startswith(magic)), None)
+    opener = next((way for magic, way in PACKERS.items() if raw.peek(10).startswith(magic)), None)
     if opener is None:
         return raw if raw.seekable() else io.BytesIO(_read_text(raw, where, settings))
     with opener(raw) as packed:
@@ -105,7 +105,7 @@ def _read_text(file: IO[bytes], where: str, settings: Settings) -> bytes:
     whole, lines, is_text = io.BytesIO(), 0, None
     while block := file.read(_BLOCK):
         if is_text is None:
-            is_text = not block.startswith((b"\x93NUMPY", b"PAR1", b"PK\x03\x04"))
+            is_text = not block.startswith(BINARY)
         if is_text:
             breaks = block.count(b"\n") or block.count(b"\r")
             if not breaks and len(block) == _BLOCK:
@@ -155,70 +155,20 @@ def _npz(archive: zipfile.ZipFile, where: str, settings: Settings) -> dict[str, 
 
     columns: dict[str, np.ndarray] = {}
     for key, array in arrays.items():
-        wide = array.ndim == 2
-        columns |= (
-            {f"{key} {at}": part for at, part in enumerate(array.T)} if wide else {key: array}
-        )
+        for at, column in enumerate(np.atleast_2d(array.T)):
+            columns[f"{key} {at}" if array.ndim == 2 else key] = column
     return {"": pd.DataFrame(columns)}
 
 
 def _parquet(file: IO[bytes], where: str, settings: Settings) -> Any:
-    table = import_extra("pyarrow.parquet", "parquet", where).ParquetFile(file)
-    about = table.metadata
-    stored = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
-    size = max(stored, 4 * about.num_rows * about.num_columns)
+    stored = import_extra("pyarrow.parquet", "parquet", where).ParquetFile(file)
+    about = stored.metadata
+    unpacked = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+    size = max(unpacked, 4 * about.num_rows * about.num_columns)
     settings.check_size(where, rows=about.num_rows, channels=about.num_columns, size=size)
-    return table.read().to_pandas()
-
-
-def _check_sheets(archive: zipfile.ZipFile, where: str, settings: Settings) -> None:
-    """One stray cell far out makes a small workbook unpack to billions of cells."""
-    for member in archive.namelist():
-        if member.startswith("xl/worksheets/") and member.endswith(".xml"):
-            with archive.open(member) as file:
-                corner = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
-            if corner:
-                width = sum((char - 64) * 26**at for at, char in enumerate(corner[1][::-1]))
-                settings.check_size(where, size=32 * width * int(corner[2]))
-
-
-def _workbook(
-    file: IO[bytes], where: str, settings: Settings, notes: Notes, parser: Parser | None
-) -> Any:
-    """A sheet goes through the text reader, which knows titles, units and totals."""
-    from seamline.data.text import parse
-
-    calamine = import_extra("python_calamine", "excel", where)
-    file.seek(0)
-    book = calamine.CalamineWorkbook.from_filelike(file)
-    names = list(book.sheet_names)
-    if settings.sheet is None:
-        # A cover sheet or a page of notes is shorter than the data.
-        shown = calamine.SheetVisibleEnum.Visible
-        visible = [about.name for about in book.sheets_metadata if about.visible == shown] or names
-        heights = {name: book.get_sheet_by_name(name).height for name in visible}
-        name = next(name for name in visible if 2 * heights[name] >= max(heights.values()))
-        if others := [other for other in visible if heights[other] and other != name]:
-            chosen = f"read sheet {quote(name)}, not {listing(others)}"
-            notes.add(where, f"{chosen}. Set data.sheet for another.", "sheet")
-    elif (at := look_up(settings.sheet, names)) is not None:
-        name = names[at]
-    else:
-        raise SeamlineError(
-            f"{where} has no sheet {quote(settings.sheet)}. "
-            f"Set data.sheet to one of {listing(names)}."
-        )
-    text = io.StringIO()
-    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    margin = min((at for row in rows for at, cell in enumerate(row) if cell != ""), default=0)
-    decimal, trim = settings.decimal or ".", parser is None
-    cells = ([_spell(cell, decimal, trim) for cell in row[margin:]] for row in rows)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cells)
-    tabbed = replace(settings, separator="\t")
-    return (parser or parse)(text.getvalue().encode(), where, tabbed, notes, "row")
-
-
-def _spell(cell: Any, decimal: str, trim: bool) -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
-    return " ".join(str(cell).split()) if trim else re.sub(r"\s", " ", str(cell))
+    table = stored.read()
+    if written := (table.schema.metadata or {}).get(b"pandas"):
+        # pandas cannot parse its own names for Arrow's dictionaries, lists and structs.
+        plain = re.sub(rb'(?<="numpy_type": ")\w+<[^"]*\[pyarrow\]', b"object", written)
+        table = table.replace_schema_metadata({b"pandas": plain})
+    return table.to_pandas()

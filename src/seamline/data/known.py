@@ -95,8 +95,7 @@ def check_cycle(runs: Sequence[Series], order: Sequence[str]) -> None:
     """Refuse known stretches that touch, and do not follow each other in the ring `order`."""
     steps = {*pairwise([*order, order[0]]), *zip(order, order, strict=True)}
     for run in runs:
-        for before, stretch in pairwise([None, *run.known]):
-            assert stretch is not None
+        for before, stretch in zip([None, *run.known], run.known, strict=False):
             if stretch.name not in order:
                 raise _not_in_order(stretch, list(dict.fromkeys(order)))
             if before and before.end == stretch.start and (before.name, stretch.name) not in steps:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
-from seamline.data.notes import Notes
 from seamline.data.series import Stretch
 from seamline.data.table import Table, as_written
 from seamline.errors import SeamlineError
@@ -31,7 +30,7 @@ def as_text(table: Table, column: str) -> Shaped[np.ndarray, " row"]:
     return np.array([*map(as_written, cells), ""], dtype=object)[codes]
 
 
-def as_names(cells: Iterable[str], where: str, notes: Notes) -> dict[str, str]:
+def as_names(cells: Iterable[str], table: Table) -> dict[str, str]:
     """The name that each distinct cell stands for, which is empty if it names nothing."""
     names = {}
     for cell in dict.fromkeys(cells):
@@ -39,7 +38,7 @@ def as_names(cells: Iterable[str], where: str, notes: Notes) -> dict[str, str]:
         name = written.strip()
         if name and name != written:
             trimmed = f"read {quote(cell)} as {quote(name)}"
-            notes.add(where, f"{trimmed}: spaces around a name do not count.", "outer spaces")
+            table.note(f"{trimmed}: spaces around a name do not count.", "outer spaces")
         names[cell] = "" if name in ("nan", "NaN") else name
     # One blank is enough to make pandas write whole numbers as 1.0.
     whole = {
@@ -49,10 +48,10 @@ def as_names(cells: Iterable[str], where: str, notes: Notes) -> dict[str, str]:
     return whole if _all_whole(whole.values()) else names
 
 
-def row_names(table: Table, column: str, notes: Notes) -> Shaped[np.ndarray, " row"]:
+def row_names(table: Table, column: str) -> Shaped[np.ndarray, " row"]:
     """Each row's name, empty where it is unknown."""
     codes, cells = pd.factorize(as_text(table, column))
-    names = list(as_names(cells, table.where, notes).values())
+    names = list(as_names(cells, table).values())
     if _all_whole(names):
         names = ["" if name == "-1" else name for name in names]
     return np.array(names, dtype=object)[codes]

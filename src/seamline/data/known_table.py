@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from seamline.data.cells import is_missing, proven_decimal, split_number, to_number
+from seamline.data.cells import ERRORS, is_missing, proven_decimal, split_number, to_number
 from seamline.data.files import load
 from seamline.data.known_column import as_names, as_text
 from seamline.data.known_text import COLUMNS, parse_known
@@ -30,11 +30,11 @@ _DEFUSED = re.compile(r"(?:^|(?<=[;\t\n]))'(?=\s*[=+\-@])|^'(?=\t)")
 
 def read_known(source: Any, runs: Sequence[Series], notes: Notes) -> dict[int, list[Stretch]]:
     """The stretches in a file or a frame, under the index of their run."""
-    table = _standard(_open(source, notes), notes)
+    table = _standard(_open(source, notes))
     frame = table.frame
     written = frame["name"].where(frame["name"].str.strip() != "", frame["regime"])
     written = written.map(lambda cell: _DEFUSED.sub("", cell))
-    frame["name"] = written.map(as_names(written, table.where, notes))
+    frame["name"] = written.map(as_names(written, table))
     for blank, fault in (
         (frame["name"] == "", "the regime has no name"),
         (frame["start"] + frame["start_time"] == "", "the start is blank"),
@@ -63,10 +63,10 @@ def _open(source: Any, notes: Notes) -> Table:
             f"cannot read known regimes from {type(source).__name__}. Give a file or a DataFrame "
             "with the columns series, regime, start and end."
         )
-    return as_table(source, where, settings)
+    return as_table(source, where, settings, notes)
 
 
-def _standard(table: Table, notes: Notes) -> Table:
+def _standard(table: Table) -> Table:
     """Just the columns of `COLUMNS`, as text and blank if absent, without the blank lines."""
     names, found = list(table.frame.columns), {}
     for role in COLUMNS:
@@ -80,13 +80,11 @@ def _standard(table: Table, notes: Notes) -> Table:
             find([needed], names, table.where)
     others = [name for name in names if name not in found.values()]
     if others and "end" not in found and "end_time" not in found:
-        notes.add(
-            table.where,
-            f"no column is called 'end', so each {table.unit} names one row. "
-            f"Left out {listing(others)}.",
-        )
+        said = f"no column is called 'end', so each {table.unit} names one row"
+        table.note(f"{said}. Left out {listing(others)}.")
     cells = {role: as_text(table, found[role]) if role in found else "" for role in COLUMNS}
     frame = pd.DataFrame(cells, table.frame.index, dtype=object)
+    frame = frame.mask(frame.isin(ERRORS), "")
     for role in COLUMNS[3:]:
         frame[role] = frame[role].map(lambda cell: "" if is_missing(cell) else cell.strip())
     frame = frame[[bool("".join(row).strip()) for row in frame.to_numpy()]] if len(frame) else frame
@@ -94,7 +92,7 @@ def _standard(table: Table, notes: Notes) -> Table:
         raise SeamlineError(
             f"{table.where} has a header and nothing else. Add a {table.unit} for each stretch."
         )
-    return Table(frame.copy(), table.where, table.unit, table.decimal)
+    return replace(table, frame=frame.copy())
 
 
 def _match_series(table: Table, names: list[str]) -> dict[str, int]:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.data.cells import proven_decimal, split_number, to_number
+from seamline.data.roles import may_be_serial
 from seamline.data.series import Series
 from seamline.data.settings import Settings
 from seamline.data.table import Table
-from seamline.data.times import parse_times, show_time
+from seamline.data.times import from_serial, parse_times, show_time
 from seamline.errors import SeamlineError
 from seamline.words import quote
 
@@ -74,13 +75,15 @@ def _since(times: np.ndarray, origin: np.generic) -> Float[np.ndarray, " row"]:
 def _read(table: Table, column: str, time: np.ndarray, dayfirst: bool) -> Float[np.ndarray, " row"]:
     """How long after the run's first time each cell is; NaN if it is no time of that kind."""
     cells = table.frame[column]
+    decimal = proven_decimal(cells) or table.decimal or "."
+    parts = map(split_number, cells)
+    numbers = np.array([None if unit else to_number(text, decimal) for text, unit in parts], float)
     if time.dtype.kind not in "mM":
-        decimal = proven_decimal(cells) or table.decimal or "."
-        parts = map(split_number, cells)
-        numbers = [None if unit else to_number(digits, decimal) for digits, unit in parts]
-        return _since(np.array(numbers, np.float64), time[0])
+        return _since(numbers, time[0])
+    if time.dtype.kind == "M" and may_be_serial("time", numbers):
+        return _since(from_serial(numbers), time[0])
     with suppress(SeamlineError):
-        shown = parse_times(table, column, Settings(dayfirst=dayfirst)).shown
+        shown = parse_times(replace(table, settings=Settings(dayfirst=dayfirst)), column).shown
         if shown.dtype.kind == time.dtype.kind == "M":
             return _since(shown, time[0])
         within_a_day = (time[-1] - time[0]) / _SECOND < _DAY

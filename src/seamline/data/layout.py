@@ -2,10 +2,10 @@
 
 import csv
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import dropwhile, pairwise
+from statistics import mode
 from typing import TypeVar
 
 from seamline.data.cells import Kind, is_code, kind_of
@@ -130,8 +130,8 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     """The layout of a file that begins with `lines`."""
     given = settings.separator or declared_separator(lines[0])
     probe = _spread(_later(list(filter(_DIGIT.search, lines[settings.header or 0 :]))), 12)
-    votes = Counter(mark for line in probe[::-1] if (mark := _best_separator(line)))
-    separator = given or (votes.most_common(1)[0][0] if votes else ",")
+    votes = [mark for line in probe[::-1] if (mark := _best_separator(line))]
+    separator = given or mode(votes or ",")
     if text := _lay_out_text(lines, given, settings):
         return text
     layout = _lay_out(lines, separator, where, settings)
@@ -182,10 +182,10 @@ def _lay_out_text(lines: list[str], separator: str | None, settings: Settings) -
     rows = [row for row in rows if row.stop >= (settings.header or 0) and not row.is_comment]
     if len(rows) < 2:
         return None
-    width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in rows[::-1])
     rows = [row for row in rows if len(row.cells) == width]
     if settings.header is None:  # A spreadsheet pads a title with empty cells.
-        usual = Counter(row.filled for row in rows).most_common(1)[0][0]
+        usual = mode(row.filled for row in rows)
         rows = list(dropwhile(lambda row: row.filled < usual, rows))
     first, *rest = rows
     sample = _spread(rest, 100)
@@ -239,12 +239,12 @@ def _lay_out(lines: list[str], separator: str, where: str, settings: Settings) -
             "Check that it is the right file and was saved whole, or set data.separator."
         )
     # Among equals the later width wins: details of an export come before its table.
-    width = Counter(len(row.cells) for row in valued[::-1]).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in valued[::-1])
     sample = [row for row in valued if len(row.cells) == width]
     kinds = {}
     for at in range(width):
-        seen = Counter(row.kinds[at] for row in sample[::-1] if row.kinds[at] is not Kind.MISSING)
-        if seen and (kind := seen.most_common(1)[0][0]) in _VALUES:
+        seen = [row.kinds[at] for row in sample[::-1] if row.kinds[at] is not Kind.MISSING]
+        if seen and (kind := mode(seen)) in _VALUES:
             kinds[at] = kind
     layout = Layout(separator, sample, kinds, rows)
     first = next((row for row in below if layout.is_data(row)), sample[0])
@@ -346,7 +346,7 @@ def _is_one_number(layout: Layout, lines: list[str], settings: Settings) -> bool
 
 def _fit_header(layout: Layout, header: Row, line: str, where: str, settings: Settings) -> None:
     """Give the header a name for each column of data, or refuse it."""
-    width = Counter(len(row.cells) for row in layout.sample).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in layout.sample)
     filled = max(row.filled for row in layout.sample)
     comment = header.is_comment and header.cells[0] != "#" if layout.separator != " " else False
     if comment and header.cells[0].startswith(("# ", "% ")):

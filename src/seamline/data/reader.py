@@ -225,11 +225,11 @@ def _runs_in(
             from seamline.data.split import from_table
             from seamline.data.table import as_table
 
-            table = as_table(part, part_where, settings)
+            table = as_table(part, part_where, settings, notes)
             if all_data:
                 table.bare = True
                 if not (categories or any(map(table.is_categorical, table.frame.columns))):
                     raise not_numbers(part.reshape(len(part), -1), part_where)
             headers.update(dict.fromkeys(table.frame.columns))
             only = alone and len(parts) == len(pieces) == 1
-            yield from from_table(table, part_name, only, settings, notes, label_codes, categories)
+            yield from from_table(table, part_name, only, label_codes, categories)

@@ -1,11 +1,11 @@
 """What a column's name and the run of its values say about its role."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 from seamline.data.cells import Kind, kind_of
 
@@ -18,23 +18,11 @@ _SPAN = (
     "|days|ms|millis|milliseconds|micros|microseconds|period|quarter|mjd|jd|uptime"
 )
 _QUALIFIER = "s|ms|us|µs|ns|sec|secs|seconds|min|h|utc|gmt|local|unix|epoch|elapsed|stamp|time|in"
-_TIME = re.compile(rf"(?:(?:{_QUALIFIER}) )?(?:{_CLOCK})(?: (?:{_QUALIFIER}))*")
-_TIME_IF_ORDERED = re.compile(rf"(?:{_SPAN})(?: (?:{_QUALIFIER}))*|(?:.* )?(?:{_CLOCK})(?: .*)?")
-_COUNTER = re.compile(
-    r"|(?:index|idx|row|line|record|sample|frame|step|seq|sequence|scan|no|nr|id)"
-    r"(?: (?:no|nr|num|number|id|index))?|level \d"
-)
-_ID = re.compile(
-    r"(?:.* )?id|(?:run|series|unit|trial|subject|batch|entity|experiment)(?: (?:no|nr|number))?"
-)
 _FLAGS = r"(?:is )?(?:change ?points?|cp|boundary)"
-_LABELS = re.compile(
-    rf"{_FLAGS}|(?:.* )?labels?(?: .*)?|(?:is )?(?:anomaly|outlier|attack)"
-    r"|(?:class|target|regime|segment|activity|annotation)(?: id)?|(?:ground ?)?truth|gt"
-    r"|true (?:state|regime|segment|class)|y true"
-)
 # As 1960 is headed by R, the FAO and the World Bank. The range keeps most wavelengths out.
 _YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?(17[5-9]\d|1[89]\d\d|20\d\d|2100)(?:\.0| \[YR\d{4}\])?")
+#: Loggers' intervals, in seconds. As fractions of a day, none is a usual step of elapsed seconds.
+_INTERVALS = [*np.outer([1, 60], [1, 2, 5, 10, 15, 20, 30]).flat, 3600, 7200, 14_400, 28_800]
 
 
 @lru_cache(maxsize=4096)
@@ -44,13 +32,29 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
 
 
-def is_time_name(name: str) -> bool:
-    return _TIME.fullmatch(words(name)) is not None
+def _named(pattern: str) -> Callable[[str], bool]:
+    return lambda name: re.fullmatch(pattern, words(name)) is not None
 
 
-def may_be_time_name(name: str) -> bool:
-    """As "t" and "cycle time" may be. They may be measurements too: the values must decide."""
-    return _TIME_IF_ORDERED.fullmatch(words(name)) is not None
+is_time_name = _named(rf"(?:(?:{_QUALIFIER}) )?(?:{_CLOCK})(?: (?:{_QUALIFIER}))*")
+#: As "t" and "cycle time" may be. They may be measurements too: the values must decide.
+may_be_time_name = _named(rf"(?:{_SPAN})(?: (?:{_QUALIFIER}))*|(?:.* )?(?:{_CLOCK})(?: .*)?")
+_ends_in_time = _named(rf"(?!elapsed)(?:.* )?(?:{_CLOCK}|ts|day)(?: (?:utc|gmt|local|stamp))*")
+_is_date_name = _named(r"(?:.* )?(?:date|datetime|day|datum|fecha|дата|日期|日付)(?: .*)?")
+is_counter_name = _named(
+    r"|(?:index|idx|row|line|record|sample|frame|step|seq|sequence|scan|no|nr|id)"
+    r"(?: (?:no|nr|num|number|id|index))?|level \d"
+)
+is_id_name = _named(
+    r"(?:.* )?id|(?:run|series|unit|trial|subject|batch|entity|experiment)(?: (?:no|nr|number))?"
+)
+is_label_name = _named(
+    rf"{_FLAGS}|(?:.* )?labels?(?: .*)?|(?:is )?(?:anomaly|outlier|attack)"
+    r"|(?:class|target|regime|segment|activity|annotation)(?: id)?|(?:ground ?)?truth|gt"
+    r"|true (?:state|regime|segment|class)|y true"
+)
+#: Labels of such a name mark the changes, not the regimes between them.
+is_flag_name = _named(_FLAGS)
 
 
 def may_be_temperature(name: str) -> bool:
@@ -62,21 +66,22 @@ def may_count_down(name: str) -> bool:
     return not is_time_name(name) and re.fullmatch(_SPAN, words(name).partition(" ")[0]) is None
 
 
-def is_counter_name(name: str) -> bool:
-    return _COUNTER.fullmatch(words(name)) is not None
+def may_be_serial(name: str, days: Shaped[np.ndarray, " row"]) -> bool:
+    """Whether a time without a unit could be a spreadsheet's count of days, as 45361.5 is: one
+    that ends between 1982 and 2050, and starts far from zero, as counters do not."""
+    in_range = (
+        len(days) and np.fmin.reduce(days) > 10_000 and 30_000 < np.fmax.reduce(days) < 55_000
+    )
+    return bool(in_range) and _ends_in_time(re.sub(r"[\[(]", " ", name))
 
 
-def is_id_name(name: str) -> bool:
-    return _ID.fullmatch(words(name)) is not None
-
-
-def is_label_name(name: str) -> bool:
-    return _LABELS.fullmatch(words(name)) is not None
-
-
-def is_flag_name(name: str) -> bool:
-    """Whether labels of this name mark the changes, not the regimes between them."""
-    return re.fullmatch(_FLAGS, words(name)) is not None
+def is_serial(name: str, days: Shaped[np.ndarray, " row"], moves: Float[np.ndarray, " n"]) -> bool:
+    """Whether its name or its steps show that what `may_be_serial` is not seconds or a count."""
+    # Halves, quarters and eighths could be either, and only a stamp is likelier to be a date.
+    stamped = "stamp" in name.lower() and is_whole(8.0 * days) and not is_whole(days)
+    step = 86_400 * np.median(abs(moves[moves != 0])) if moves.any() else np.nan
+    usual = np.isclose(step, _INTERVALS, rtol=0.005, atol=0.9)  # Five decimals of a day are 0.9 s.
+    return _is_date_name(name) or stamped or bool(usual.any())
 
 
 def year_in(name: str) -> int | None:

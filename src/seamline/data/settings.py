@@ -1,12 +1,11 @@
 """The settings of one read, and the limits among them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 from seamline.checks import refusal
 from seamline.errors import SeamlineError
@@ -39,7 +38,7 @@ class Settings:
     max_bytes: int = 4_000_000_000
 
     @classmethod
-    def of(cls, **given: Any) -> Settings:
+    def of(cls, **given: Any) -> Self:
         """Settings from keywords. None stands for the default, as `null` does in a config."""
         keys = [setting.name for setting in fields(cls)]
         for key in given.keys() - keys:
@@ -110,10 +109,8 @@ class Settings:
         """Those entries of `missing` that are numbers, such as a logger's -999."""
         numbers = []
         for entry in self.missing or []:
-            try:
+            with suppress(TypeError, ValueError):
                 numbers.append(float(entry))
-            except (TypeError, ValueError):
-                continue
         return numbers
 
 

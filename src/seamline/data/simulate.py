@@ -1,7 +1,5 @@
 """Simulated runs whose regimes are known, for the demo, the tests and the benchmarks."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -62,8 +60,4 @@ def _ball(rng: np.random.Generator) -> _Simulated:
     return height[:, None], ((unfolded < 10) == (speed > 0)).astype(np.int64), ["height"]
 
 
-_SIMULATORS: dict[str, Callable[[np.random.Generator], _Simulated]] = {
-    "demo": _demo,
-    "rotation": _rotation,
-    "ball": _ball,
-}
+_SIMULATORS = {"demo": _demo, "rotation": _rotation, "ball": _ball}

@@ -37,15 +37,14 @@ def expand(source: Any, notes: Notes) -> list[tuple[Any, str]]:
     items = _flatten(source, notes)
     if not items:
         raise SeamlineError("the list of series is empty. Give at least one.")
-    stems = Counter(_stem(item) for item in items if isinstance(item, Path))
+    stems = Counter(_unpacked(item).stem for item in items if isinstance(item, Path))
     named = []
     for index, item in enumerate(items):
+        name = "series" if len(items) == 1 else f"series {index}"
         if isinstance(item, Path):
-            name = _stem(item)
+            name = _unpacked(item).stem
             if stems[name] > 1 and item.parent.name:
                 name = f"{item.parent.name}/{name}"
-        else:
-            name = "series" if len(items) == 1 else f"series {index}"
         named.append((item, printable(name)))
     return named
 
@@ -196,7 +195,3 @@ def _natural(path: Path) -> tuple[list[Any], str]:
 
 def _unpacked(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in PACKED else path
-
-
-def _stem(path: Path) -> str:
-    return _unpacked(path).stem

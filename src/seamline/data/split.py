@@ -9,14 +9,13 @@ from jaxtyping import Int
 from seamline.data.across import dated_columns, from_rows
 from seamline.data.arrays import check_rows
 from seamline.data.cells import Kind
-from seamline.data.channels import by_position, check_one_role, select, text_input
+from seamline.data.channels import by_position, check_one_role, select, text_input, two_roles
 from seamline.data.columns import Columns
-from seamline.data.known_column import row_names, stretches_of
+from seamline.data.known_column import as_text, row_names, stretches_of
 from seamline.data.names import find, fold, look_up, tidy
-from seamline.data.notes import Notes
 from seamline.data.roles import is_flag_name, is_whole
 from seamline.data.series import Series
-from seamline.data.settings import Column, Settings
+from seamline.data.settings import Column
 from seamline.data.table import Table
 from seamline.data.times import Times, show_time
 from seamline.errors import SeamlineError
@@ -29,26 +28,20 @@ _FEW_LEVELS = 10
 
 
 def from_table(
-    table: Table,
-    name: str,
-    alone: bool,
-    settings: Settings,
-    notes: Notes,
-    codes: dict[str, int],
-    categorical: Collection[str] | None,
+    table: Table, name: str, alone: bool, codes: dict[str, int], categorical: Collection[str] | None
 ) -> Iterator[tuple[Series, str]]:
     """Each series with the words that locate it. `codes` numbers text labels across tables.
 
     `categorical` names the channels that hold categories. Without it, their cells decide.
     """
-    if dated := dated_columns(table, settings):
-        yield from from_rows(table, dated, name, alone, settings, notes)
+    if dated := dated_columns(table):
+        yield from from_rows(table, dated, name, alone)
         return
     check_rows(len(table.frame), table.where)
-    names = list(table.frame.columns)
+    names, settings = list(table.frame.columns), table.settings
     known_at = None if settings.known is None else look_up(settings.known, names)
     known = None if known_at is None else names[known_at]
-    regimes = row_names(table, known, notes) if known else None
+    regimes = row_names(table, known) if known else None
     scored = settings.labels
     # People label a few of their files. The others have nothing to be scored against either.
     if settings.known is not None and fold(scored) == fold(settings.known):
@@ -68,19 +61,16 @@ def from_table(
             raise text_input(table.where, column)
     for column, role in ((time, "time"), (key, "id"), (labels, "labels"), (known, "known")):
         if column is not None and [*chosen, time, key, *{labels, known}].count(column) > 1:
-            raise SeamlineError(
-                f"{table.where}: column {quote(column)} is given in data.{role} and also as a "
-                "channel or in another role. Give it one role."
-            )
+            raise two_roles(table.where, [column], role)
     groups = _groups(table, key) if key else None
     free = [column for column in names if column not in {*chosen, *inputs, key, labels, known}]
     members = list(groups.values()) if groups else None
-    columns = Columns(table, settings, notes, free, members, chosen, inputs)
+    columns = Columns(table, free, members, chosen, inputs)
     timing = None if settings.time is False else columns.take_time(time)
     channels = chosen or columns.take_channels()
-    categories = _categories(table, channels, categorical if chosen else None, settings, notes)
-    values = table.matrix(channels, settings, notes)
-    explaining = table.matrix(inputs, settings, notes) if inputs else None
+    categories = _categories(table, channels, categorical if chosen else None)
+    values = table.matrix(channels)
+    explaining = table.matrix(inputs) if inputs else None
     classes = _labels(table, labels, codes) if labels else None
     timed = _rows_with_time(table, *timing, values) if timing else None
 
@@ -108,7 +98,7 @@ def from_table(
             categories=categories,
         )
         if positional:
-            series = select(series, settings, where, notes)
+            series = select(series, settings, where, table.notes)
         yield series, where
 
 
@@ -118,9 +108,8 @@ def named(column: Column | None, names: list[str], where: str) -> str | None:
 
 def _distinct(table: Table, name: str) -> tuple[Int[np.ndarray, " row"], list[str]]:
     """Each row's index into the column's distinct texts. An empty cell has the empty text."""
-    codes, cells = pd.factorize(table.frame[name])
-    texts = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in cells]
-    merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
+    codes, cells = pd.factorize(as_text(table, name))
+    merged, distinct = pd.factorize(np.array([*map(tidy, cells), ""], dtype=object))
     return merged[codes], list(distinct)
 
 
@@ -139,22 +128,18 @@ def _groups(table: Table, key: str) -> dict[str, Int[np.ndarray, " row"]]:
 
 
 def _categories(
-    table: Table,
-    channels: list[str],
-    categorical: Collection[str] | None,
-    settings: Settings,
-    notes: Notes,
+    table: Table, channels: list[str], categorical: Collection[str] | None
 ) -> dict[str, list[str]]:
     """Encode the channels that hold text, and return their levels."""
     if categorical is not None:
         folded = set(map(fold, categorical))
         # What the numbers in such a column stand for is left to `recode`.
         text = [name for name in channels if table.frame[name].dtype.kind not in "biuf"]
-        return {name: table.encode(name, settings, notes) for name in text if fold(name) in folded}
+        return {name: table.encode(name) for name in text if fold(name) in folded}
     categories = {}
     for name in filter(table.is_categorical, channels):
-        levels = categories[name] = table.encode(name, settings, notes)
-        many = len(levels) > settings.max_channels  # Each level becomes a channel.
+        levels = categories[name] = table.encode(name)
+        many = len(levels) > table.settings.max_channels  # Each level becomes a channel.
         if many or (len(levels) > _FEW_LEVELS and table.is_free_text(name)):
             raise SeamlineError(
                 f"{table.where}: column {quote(name)} looks like free text, not categories: it "
@@ -179,12 +164,10 @@ def _labels(table: Table, name: str, known: dict[str, int]) -> Int[np.ndarray, "
     return np.array([known.setdefault(text, len(known)) if text else -1 for text in texts])[codes]
 
 
-def _rows_with_time(table: Table, name: str, times: Times, values: np.ndarray) -> np.ndarray | None:
-    """Which rows have a time, or None if all do. One that has values but no time is refused."""
+def _rows_with_time(table: Table, name: str, times: Times, values: np.ndarray) -> np.ndarray:
+    """Which rows have a time. One that has values but no time is refused."""
     timed = np.isfinite(times.instants)
-    if timed.all():
-        return None
-    if (stray := ~timed & ~np.isnan(values).all(axis=1)).any():
+    if not timed.all() and (stray := ~timed & ~np.isnan(values).all(axis=1)).any():
         raise SeamlineError(
             f"{table.locate(int(stray.argmax()), name)}: the time is missing or not valid. Fill "
             "it in, remove the row, or set data.time=false to keep the rows as they come."
@@ -196,7 +179,7 @@ def _in_time_order(
     rows: Int[np.ndarray, " row"], name: str, times: Times, where: str, columns: Columns
 ) -> Int[np.ndarray, " row"]:
     """Sort one series' rows, and report on repeats and gaps."""
-    notes, table = columns.notes, columns.table
+    notes, table = columns.table.notes, columns.table
     moves = np.diff(times.instants[rows])
     zero = np.zeros((), moves.dtype)
     rising, falling = (moves >= zero).all(), (moves <= zero).all()
@@ -228,13 +211,9 @@ def _in_time_order(
         ticks = moves[~repeats]
         usual = np.median(ticks[:: max(1, len(ticks) // 10_000)])
         if gaps := int(np.count_nonzero(moves > _GAP * usual)):
-            before, after = times.shown[rows[moves.argmax() :][:2]]
-            notes.add(
-                where,
-                f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from "
-                f"{show_time(before)} to {show_time(after)}. Nothing is filled in.",
-                "gaps",
-            )
+            before, after = map(show_time, times.shown[rows[moves.argmax() :][:2]])
+            said = f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from {before}"
+            notes.add(where, f"{said} to {after}. Nothing is filled in.", "gaps")
     return rows
 
 

@@ -1,8 +1,9 @@
 """A table from any source, and the numbers or categories in its columns."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,9 @@ class Table:
     index: list[str] = field(default_factory=list)
     #: The first row shows the form of the times, and one of another form is missing, not refused.
     lenient: bool = False
+    #: Those of the read that it is part of.
+    settings: Settings = field(default_factory=Settings)
+    notes: Notes = field(default_factory=Notes)
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -50,33 +54,34 @@ class Table:
         line = f"{self.where}, {self.unit} {self.frame.index[row]}"
         return line if name is None else f"{line}, column {quote(name)}"
 
+    def note(self, remark: str, topic: str | None = None) -> None:
+        self.notes.add(self.where, remark, topic)
+
     def kind(self, name: str) -> Kind:
         """What most of a column's cells are. A column of numbers stays one despite a typo."""
         if name not in self._kinds:
             self._kinds[name] = _kind(self.frame[name])
         return self._kinds[name]
 
-    def numbers(self, name: str, settings: Settings, notes: Notes) -> Float[np.ndarray, " row"]:
+    def numbers(self, name: str) -> Float[np.ndarray, " row"]:
         """A column's values, NaN where missing. Integers stay integers. Text is refused."""
         if name not in self._numbers:
             column = self.frame[name]
             if column.dtype.kind not in "biuf":
-                values = self._from_text(name, settings, notes)
+                values = self._from_text(name)
             elif isinstance(column.dtype, np.dtype):
                 values = column.to_numpy()
             else:
                 values = column.to_numpy(np.float64, na_value=np.nan)
-            for number in settings.missing_numbers():
+            for number in self.settings.missing_numbers():
                 if (hits := values == number).any():
                     values = np.where(hits, np.nan, values)
             self._numbers[name] = values
         return self._numbers[name]
 
-    def matrix(
-        self, names: list[str], settings: Settings, notes: Notes
-    ) -> Float[np.ndarray, "row column"]:
+    def matrix(self, names: list[str]) -> Float[np.ndarray, "row column"]:
         """The `numbers` of several columns, side by side. Infinities are refused."""
-        columns = [self.numbers(name, settings, notes) for name in names]
+        columns = [self.numbers(name) for name in names]
         for name, column in zip(names, columns, strict=True):
             if (infinite := np.isinf(column)).any():
                 raise SeamlineError(
@@ -91,36 +96,36 @@ class Table:
         """Whether a column is text. A sensor that mostly says "ERR" is numbers with a fault."""
         if self.kind(name) is not Kind.TEXT:
             return False
-        cells = self._distinct(name)[1][:200]
+        cells = self.distinct(name)[1][:200]
         texts = [str(cell) for cell in cells if not is_missing(str(cell))]
         measured = sum(kind_of(text) is Kind.NUMBER and not is_code(text) for text in texts)
         return 2 * measured < len(texts)
 
     def is_free_text(self, name: str) -> bool:
         """Whether nearly all of a column's cells differ, as remarks and serial numbers do."""
-        codes, cells = self._distinct(name)
+        codes, cells = self.distinct(name)
         blank = [at for at, cell in enumerate(cells[:200]) if is_missing_category(_level(cell))]
         return bool(len(cells) - len(blank) > 0.8 * np.isin(codes, [-1, *blank], invert=True).sum())
 
-    def encode(self, name: str, settings: Settings, notes: Notes) -> list[str]:
+    def encode(self, name: str) -> list[str]:
         """A column's sorted levels. From now on, its `numbers` are positions among them."""
-        codes, cells = self._distinct(name)
-        texts, words = [_level(cell) for cell in cells], settings.missing_words()
+        codes, cells = self.distinct(name)
+        texts, words = [_level(cell) for cell in cells], self.settings.missing_words()
         levels = set(texts)
         for text in sorted(levels):
             if text.casefold() in words or is_missing_category(text):
                 levels.remove(text)
                 if text and text.casefold() not in words:
-                    notes.add(self.where, f"read {quote(text)} as a missing value.")
+                    self.note(f"read {quote(text)} as a missing value.")
         spellings = Counter(map(fold, levels))
         if alike := sorted(level for level in levels if spellings[fold(level)] > 1):
             said = f"{listing(alike, most=4)} in {quote(name)} are separate categories"
-            notes.add(self.where, f"{said}. To merge them, spell them alike.", f"alike {name}")
+            self.note(f"{said}. To merge them, spell them alike.", f"alike {name}")
         code_of = {level: code for code, level in enumerate(sorted(levels))}
         self._numbers[name] = np.array([code_of.get(text, np.nan) for text in [*texts, ""]])[codes]
         return list(code_of)
 
-    def _distinct(self, name: str) -> tuple[Int[np.ndarray, " row"], list[Any]]:
+    def distinct(self, name: str) -> tuple[Int[np.ndarray, " row"], list[Any]]:
         """Each row's index into the column's distinct cells, or -1 if it has none."""
         try:
             codes, distinct = pd.factorize(self.frame[name])
@@ -128,10 +133,10 @@ class Table:
             codes, distinct = pd.factorize(self.frame[name].astype(str))
         return codes, list(distinct.to_numpy(object))
 
-    def _from_text(self, name: str, settings: Settings, notes: Notes) -> np.ndarray:
-        codes, cells = self._distinct(name)
+    def _from_text(self, name: str) -> np.ndarray:
+        codes, cells = self.distinct(name)
         values = np.full(len(cells) + 1, np.nan)  # The code of a missing cell is -1.
-        words = settings.missing_words()
+        words = self.settings.missing_words()
         texts = {}
 
         def refuse(at: int, fault: str) -> SeamlineError:
@@ -145,10 +150,10 @@ class Table:
                 if text.strip().casefold() not in words:
                     texts[at] = split_number(text)
             elif text.strip():
-                notes.add(self.where, f"read {quote(text)} as a missing value.")
+                self.note(f"read {quote(text)} as a missing value.")
         digits = [text for text, _ in texts.values()]
-        decimal = settings.decimal or proven_decimal(digits) or self.decimal
-        unit = Counter(unit for _, unit in texts.values()).most_common(1)[0][0] if texts else ""
+        decimal = self.settings.decimal or proven_decimal(digits) or self.decimal
+        unit = mode(unit for _, unit in texts.values()) if texts else ""
         for at, (text, its_unit) in texts.items():
             value = to_number(text, decimal or ".")
             if value is None and to_number(text, "." if decimal == "," else ",") is not None:
@@ -175,10 +180,10 @@ def _level(cell: object) -> str:
     return tidy(as_written(cell))
 
 
-def as_table(source: Any, where: str, settings: Settings) -> Table:
+def as_table(source: Any, where: str, settings: Settings, notes: Notes) -> Table:
     """A table from a pandas or Polars object, or from an array."""
     if isinstance(source, Table):
-        return source
+        return replace(source, settings=settings, notes=notes)
     if type(source).__name__ == "LazyFrame":
         source = source.collect()
     settings.check_size(where, rows=len(source), channels=(*source.shape, 1)[1])
@@ -186,10 +191,8 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
         if source.dtype.kind == "S":
             source = np.char.decode(source, "utf-8", "replace")
         frame = pd.DataFrame(source.reshape(-1) if source.dtype.names else source)
-    elif isinstance(source, pd.DataFrame):
-        frame = source
-    elif isinstance(source, pd.Series | pd.Index):
-        frame = pd.Series(source).to_frame()
+    elif isinstance(source, pd.DataFrame | pd.Series | pd.Index):
+        frame = pd.DataFrame(source)
     elif type(source).__module__.startswith("polars"):
         # Column by column, because Polars' own conversion needs PyArrow.
         parts = source.get_columns() if hasattr(source, "get_columns") else [source]
@@ -197,34 +200,38 @@ def as_table(source: Any, where: str, settings: Settings) -> Table:
     else:
         frame = pd.DataFrame(np.asarray(source))
     numbered = list(frame.columns) == list(range(frame.shape[1]))
-    header = ["" if numbered else _flat(name) for name in frame.columns]
-    columns = [frame.iloc[:, at].array for at in range(frame.shape[1])]
+    levels = (name if isinstance(name, tuple) else [name] for name in frame.columns)
+    header = ["" if numbered else " ".join(map(str, name)) for name in levels]
+    columns = [_from_arrow(column.array) for _, column in frame.items()]
     # An index is a column like any other if it has a name or holds times.
     index_names = []
     for level, name in enumerate(frame.index.names):
-        index = frame.index.get_level_values(level)
-        timed = _kind(pd.Series(index[:100])) is Kind.TIME
-        if name is not None or timed or index.dtype.kind == "f":
-            index_names.append(tidy(name) if name is not None else "time")
-            columns.append(index.array)
-        elif index.dtype.kind == "O" and timeline(["series", *header]):
-            index_names.append("series")
+        index = pd.Series(_from_arrow(frame.index.get_level_values(level).array))
+        timed = name is None and (index.dtype.kind == "f" or _kind(index.head(100)) is Kind.TIME)
+        if name is not None or timed or (index.dtype.kind == "O" and timeline(["series", *header])):
+            index_names.append(tidy(name) if name is not None else "time" if timed else "series")
             columns.append(index.array)
     names = column_names([*column_names(header), *index_names])
     flat = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
     bare = numbered and not index_names and all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    return Table(flat, where, bare=bare, index=names[len(header) :])
+    return Table(flat, where, bare=bare, index=names[len(header) :], settings=settings, notes=notes)
+
+
+def _from_arrow(values: Any) -> Any:
+    """In pandas' own types, since much of pandas fails on Arrow's times and nested values."""
+    if not isinstance(values.dtype, pd.ArrowDtype) or values.dtype.kind in "biuf":
+        return values
+    cells = values.__arrow_array__()
+    if hasattr(cells.type, "index_type"):  # A dictionary would lose its values' time zone.
+        cells = cells.cast(cells.type.value_type)
+    return cells.to_pandas().array
 
 
 def _from_polars(column: Any) -> Any:
     values = column.to_numpy()
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
-    return values
-
-
-def _flat(name: object) -> str:
-    return " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    return values if values.ndim == 1 else list(values)
 
 
 def _kind(column: pd.Series) -> Kind:
@@ -233,8 +240,8 @@ def _kind(column: pd.Series) -> Kind:
             return Kind.MISSING
         return Kind.NUMBER if column.dtype.kind in "biufc" else Kind.TIME
     present = column.dropna() if column.hasnans else column
-    cells = present.array[:: max(1, len(present) // 40)].tolist()
-    seen = Counter(kind_of(str(cell)) for cell in cells)
+    cells = list(map(str, present.array[:: max(1, len(present) // 40)].tolist()))
+    seen = Counter(map(kind_of, cells))
     if set(seen) <= {Kind.MISSING}:  # A sparse column, perhaps.
         seen = Counter(kind_of(cell) for cell in present.astype(str).unique()[:100])
     del seen[Kind.MISSING]
@@ -244,9 +251,9 @@ def _kind(column: pd.Series) -> Kind:
         return seen.most_common(1)[0][0]
     # Stages called "warm-up", "1", "2" and "rest" are text. A sensor that says "ERR", even
     # often, is a column of numbers with a fault, to be reported.
-    numbers = {text for text in map(str, cells) if kind_of(text) is Kind.NUMBER}
+    numbers = {text for text in cells if kind_of(text) is Kind.NUMBER}
     coded = len(numbers) <= 12 and all(map(is_code, numbers))
-    words = {text for text in map(str, cells) if kind_of(text) is Kind.TEXT}
+    words = {text for text in cells if kind_of(text) is Kind.TEXT}
     if coded and len(words) > 1 and seen[Kind.TEXT] > max(2, seen.total() / 10):
         return Kind.TEXT
     return Kind.NUMBER if 4 * seen[Kind.NUMBER] >= seen.total() else seen.most_common(1)[0][0]

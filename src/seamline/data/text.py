@@ -3,12 +3,13 @@
 import csv
 import io
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seamline.data.cells import COMMON_MISSING, Kind, looks_grouped, proven_decimal
+from seamline.data.cells import COMMON_MISSING, ERRORS, Kind, looks_grouped, proven_decimal
 from seamline.data.layout import NO_SEPARATOR, SUMMARY, Layout, find_layout, split
 from seamline.data.names import column_names, look_up
 from seamline.data.notes import Notes
@@ -49,15 +50,14 @@ def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str =
     count = body.count(b"\n") + 1
     settings.check_size(where, rows=count, channels=width, size=4 * count * width)
     decimal = settings.decimal or find_decimal(layout, names, where, notes)
-    frame = _read_csv(body, layout, names, decimal, where, settings)
+    frame = _read_csv(body, layout, names, where, replace(settings, decimal=decimal))
     frame.index = pd.RangeIndex(layout.start + 1, layout.start + 1 + len(frame))
     frame = _without_blank_rows(frame, body, layout, where, notes)
     # A separator at the end of each line does not make a column.
     while width > max(1, header.filled if header else 0) and frame[width - 1].isna().all():
         width -= 1
-    if width < len(names):
-        frame, names = frame.iloc[:, :width], column_names((cells + [""] * width)[:width])
-    frame.columns = pd.Index(names, dtype=object)
+    frame = frame.iloc[:, :width]
+    frame.columns = pd.Index(column_names((cells + [""] * width)[:width]), dtype=object)
     return Table(frame, where, unit, decimal)
 
 
@@ -134,12 +134,7 @@ def find_decimal(layout: Layout, names: list[str], where: str, notes: Notes) -> 
 
 
 def _read_csv(
-    body: bytes,
-    layout: Layout,
-    names: list[str],
-    decimal: str | None,
-    where: str,
-    settings: Settings,
+    body: bytes, layout: Layout, names: list[str], where: str, settings: Settings
 ) -> pd.DataFrame:
     positions = list(range(len(names)))
     if not body:
@@ -153,9 +148,9 @@ def _read_csv(
     missing = {at: COMMON_MISSING if at in layout.kinds else among_words for at in positions}
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.separator == " " else layout.separator,
-        "decimal": decimal if decimal and decimal != layout.separator else ".",
+        "decimal": "," if settings.decimal == "," != layout.separator else ".",
         "dtype": dict.fromkeys(verbatim, object),
-        "na_values": {at: [""] if at in verbatim else missing[at] for at in positions},
+        "na_values": {at: ["", *ERRORS] if at in verbatim else missing[at] for at in positions},
         "keep_default_na": False,
         "skipinitialspace": True,
         "skip_blank_lines": False,  # So that a row's index tells its line.

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from seamline.data.cells import MONTHS, is_missing
-from seamline.data.settings import Settings
 from seamline.data.table import Table
 from seamline.errors import SeamlineError
 from seamline.words import first_line, quote
@@ -29,6 +28,8 @@ _DAY_FIRST, _MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
 _WORDED = ["%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y"]
 _MONTHLY = [["%Y %m"], ["%m %Y"], ["%b %Y", "%b %y"], ["%Y %b"], ["%G w %V %u"]]
 _DAY = np.timedelta64(1, "D")
+#: Past 24 hours, a spreadsheet's clock goes on into January 1900.
+_DAY_ZERO = np.datetime64("1899-12-31")
 
 
 class Times(NamedTuple):
@@ -38,19 +39,22 @@ class Times(NamedTuple):
     instants: np.ndarray
 
 
-def parse_times(table: Table, name: str, settings: Settings) -> Times:
+def parse_times(table: Table, name: str) -> Times:
     """datetime64 for dates, timedelta64 for a clock alone; NaT where a cell is missing."""
-    column = table.frame[name]
+    column, form = table.frame[name], table.settings.date_format
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind in "mM":
         return _from_pandas(column)
-    if not settings.date_format and (times := _by_iso(column)):
+    if not form and (times := _by_iso(column)):
         return times
     text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
-    if settings.date_format:
-        return _by_format(table, name, text, settings.date_format)
-    return _by_parts(table, name, text, settings)
+    return _by_format(table, name, text, form) if form else _by_parts(table, name, text)
+
+
+def from_serial(days: np.ndarray) -> np.ndarray:
+    """The dates that a spreadsheet's count of days stands for, which is good to milliseconds."""
+    return np.datetime64("1899-12-30") + np.round(days.astype(float) * 86_400_000).astype("m8[ms]")
 
 
 def show_time(time: np.generic) -> str:
@@ -98,7 +102,7 @@ def _by_format(table: Table, name: str, text: pd.Series, form: str) -> Times:
     return _from_pandas(parsed)
 
 
-def _by_parts(table: Table, name: str, text: pd.Series, settings: Settings) -> Times:
+def _by_parts(table: Table, name: str, text: pd.Series) -> Times:
     """Dates and clocks are parsed apart: each has few distinct values, and its own spellings."""
     cells = text.to_numpy(object)
     parts = [_cut(cell) for cell in cells]
@@ -108,17 +112,19 @@ def _by_parts(table: Table, name: str, text: pd.Series, settings: Settings) -> T
     dated = np.array([not is_missing(day) for day in dates])
     spans = np.array([_span(clock) for clock in clocks], "m8[us]")[clock_codes]
     since_midnight, offset = spans.T
-    if not dated.any():
-        since_midnight = np.where(timed, since_midnight, np.timedelta64("NaT", "us"))
-        return Times(since_midnight, since_midnight - offset)
 
     def locate(at: int) -> str:
         row = int((date_codes == np.flatnonzero(dated)[at]).argmax())
         return f"{table.locate(row, name)}: {quote(cells[row])}"
 
     days = np.full(len(dates), np.datetime64("NaT", "us"))
-    days[dated] = _dates(list(dates[dated]), settings.dayfirst, table.lenient, locate)
-    shown = days[date_codes] + since_midnight
+    if dated.any():
+        days[dated] = _dates(list(dates[dated]), table, locate)
+    start, undated = days[date_codes], timed & ~dated[date_codes]
+    passed = days[dated] - _DAY_ZERO
+    if not dated.any() or (undated.any() and (abs(passed) < 59 * _DAY).all()):
+        start = np.where(undated, 0 * _DAY, start - _DAY_ZERO)
+    shown = start + since_midnight
     return Times(shown, shown - offset)
 
 
@@ -156,10 +162,9 @@ def _words(day: str) -> str:
     return day + " 1" if " w " in day else day.replace(" m ", " ")
 
 
-def _dates(
-    written: list[str], dayfirst: bool | None, lenient: bool, locate: Callable[[int], str]
-) -> np.ndarray:
+def _dates(written: list[str], table: Table, locate: Callable[[int], str]) -> np.ndarray:
     """One reading that fits all of a column's distinct dates."""
+    dayfirst, lenient = table.settings.dayfirst, table.lenient
     words = pd.Series([_words(day) for day in written], dtype=object)
     ordered = {None: [_DAY_FIRST, _MONTH_FIRST], True: [_DAY_FIRST], False: [_MONTH_FIRST]}
     readings = [*_YEAR_FIRST, *ordered[dayfirst], _WORDED, *_MONTHLY]

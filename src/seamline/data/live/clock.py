@@ -13,7 +13,6 @@ from seamline.data import roles
 from seamline.data.cells import Kind, kind_of
 from seamline.data.columns import Columns
 from seamline.data.live.values import ValueColumn
-from seamline.data.notes import Notes
 from seamline.data.split import named
 from seamline.data.table import Table
 from seamline.data.times import parse_times
@@ -30,21 +29,25 @@ def may_be_time(table: Table, name: str) -> bool:
 class TimeColumns:
     """The column of the time, and after it those that complete it, as a clock does a date."""
 
-    def __init__(self, columns: Columns, names: list[str], first: np.generic) -> None:
-        head, self._settings = columns.table, columns.settings
+    def __init__(self, head: Table, names: list[str], first: np.generic) -> None:
+        self._settings = head.settings
         self.names, self._first = names, first
         self.places = [list(head.frame.columns).index(name) for name in names]
         self._numeric = {
-            name: ValueColumn(head, name, self._settings)
+            name: ValueColumn(head, name)
             for name in names
             if head.kind(name) is Kind.NUMBER and not self._settings.date_format
         }
         self._anchor = head.frame[names].fillna("").iloc[0].tolist()
+        #: Whether more rows could show its numbers to be dates.
+        self.in_doubt = first.dtype.kind in "if" and roles.may_be_serial(
+            names[0], np.array([first])
+        )
 
     @staticmethod
     def take(columns: Columns) -> "TimeColumns | None":
         """The time that the reader finds in a log's first rows, if any."""
-        table, settings, free = columns.table, columns.settings, list(columns.free)
+        table, settings, free = columns.table, columns.table.settings, list(columns.free)
         name = named(settings.time, list(table.frame.columns), table.where)
         if name in columns.chosen:
             raise SeamlineError(
@@ -63,10 +66,10 @@ class TimeColumns:
             )
         names = [name, *(other for other in free if other != name and other not in columns.free)]
         timed = np.isfinite(shown)
-        head = replace(columns, table=Table(table.frame[timed], table.where, decimal=table.decimal))
+        head = Table(table.frame[timed], table.where, decimal=table.decimal, settings=settings)
         time = TimeColumns(head, names, shown[timed][0])
         if shown.dtype.kind == "M" and settings.dayfirst is None and not settings.date_format:
-            time._fix_order(head.table, shown[timed])
+            time._fix_order(head, shown[timed])
         return time
 
     def read(self, rows: Sequence[Sequence[str]]) -> Shaped[np.ndarray, " row"]:
@@ -85,21 +88,23 @@ class TimeColumns:
                 frame[name] = np.array([anchor, *column], object)
                 if kind_of(anchor) is Kind.TIME and not self._settings.date_format:
                     valid[1:] &= np.array([kind_of(cell) is Kind.TIME for cell in column], bool)
-        times = np.full(len(valid), "NaT", f"{self._first.dtype.kind}8[us]")
-        times[valid] = self._parsed(pd.DataFrame(frame)[valid])
+        parsed = self._parsed(pd.DataFrame(frame)[valid])
+        times = np.full(len(valid), "NaT", parsed.dtype)
+        times[valid] = parsed
         return times[1:]
 
     def _parsed(self, frame: pd.DataFrame) -> Shaped[np.ndarray, " row"]:
-        table, unit = Table(frame, "", lenient=True), f"{self._first.dtype.kind}8[us]"
+        table = Table(frame, "", lenient=True, settings=self._settings)
+        kind = self._first.dtype.kind
+        unit = "M8[ms]" if self._first.dtype == "M8[ms]" else f"{kind}8[us]"  # As `read` has them.
         with suppress(ValueError, OverflowError):
-            if unit == "m8[us]":
-                times = parse_times(table, self.names[0], self._settings).shown
+            if kind == "m":
+                times = parse_times(table, self.names[0]).shown
             else:
-                columns = Columns(table, self._settings, Notes(), self.names[1:])
-                found = columns.take_time(self.names[0])
+                found = Columns(table, self.names[1:]).take_time(self.names[0])
                 assert found
                 times = found[1].shown
-            if times.dtype.kind == unit[0] and times[0] == self._first:
+            if times.dtype.kind == kind and times[0] == self._first:
                 return times.astype(unit)
         # Some cell has spoilt the whole column. Halving finds it.
         if len(frame) <= 2:

@@ -103,7 +103,7 @@ def read_head(
     chosen = [] if positional else [names[at] for at in find(asked, names, where)]
     cells = [[cell or None for cell in row.cells + [""] * width][:width] for row in sound]
     frame = pd.DataFrame(cells, [row.stop for row in sound], names, dtype=object)
-    table = Table(frame, where, "line")
+    table = Table(frame, where, "line", settings=settings, notes=notes)
 
     filled = all(table.kind(name) is Kind.NUMBER or name in wanted.categories for name in chosen)
     plain = filled and not positional and _leaves_no_doubt(rows[0], lines, layout, settings)
@@ -114,13 +114,13 @@ def read_head(
         return None
 
     table.decimal = settings.decimal or find_decimal(layout, names, where, notes)
-    columns = Columns(table, settings, notes, free, chosen=chosen)
+    columns = Columns(table, free, chosen=chosen)
     time = None if settings.time is False else TimeColumns.take(columns)
-    if not decided and set(times) & set(columns.free):
+    if not decided and (set(times) & set(columns.free) or (time and time.in_doubt)):
         return None
-    found = _matched(table, chosen or columns.take_channels(), wanted, notes)
+    found = _matched(table, chosen or columns.take_channels(), wanted)
     values = [
-        ValueColumn(table, name, settings, wanted.categories.get(own))
+        ValueColumn(table, name, wanted.categories.get(own))
         for name, own in zip(found, wanted.names, strict=True)
     ]
     # A line such as "-,-" or "ERR,ERR" passes for units under the header. Later, it is a row.
@@ -147,7 +147,7 @@ def _leaves_no_doubt(row: Row, lines: list[str], layout: Layout, settings: Setti
     )
 
 
-def _matched(table: Table, names: list[str], wanted: Wanted, notes: Notes) -> list[str]:
+def _matched(table: Table, names: list[str], wanted: Wanted) -> list[str]:
     """The table's columns that `segment` would take for the model's, by name or by position."""
     # `select` moves values about. These say where each column came from, and whether it varies.
     places = np.arange(len(names))
@@ -155,7 +155,7 @@ def _matched(table: Table, names: list[str], wanted: Wanted, notes: Notes) -> li
     run = Series(np.stack([places, places + varies / 2]), table.where, names)
     own = Settings(columns=[*wanted.columns], inputs=[*wanted.inputs])
     for settings in (wanted.settings, own):
-        run = select(run, settings, table.where, notes)
+        run = select(run, settings, table.where, table.notes)
     return [
         names[int(at)] for part in (run.values, run.inputs) if part is not None for at in part[0]
     ]

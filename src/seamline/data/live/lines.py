@@ -4,13 +4,13 @@ import codecs
 import re
 
 from seamline.data.decode import code_page, marked_encoding
-from seamline.data.files import PACKERS
+from seamline.data.files import BINARY, PACKERS
 from seamline.data.live.chunks import not_text
 from seamline.errors import log
 
 #: Stands for a line that cannot be read. Like every such line, it holds a zero byte.
 DAMAGED = "\0"
-_BINARY = (*PACKERS, b"\x93NUM", b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MAGIC = (*PACKERS, *BINARY)
 _BREAK = re.compile(r"\r{0,2}\n|\r")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _OPENS = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
@@ -55,16 +55,14 @@ class Lines:
     def _decoded(self, chunk: bytes, last: bool) -> str:
         if self._decoder is None:
             chunk = self._first = self._first + chunk
-            if len(chunk) < 4 and not last:
+            if not last and (len(chunk) < 4 or any(magic.startswith(chunk) for magic in _MAGIC)):
                 return ""
-            if any(chunk.startswith(magic[:4]) for magic in _BINARY):
+            if chunk.startswith(_MAGIC):
                 raise not_text(self._where)
             encoding = marked_encoding(chunk[:4]) or self._encoding
-            if encoding and codecs.lookup(encoding).name in ("utf-16", "utf-32"):
+            if encoding and (name := codecs.lookup(encoding).name) in ("utf-16", "utf-32"):
                 # Without a mark, Python's incremental decoders will not take the usual byte order.
-                encoding = codecs.lookup(encoding).name + (
-                    "-be" if chunk[:1] in b"\0\xfe" else "-le"
-                )
+                encoding = name + ("-be" if chunk[:1] in b"\0\xfe" else "-le")
             errors = "replace" if encoding else "surrogateescape"
             self._decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors)
         return self._decoder.decode(chunk, last)
@@ -74,10 +72,8 @@ class Lines:
         if re.search(rb"[\0-\x08\x0e-\x1f]", data):  # Rubbish must not choose the code page.
             return DAMAGED
         if self._page is None:
-            self._page = code_page(data)
-            log.warning(
-                "%s: read as %s. If names look wrong, set data.encoding.", self._where, self._page
-            )
+            self._page, remark = code_page(data)
+            log.warning("%s: %s", self._where, remark)
         return data.decode(self._page, "replace")
 
     def _joined(self, lines: list[str], last: bool) -> list[str]:

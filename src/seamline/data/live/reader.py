@@ -42,7 +42,6 @@ class LogReader:
     ) -> None:
         self._where, self._wanted = where, Wanted(columns, inputs, categories, settings)
         self._head: Head | None = None
-        self._search: HeadSearch | None = None
         self._bare, self._gappy = 0, False
         self._latest: np.generic | None = None
         self._falls: int | None = 0  # None once the time has risen.
@@ -66,7 +65,7 @@ class LogReader:
         longest = max(_LONGEST_LINE, 50 * len(self._wanted.names))
         self._lines = Lines(self._where, self._wanted.settings.encoding, longest)
         self._line = 0  # How many of the file's lines are dealt with.
-        self._search = HeadSearch(self._where, self._wanted, self._head)
+        self._search: HeadSearch | None = HeadSearch(self._where, self._wanted, self._head)
 
     def _take(self, lines: list[str], last: bool) -> Iterator[Rows]:
         while True:
@@ -99,10 +98,8 @@ class LogReader:
         )
         for row, at in np.argwhere(np.isinf(values)).tolist():
             column = head.values[at]
-            cell = quote(rows[row][column.at].strip())
-            faults.setdefault(
-                row, f"{cell} in {quote(column.name)} is not a number like the others"
-            )
+            cell = f"{quote(rows[row][column.at].strip())} in {quote(column.name)}"
+            faults.setdefault(row, f"{cell} is not a number like the others")
         empty = np.isnan(values).all(axis=1)
         times = None
         if head.time:
@@ -167,7 +164,8 @@ class LogReader:
         if times.dtype.kind == "m":
             # A move back by most of a day is one forward, to the next.
             days = np.diff(times[timed] % _DAY, prepend=latest % _DAY) / _DAY < -0.5
-            times[timed] += (times[timed] < _DAY) * (latest // _DAY + np.cumsum(days)) * _DAY
+            carried = times[timed] % _DAY + (latest // _DAY + np.cumsum(days)) * _DAY
+            times[timed] = np.maximum(times[timed], carried * (times[timed] <= _DAY))
         before = np.append(latest, times[timed][:-1])
         back, risen = times[timed] < before, np.logical_or.accumulate(times[timed] > before)
         if self._falls is not None:

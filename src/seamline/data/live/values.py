@@ -1,8 +1,8 @@
 """The numbers or categories in one column of a log. A cell is read alike in any batch."""
 
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from statistics import mode
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +18,6 @@ from seamline.data.cells import (
     to_number,
 )
 from seamline.data.names import tidy
-from seamline.data.settings import Settings
 from seamline.data.table import Table
 from seamline.errors import SeamlineError, log
 from seamline.words import quote
@@ -30,15 +29,13 @@ _BAD = np.inf
 class ValueColumn:
     """Reads the column `name` as the first rows, in `head`, show that it is written."""
 
-    def __init__(
-        self, head: Table, name: str, settings: Settings, levels: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, head: Table, name: str, levels: Sequence[str] | None = None) -> None:
+        settings = head.settings
         self.name, self.at, self._where = name, list(head.frame.columns).index(name), head.where
         self._codes = {level: float(code) for code, level in enumerate(levels or ())}
         self._words, self._numbers = settings.missing_words(), settings.missing_numbers()
         cells = [cell for cell in head.frame[name].dropna() if kind_of(cell) is Kind.NUMBER]
-        units = Counter(split_number(cell)[1] for cell in cells)
-        self._unit = units.most_common(1)[0][0] if units else None
+        self._unit = mode(split_number(cell)[1] for cell in cells) if cells else None
         self._given = settings.decimal
         self._decimal = settings.decimal or proven_decimal(cells) or head.decimal
         if self._decimal is None and (unsure := [cell for cell in cells if "," in cell]):
@@ -63,10 +60,8 @@ class ValueColumn:
 
     def _number(self, cell: str) -> float:
         if "_" not in cell and not (self._decimal == "," and "." in cell):
-            try:
+            with suppress(ValueError):
                 return float(cell.replace(",", ".") if self._decimal == "," else cell)
-            except ValueError:
-                pass
         if is_missing(cell) or cell.strip().casefold() in self._words:
             return np.nan
         digits, unit = split_number(cell)
