@@ -1,5 +1,6 @@
 """What goes into `sample`, what comes out, and what it says."""
 
+import dataclasses
 import itertools
 import os
 import pickle
@@ -14,8 +15,9 @@ import torch
 from torch.distributions import Bernoulli, Normal
 
 from seamline import SeamlineError, mcmc
+from seamline.mcmc import compiled_nuts
 
-pytest.importorskip("nutpie")
+nutpie = pytest.importorskip("nutpie")
 
 SAMPLERS = ["nuts", "gibbs", "metropolis"]
 STEPS = np.random.default_rng(0).normal(np.repeat([0, 9, 3], [15, 20, 10]), 0.5)
@@ -176,6 +178,46 @@ def test_only_nuts_needs_nutpie(monkeypatch):
     with pytest.raises(SeamlineError, match=r"seamline\[mcmc\]"):
         mcmc.sample(STEPS, 3)
     assert mcmc.to_segmentation(mcmc.sample(STEPS, 3, sampler="gibbs")).changepoints == [15, 35]
+
+
+def test_a_nutpie_that_lacks_a_package_is_not_called_missing(tmp_path, monkeypatch):
+    (tmp_path / "nutpie.py").write_text("import a_package_that_it_needs")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "nutpie")
+    with pytest.raises(SeamlineError, match=r"is installed, but .*a_package_that_it_needs"):
+        mcmc.sample(STEPS, 3)
+
+
+def refuse(*_, **__):
+    raise RuntimeError("changed")
+
+
+@pytest.mark.parametrize(
+    ("fields", "methods", "fits"),
+    [
+        (["further"], {}, True),
+        ([], {"__post_init__": refuse}, False),
+        ([], {"_make_model": refuse}, False),
+    ],
+)
+def test_the_draws_do_not_depend_on_nutpies_private_class(fields, methods, fits, monkeypatch):
+    monkeypatch.setattr(compiled_nuts, "_private_class_fits", True)
+    usual = mcmc.sample(STEPS, 3, **SHORT)
+    assert compiled_nuts._private_class_fits
+    bases = (nutpie.compile_pymc.CompiledPyMCModel,)
+    changed = dataclasses.make_dataclass(
+        "Changed", fields, bases=bases, namespace=methods, frozen=True, kw_only=True
+    )
+    monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", changed)
+    found = mcmc.sample(STEPS, 3, **SHORT)
+    assert found.posterior.equals(usual.posterior) and found.sample_stats.equals(usual.sample_stats)
+    assert compiled_nuts._private_class_fits == fits
+
+
+def test_a_nutpie_that_fits_in_neither_way_is_not_called_missing(monkeypatch):
+    monkeypatch.setattr(nutpie, "sample", refuse)
+    with pytest.raises(SeamlineError, match=r"^NUTS failed in nutpie \S+ \(changed\). Use sampler"):
+        mcmc.sample(STEPS, 3, **SHORT)
 
 
 def test_a_fresh_process_is_silent_and_leaves_pytorch_alone(tmp_path):

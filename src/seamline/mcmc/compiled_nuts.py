@@ -2,12 +2,13 @@
 
 The second goes through the class that nutpie provides for PyMC's compiled models. Python would
 cost more for each gradient than the marginaliser does, and would keep chains from running at once.
-That class is not a stable interface, hence the narrow range of nutpie versions in pyproject.toml.
+That class is not a stable interface, so wherever it does not fit, the first way takes over.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import MISSING, fields
 from functools import cache
 from typing import Any
 
@@ -21,6 +22,7 @@ from seamline.mcmc.chains import Advance
 from seamline.mcmc.marginal import log_posterior
 from seamline.mcmc.optional import require
 from seamline.mcmc.segments import Segments
+from seamline.words import first_line
 
 Point = Float[np.ndarray, " dimension"]
 Points = Float[np.ndarray, "draw dimension"]
@@ -39,6 +41,7 @@ _STATS = {
 # Between modes, relocations do the long-distance travel, and deeper trees would only cost time.
 _LEG_DEPTH = 5
 _HEADER = 4
+_private_class_fits = True
 
 
 def adaptive_run(
@@ -74,16 +77,7 @@ def adaptive_run(
         reported += fresh
         advance(fresh)
 
-    compiled = require("nutpie").compiled_pyfunc.from_pyfunc(
-        len(start),
-        lambda: density,
-        lambda *seeds: keep,
-        expanded_dtypes=[start.dtype],
-        expanded_shapes=[start.shape],
-        expanded_names=["point"],
-        make_initial_point_fn=lambda seed: start.copy(),
-    )
-    return _run(compiled, rng, watch, **settings)[:2]
+    return _run(_python_model(density, keep, start), _seed(rng), watch, **settings)[:2]
 
 
 def fixed_leg(
@@ -100,62 +94,94 @@ def fixed_leg(
     purpose alone, and a metric that depended on the start would bias the draws. So that call is
     answered with the gradient that yields `widths`.
     """
-    nutpie, size = require("nutpie"), len(start)
+    global _private_class_fits
+    seed = _seed(rng)
+
+    def run(compiled: Any) -> tuple[Points, Stats]:
+        points, stats, table = _run(
+            compiled,
+            seed,
+            tune=1,  # nutpie insists on one tuning draw, which is too few to change the metric.
+            draws=length - 1,
+            maxdepth=_LEG_DEPTH,
+            step_size_adapt_method=repr(float(step_size)),
+            step_size_jitter=None,
+            store_mass_matrix=True,
+        )
+        # nutpie clips its metric to this range. From 0.16.9 it reports the square root.
+        variances = np.clip(widths**2, 1e-20, 1e20)
+        metrics = _vectors(table, "mass_matrix_inv")
+        if not any(np.allclose(each, variances, 1e-6, 0) for each in (metrics, metrics**2)):
+            raise ValueError("it did not keep the metric that it was given")
+        return points, stats
+
+    if _private_class_fits:
+        with suppress(Exception):
+            return run(_compiled_model(model, start, widths))
+    first_call = [(0.0, widths**-2)]
+
+    def density(point: Point) -> tuple[float, Point]:
+        return first_call.pop() if first_call else log_posterior(model, point.copy())
+
+    try:
+        leg = run(_python_model(density, lambda point: {"point": point.copy()}, start))
+    except Exception as error:
+        raise SeamlineError(
+            f"NUTS failed in nutpie {require('nutpie').__version__} ({first_line(error)}). "
+            "Use sampler='gibbs'."
+        ) from error
+    _private_class_fits = False
+    return leg
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**63))
+
+
+def _python_model(
+    density: Callable[[Point], tuple[float, Point]],
+    keep: Callable[[Point], dict[str, Point]],
+    start: Point,
+) -> Any:
+    return require("nutpie").compiled_pyfunc.from_pyfunc(
+        len(start),
+        lambda: density,
+        lambda *seeds: keep,
+        expanded_dtypes=[start.dtype],
+        expanded_shapes=[start.shape],
+        expanded_names=["point"],
+        make_initial_point_fn=lambda seed: start.copy(),
+    )
+
+
+def _compiled_model(model: Segments, start: Point, widths: Point) -> Any:
     header = np.array([True, model.kind, *model.values.shape])
     packed = np.concatenate([header, widths**-2, model.rounding, model.prior, model.values], None)
     density, keep = _callbacks()
-    try:
-        compiled = nutpie.compile_pymc.CompiledPyMCModel(
-            compiled_logp_func=density,
-            compiled_expand_func=keep,
-            initial_point_func=lambda seed: start.copy(),
-            user_data=packed,
-            n_expanded=size,
-            shape_info=(["point"], None, [(size,)]),
-            _n_dim=size,
-            **dict.fromkeys(["dims", "shared_data", "logp_func", "expand_func"]),
-            **dict.fromkeys(["_shapes", "_coords"]),
-        )
-    except (AttributeError, TypeError) as error:
-        raise _unsupported(nutpie) from error
-    points, stats, table = _run(
-        compiled,
-        rng,
-        tune=1,  # nutpie insists on one tuning draw, which is too few to change the metric.
-        draws=length - 1,
-        maxdepth=_LEG_DEPTH,
-        step_size_adapt_method=repr(float(step_size)),
-        step_size_jitter=None,
-        store_mass_matrix=True,
-    )
-    metric = table.column("mass_matrix_inv")[length - 1].as_py()
-    # nutpie clips its metric to this range.
-    if not np.allclose(metric, np.clip(widths**2, 1e-20, 1e20), rtol=1e-6, atol=0):
-        raise _unsupported(nutpie)
-    return points, stats
-
-
-def _unsupported(nutpie: Any) -> SeamlineError:
-    return SeamlineError(
-        f"nutpie {nutpie.__version__} is not supported: pip install 'seamline[mcmc]' for a version"
-        " that is, or use sampler='gibbs'."
-    )
+    private, size = require("nutpie").compile_pymc.CompiledPyMCModel, len(start)
+    # The other fields are for PyMC's own use, and differ between versions.
+    given: dict[str, Any] = {each.name: None for each in fields(private) if each.default is MISSING}
+    given |= {
+        "compiled_logp_func": density,
+        "compiled_expand_func": keep,
+        "initial_point_func": lambda seed: start.copy(),
+        "user_data": packed,
+        "n_expanded": size,
+        "shape_info": (["point"], None, [(size,)]),
+        "_n_dim": size,
+    }
+    return private(**given)
 
 
 def _run(
-    compiled: Any,
-    rng: np.random.Generator,
-    watch: Callable[[], None] = lambda: None,
-    **settings: Any,
+    compiled: Any, seed: int, watch: Callable[[], None] = lambda: None, **settings: Any
 ) -> tuple[Points, Stats, Any]:
     """The points, their statistics, and nutpie's whole table. `watch` may raise to stop the run."""
-    import pyarrow  # nutpie's own dependency.
-
     running = require("nutpie").sample(
         compiled,
         chains=1,
         cores=1,
-        seed=int(rng.integers(2**63)),
+        seed=seed,
         progress_bar=False,
         return_raw_trace=True,
         blocking=False,
@@ -171,9 +197,17 @@ def _run(
         if trace is None:
             running.cancel()
     (draws,), (table,) = trace.get_arrow_trace()
-    points = pyarrow.array(draws.column("point")).flatten().to_numpy().reshape(draws.num_rows, -1)
+    points = _vectors(draws, "point")
     stats = {ours: np.array(table.column(theirs).to_pylist()) for ours, theirs in _STATS.items()}
     return points, stats, table
+
+
+def _vectors(table: Any, column: str) -> Points:
+    """Those of the draws that have one."""
+    import pyarrow  # nutpie's own dependency.
+
+    vectors = pyarrow.array(table.column(column)).drop_null()
+    return vectors.flatten().to_numpy().reshape(len(vectors), -1)
 
 
 @cache
@@ -189,7 +223,7 @@ def _callbacks() -> list[Any]:
 
 @kernel(no_cfunc_wrapper=False)
 def _density(size: int, point: Any, gradient_out: Any, value_out: Any, packed: Any) -> int:
-    """`log_posterior` of the model that `fixed_leg` packed. Returning 1 marks a divergence."""
+    """`log_posterior` of what `_compiled_model` packed. Returning 1 marks a divergence."""
     dimensions: Any = np.int64(size)
     kind, rows, channels = int(packed[1]), int(packed[2]), int(packed[3])
     body = carray(packed, _HEADER + dimensions + channels * (5 + rows))[_HEADER:]

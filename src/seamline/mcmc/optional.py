@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from seamline.errors import SeamlineError
+from seamline.words import first_line
 
 
 def require(name: str) -> Any:
@@ -22,8 +23,11 @@ def require(name: str) -> Any:
             except OSError:
                 return _import_with_spare_cache(name)
     except ImportError as error:
+        is_missing = isinstance(error, ModuleNotFoundError) and error.name in ("arviz", "nutpie")
         raise SeamlineError(
-            f"Sampling needs {name}, which did not import ({error}): pip install 'seamline[mcmc]'."
+            f"Sampling needs {error.name}. Install it with: pip install 'seamline[mcmc]'"
+            if is_missing
+            else f"{name} is installed, but does not import ({first_line(error)})."
         ) from error
 
 
