@@ -5,7 +5,7 @@ The `#:` comments are the meanings in docs/settings.md, which `make docs` writes
 """
 
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, field, make_dataclass, replace
+from dataclasses import dataclass, field, fields, make_dataclass, replace
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, get_args, get_type_hints
@@ -275,15 +275,15 @@ def still_open(models: Mapping[str, ModelConfig]) -> dict[str, ModelConfig]:
 class LoggerConfig:
     #: Which logger runs. `logger=` sets it; the other keys are for `wandb` alone.
     kind: str = "wandb"
-    #: The W&B project.
-    project: str | None = "seamline"
-    #: The W&B team or user. If unset, W&B chooses.
+    #: The W&B project. If unset, it is `WANDB_PROJECT`, or else `seamline`.
+    project: str | None = None
+    #: The W&B team or user. If unset, it is `WANDB_ENTITY`, or else W&B chooses.
     entity: str | None = None
-    #: The W&B run's name. If unset, W&B chooses.
+    #: The W&B run's name. If unset, it is `WANDB_NAME`, or else W&B chooses.
     name: str | None = None
     #: Send a picture of the first run, segmented, and one of the curve w.
     pictures: bool = True
-    #: Send the checkpoint, as an artifact.
+    #: Send the checkpoint: as an artifact, or offline as a file of the run.
     checkpoint: bool = True
 
     def __post_init__(self) -> None:
@@ -333,13 +333,19 @@ def typed(config: Any, **changes: Any) -> Any:
             plain["order"] = [_plain("" if name is None else str(name)) for name in order]
         if isinstance(periods := changes.get("periods"), Iterable) and not isinstance(periods, str):
             plain["periods"] = list(map(_plain, periods))
-        return OmegaConf.to_object(OmegaConf.merge(config, plain))
+        settings = OmegaConf.to_object(OmegaConf.merge(config, plain))
     except ConfigKeyError as error:
         raise SeamlineError(f"there is no setting {error.key!r}.") from None
     except MissingMandatoryValue as error:
         raise SeamlineError(f"{error.full_key} is ???, which means missing. Set it.") from None
     except ValidationError as error:
         raise mistyped(error) from None
+    # `+logger.group=7` adds a key that nothing would read.
+    for name in ("data", "logger"):
+        if group := getattr(settings, name, None):
+            for key in vars(group).keys() - {each.name for each in fields(group)}:
+                raise SeamlineError(f"there is no setting '{name}.{key}'.")
+    return settings
 
 
 def mistyped(error: ValidationError) -> SeamlineError:

@@ -1,25 +1,93 @@
-"""Real offline runs of Weights & Biases, read back; the CSV logger; and two real processes."""
+"""Real runs of Weights & Biases, offline and against a stand-in; and two real processes."""
 
 import json
 import os
+import shlex
+import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import wandb
-from training.wandb_files import records
+from training.wandb_files import history, records
+from training.wandb_server import Server
 
 import seamline
-from seamline.config import TrainConfig
+from seamline.cli.compose import compose
+from seamline.config import typed
 from seamline.data import simulate
 from seamline.metrics import covering
 from seamline.result import HeldOut
 from seamline.training import loggers
 
 TRAIN = Path(__file__).parents[2] / "train.py"
+CHECKPOINT = Path(__file__).parents[1] / "model/checkpoints/format-2-dynamics.ckpt"
+KEY = "0" * 40
+
+
+@pytest.fixture(scope="module")
+def listening():
+    with Server() as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def server(listening, tmp_path, monkeypatch):
+    """A new user of W&B, who works in their empty home and has the stand-in as their service."""
+    for name in [name for name in os.environ if name.startswith(("WANDB_", "XDG_", "NETRC"))]:
+        if name not in ("WANDB_ERROR_REPORTING", "WANDB_SERVICE"):
+            monkeypatch.delenv(name)
+    wandb.teardown()  # W&B keeps its settings and its login for the life of a process
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    # As the proxy, it also gets whatever a mistake would send to the real service.
+    for name in ("WANDB_BASE_URL", "HTTPS_PROXY", "https_proxy"):
+        monkeypatch.setenv(name, listening.url)
+    monkeypatch.chdir(tmp_path)
+    listening.reset()
+    yield listening
+    wandb.teardown()
+
+
+def notes(caplog):
+    return "".join(record.message for record in caplog.records if record.name == "seamline")
+
+
+def opened(*settings):
+    config = typed(compose("train", settings))
+    logger = loggers.FailsafeLogger({"taught": config}, Path("out [1]"))
+    logger.log_metrics({"elbo": -1.0}, 49)
+    return logger
+
+
+def started(*settings):
+    """The run that these settings open, once it is over."""
+    logger = opened(*settings)
+    logger.close(succeeded=True)
+    return logger._logger.experiment
+
+
+def log_labelled_model(*settings):
+    model = seamline.load(shutil.copy(CHECKPOINT, "model.ckpt"))
+    model.names = ["known", "007", r"$\no{$ <é>"]
+    model.held_out = HeldOut(np.array([[6, 1, 1], [0, 2, 0], [0, 0, 0]]), "run 2")
+    values = np.random.default_rng(0).normal(size=(60, len(model.columns)))
+    logger = opened(*settings)
+    logger.log_model(model, Path("model.ckpt"), seamline.Series(values, "run", model.columns), 50)
+    logger.close(succeeded=True)
+    wandb.teardown()  # W&B's service may write the file after the run has finished
+    return model
+
+
+def copies_of_checkpoint():
+    files = (path for path in Path().rglob("*") if path.is_file())
+    return [path for path in files if path.read_bytes() == CHECKPOINT.read_bytes()]
 
 
 def train(folder, *settings):
@@ -31,84 +99,166 @@ def train(folder, *settings):
         "trainer.max_steps=20",
         "output=out",
     ]
-    home = {"WANDB_DATA_DIR": str(folder / "staged"), "WANDB_CACHE_DIR": str(folder / "cache")}
     done = subprocess.run(
-        [*command, *settings],
-        cwd=folder,
-        env=os.environ | home,
-        capture_output=True,
-        text=True,
-        timeout=300,
+        [*command, *settings], cwd=folder, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     assert "note:" not in done.stderr and "arning" not in done.stderr
     return done.stdout
 
 
+def fit(*settings):
+    settings = ["logger=wandb", "checkpoint=model.ckpt", "periods=[]", *settings]
+    seamline.fit(simulate.runs("demo", 6), 3, overrides=settings)
+    wandb.teardown()
+
+
 @pytest.mark.parametrize("private", [False, True])
-def test_an_offline_run_holds_what_the_docs_list(private, tmp_path):
-    train(tmp_path, *(["logger.pictures=false", "logger.checkpoint=false"] if private else []))
-    (file,) = tmp_path.glob("out/wandb/offline-run-*/*.wandb")
-    logged, config, artifacts = {}, {}, []
-    for record in records(file):
-        for item in record.history.item:
-            logged[item.key or item.nested_key[0]] = json.loads(item.value_json)
-        for item in record.config.update:
-            config[item.key] = json.loads(item.value_json)
-        artifacts += [record.artifact] if record.HasField("artifact") else []
+def test_an_offline_run_holds_what_the_docs_list(private, server, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    sent = [f"logger.{key}={not private}" for key in ("pictures", "checkpoint")]
+    fit("output=out", "trainer.max_steps=20", *sent)
+    assert (notes(caplog), server.requests) == ("", 0)
+    (file,) = Path().glob("out/wandb/offline-run-*/*.wandb")
+    logged = {key: value for row in history(file) for key, value in row.items()}
+    updates = [item for record in records(file) for item in record.config.update]
+    config = {item.key: json.loads(item.value_json) for item in updates}
     terms = [logged[f"elbo/{name}"] for name in ("emission", "transition", "entropy", "path")]
     assert sum(terms) == pytest.approx(logged["elbo"], abs=1e-3) and abs(terms[-1]) < 0.2
     assert [logged[f"share/{regime}"] for regime in range(3)] == pytest.approx([1 / 3] * 3, abs=0.1)
     assert logged["score/covering"] > 0.9 and config["segments"] == 3
     pictures = list(file.parent.glob("files/media/images/*.png"))
-    assert (len(pictures), "segmentation" in logged, "w" in logged) == (
-        2 * (not private),
-        not private,
-        not private,
-    )
-    assert [each.manifest.contents[0].path for each in artifacts] == (
-        [] if private else ["model.ckpt"]
-    )
+    assert len(pictures) == 2 * (not private)
+    has_model = (file.parent / "files/model.ckpt").exists()
+    assert ["segmentation" in logged, "w" in logged, has_model] == [not private] * 3
 
 
-def test_names_and_the_held_out_table_reach_wandb_as_text(tmp_path, monkeypatch, caplog):
-    for folder in ("DATA", "CACHE"):
-        monkeypatch.setenv(f"WANDB_{folder}_DIR", str(tmp_path / folder))
-    model = seamline.load(Path(__file__).parents[1] / "model/checkpoints/format-2-dynamics.ckpt")
-    model.names = ["known", "007", r"$\no{$ <é>"]
-    model.held_out = HeldOut(np.array([[6, 1, 1], [0, 2, 0], [0, 0, 0]]), "run 2")
-    values = np.random.default_rng(0).normal(size=(60, len(model.columns)))
-    config = TrainConfig()
-    config.logger.kind = "wandb"
-    logger = loggers.FailsafeLogger({"taught": config}, tmp_path)
-    logger.log_model(model, None, seamline.Series(values, "run", model.columns), step=1)
-    logger.close(succeeded=True)
-    wandb.teardown()  # W&B's service may write the file after the run has finished
+def test_charts_go_by_training_step_after_a_resume_too(server):
+    often = ["+trainer.log_every_n_steps=5", "logger.pictures=false"]
+    fit("output=first", "trainer.max_steps=10", *often)
+    fit("output=second", "trainer.max_steps=20", "resume=true", *often)
+    for folder, steps in [("first", [4, 9]), ("second", [14, 19])]:
+        (file,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+        (axis,) = {it.metric.step_metric for it in records(file) if it.metric.glob_name == "*"}
+        assert [row[axis] for row in history(file) if "elbo" in row] == steps
+        assert history(file)[-1][axis] == steps[-1] + 1
 
-    assert "the logger failed" not in caplog.text
-    (file,) = tmp_path.glob("wandb/offline-run-*/*.wandb")
-    updates = [item for record in records(file) for item in record.summary.update]
-    summary = {item.key: json.loads(item.value_json) for item in updates}
+
+def test_an_offline_run_syncs_whole_from_elsewhere(server, monkeypatch, caplog):
+    model = log_labelled_model()
+    Path("model.ckpt").write_text("a later model")
+    note = notes(caplog)
+    assert "not logged in" in note and server.requests == 0
+    folder = Path(shlex.split(note.partition("wandb sync")[2])[0])
+    assert [path.absolute() for path in copies_of_checkpoint()] == [
+        folder.absolute() / "files/model.ckpt"
+    ]
+    assert not list(Path().rglob("staging/*"))
+
+    moved = folder.rename(folder.name)
+    shutil.rmtree("out [1]")
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    subprocess.run([sys.executable, "-m", "wandb", "sync", moved], check=True, timeout=100)
+    assert server.files["model.ckpt"] == CHECKPOINT.read_bytes()
+    summary = json.loads(server.files["wandb-summary.json"])
     assert summary["names"] == model.names
     assert (summary["held_out/accuracy"], summary["held_out/source"]) == (0.8, "run 2")
-    (table,) = file.parent.glob("files/media/table/**/*.json")
-    assert json.loads(table.read_text()) == {
+    assert json.loads(server.files[summary["held_out/confusion"]["path"]]) == {
         "columns": ["known", *(f"found: {name}" for name in model.names)],
         "data": [["known", 6, 1, 1], ["007", 0, 2, 0]],
     }
-    assert len(list(file.parent.glob("files/media/images/segmentation*.png"))) == 1
+    (picture,) = summary["segmentation"]["filenames"]
+    assert server.files[picture].startswith(b"\x89PNG")
 
 
-def test_wandb_is_online_only_with_a_key(tmp_path, monkeypatch):
-    monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
-    monkeypatch.setenv("WANDB_BASE_URL", "http://localhost:1")
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert loggers.wandb_mode() == "offline"
-    (tmp_path / "netrc").write_text("machine localhost:1 login user password none")
-    assert loggers.wandb_mode() == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert loggers.wandb_mode() == "offline"
+def test_an_online_run_sends_an_artifact_and_keeps_no_copy(server, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    log_labelled_model("logger.pictures=false")
+    assert not notes(caplog)
+    assert f"model-{server.run['name']}" in server.artifacts
+    assert server.files["artifact/model.ckpt"] == CHECKPOINT.read_bytes()
+    assert copies_of_checkpoint() == [Path("model.ckpt")]
+
+
+NETRC = "machine {host} login user password {key}"
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "variables", "note"),
+    [
+        ("_netrc", NETRC, {}, None),
+        (".netrc", NETRC, {}, None),
+        ("keys", NETRC, {"NETRC": "~/keys"}, None),
+        (".config/wandb/settings", "[default]\napi_key = {key}", {}, None),
+        (".netrc", NETRC.replace("{host}", "another"), {}, "not logged in"),
+        (".netrc", "", {"WANDB_API_KEY": "short"}, "WANDB_API_KEY invalid"),
+    ],
+)
+def test_wandb_says_who_is_logged_in(server, monkeypatch, caplog, file, text, variables, note):
+    Path(file).parent.mkdir(parents=True, exist_ok=True)
+    Path(file).write_text(text.format(host=server.host, key=KEY))
+    Path(file).chmod(0o644)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    started()
+    if note:
+        assert note in notes(caplog) and "wandb sync" in notes(caplog) and server.requests == 0
+    else:
+        assert not notes(caplog) and server.history[0]["elbo"] == -1
+
+
+def test_the_callers_login_counts_and_their_run_stays_open(server, monkeypatch, caplog):
+    # A key that is given without its host is for W&B's own, whatever WANDB_BASE_URL says.
+    session = wandb.setup(wandb.Settings(api_key=KEY, base_url=server.url))
+    assert session.settings.base_url == server.url
+    monkeypatch.setenv("WANDB_BASE_URL", f"{server.url}/another")
+    with wandb.init(project="theirs") as theirs:
+        ours = started()
+        assert (ours.offline, ours.settings.base_url, notes(caplog)) == (False, server.url, "")
+        assert wandb.run is theirs
+
+
+def test_the_public_login_stands_in_for_the_private_one(server, monkeypatch):
+    monkeypatch.setattr("wandb.sdk.lib.wbauth.authenticate_session", lambda changed: None)
+    asked = []
+    monkeypatch.setattr("wandb.login", lambda **how: asked.append(how))
+    assert started().offline and asked == [{"prompt": False, "verify": False}]
+
+
+def test_a_refused_key_keeps_the_run_offline(server, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    server.status = 401
+    assert started().offline and server.requests
+    assert "cannot be used" in notes(caplog) and KEY not in notes(caplog)
+
+
+def test_settings_overrule_wandbs_variables_which_overrule_the_defaults(server, monkeypatch):
+    Path("wandb").mkdir()
+    Path("wandb/settings").write_text("[default]\nmode = offline")  # as `wandb offline` does
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    monkeypatch.setenv("WANDB_PROJECT", "")
+    assert started().project == "seamline"
+    names = ("PROJECT", "ENTITY", "NAME", "RUN_GROUP", "RUN_ID", "DIR")
+    for number, name in enumerate(names):
+        monkeypatch.setenv(f"WANDB_{name}", str(number))
+    monkeypatch.setenv("WANDB_TAGS", "6,b")
+    run = started()
+    assert [run.project, run.entity, run.name, run.group, run.id] == list("01234")
+    assert run.tags == ("6", "b") and list(Path("5/wandb").glob("offline-run-*-4"))
+    run = started("logger.project=seamline", "logger.entity=8", "logger.name=7")
+    assert (run.project, run.entity, run.name, server.requests) == ("seamline", "8", "7", 0)
+
+
+def test_a_disabled_wandb_gets_nothing(server, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    log_labelled_model("logger.pictures=false")
+    assert (notes(caplog), copies_of_checkpoint()) == ("", [Path("model.ckpt")])
+
+
+@pytest.mark.parametrize("key", ["logger.group", "data.colums"])
+def test_an_added_key_that_nothing_reads_is_refused(key):
+    with pytest.raises(seamline.SeamlineError, match=f"no setting '{key}'"):
+        typed(compose("train", [f"+{key}=7"]))
 
 
 def test_a_failing_logger_does_not_end_training(tmp_path, monkeypatch, caplog):

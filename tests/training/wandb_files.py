@@ -1,5 +1,7 @@
 """Reading back an offline run of Weights & Biases."""
 
+import json
+
 from wandb.proto import wandb_internal_pb2
 
 
@@ -15,3 +17,9 @@ def records(path):
         if kind in (1, 4):
             yield wandb_internal_pb2.Record.FromString(pending)
             pending = b""
+
+
+def history(path):
+    """What each call logged. Of a picture or a table, only the last part is kept."""
+    rows = (record.history.item for record in records(path) if record.HasField("history"))
+    return [{it.key or it.nested_key[0]: json.loads(it.value_json) for it in row} for row in rows]

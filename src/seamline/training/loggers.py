@@ -1,21 +1,20 @@
 """A record of training in Weights & Biases or a CSV file. No failure of it ends training."""
 
 import json
-import netrc
 import os
+import shlex
+import shutil
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 import torch
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
 from seamline.chain import OrderedPrior
-from seamline.config import TrainConfig
+from seamline.config import LoggerConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import log
 from seamline.model import Model
@@ -24,6 +23,7 @@ from seamline.training.held_out_score import Score
 from seamline.words import first_line
 
 _PATIENCE_SECONDS = 20
+_STEP = "trainer/global_step"
 
 
 class FailsafeLogger(Logger):
@@ -40,7 +40,11 @@ class FailsafeLogger(Logger):
         """Opened at the first entry, so that a run which is refused leaves nothing."""
         if self._config.logger.kind == "csv":
             return CSVLogger(self._folder, name="", version="")
-        return WandbLogger(experiment=_wandb_run(self._config, self._folder), save_dir=self._folder)
+        run = _wandb_run(self._config.logger, self._folder)
+        # W&B's own step counts the entries. Lightning sets this axis only in runs that it opens.
+        run.define_metric(_STEP)
+        run.define_metric("*", step_metric=_STEP)
+        return WandbLogger(experiment=run, save_dir=self._folder)
 
     @rank_zero_only
     def _attempt(self, entry: Callable[[], object], last: bool = False) -> None:
@@ -81,7 +85,7 @@ class FailsafeLogger(Logger):
         def send() -> None:
             experiment, prior = self._logger.experiment, model._network.prior
             if path and self._config.logger.checkpoint:
-                experiment.log_artifact(str(path), name=f"model-{experiment.id}", type="model")
+                _send_checkpoint(experiment, path)
             if path:
                 experiment.summary["checkpoint_path"] = str(path.absolute())
             experiment.summary["names"] = model.names
@@ -92,7 +96,7 @@ class FailsafeLogger(Logger):
                 columns = ["known", *(f"found: {name}" for name in model.names)]
                 pairs = zip(model.names, held.confusion.tolist(), strict=True)
                 rows = [[name, *found] for name, found in pairs if any(found)]
-                self._logger.log_table("held_out/confusion", columns, rows, step=step)
+                _send_table(experiment, "held_out/confusion", columns, rows, step)
             if not self._config.logger.pictures:
                 return
             (result,) = model._results(model._matched(run), self._config.partial)
@@ -111,45 +115,88 @@ class FailsafeLogger(Logger):
             self._attempt(lambda: logger.experiment.finish(exit_code=int(not succeeded)), last=True)
 
 
-def _wandb_run(config: TrainConfig, folder: Path) -> Any:
+def _wandb_run(config: LoggerConfig, folder: Path) -> Any:
     """A run of its own, so that one which the caller has open is left alone."""
     import wandb
 
-    def start(mode: Any) -> Any:
-        settings = wandb.Settings(
-            silent=True,
-            console="off",
-            save_code=False,
-            init_timeout=_PATIENCE_SECONDS,
-            finish_timeout=3 * _PATIENCE_SECONDS,
-        )
-        place = {key: getattr(config.logger, key) for key in ("project", "entity", "name")}
-        return wandb.init(**place, dir=folder, mode=mode, reinit="create_new", settings=settings)
-
-    folder.mkdir(parents=True, exist_ok=True)
-    mode = wandb_mode()
+    settings = _wandb_settings(config, folder)
+    Path(settings.root_dir).expanduser().mkdir(parents=True, exist_ok=True)
+    if settings.mode in ("offline", "dryrun", "disabled"):
+        return wandb.init(settings=settings)
     try:
-        return start(mode)
-    except wandb.Error:
-        if mode != "online":
-            raise
-        log.warning("Weights & Biases cannot be reached, so this run is kept offline.")
-        return start("offline")
+        if _is_logged_in(settings.base_url):
+            return wandb.init(settings=settings)
+        reason = "you are not logged in to Weights & Biases"
+    except wandb.Error as error:
+        reason = f"Weights & Biases cannot be used ({first_line(error)})"
+    run = wandb.init(mode="offline", settings=settings)
+    place = shlex.quote(str(Path(run.dir).parent))
+    log.warning("%s, so this run is kept offline. To send it later: wandb sync %s", reason, place)
+    return run
 
 
-def wandb_mode() -> str:
-    """Online only with a key at hand, since W&B would otherwise ask for one."""
+def _wandb_settings(config: LoggerConfig, folder: Path) -> Any:
+    """Each overrules the last: our defaults, W&B's settings and variables, and `logger.*`."""
+    import wandb
+    from wandb.sdk.wandb_setup import singleton
+
+    settings = wandb.Settings(
+        root_dir="",
+        silent=True,
+        console="off",
+        save_code=False,
+        init_timeout=_PATIENCE_SECONDS,
+        finish_timeout=3 * _PATIENCE_SECONDS,
+    )
+    # `wandb.setup` gives the same, but it starts W&B's service for whatever mode it finds.
+    session = singleton().settings
+    settings.update_from_settings(session)
+    settings.update_from_env_vars(dict(os.environ))  # W&B itself reads them only once a process
+    if session.api_key or session.identity_token_file:
+        settings.base_url = session.base_url  # a key must go to no other server
+    settings.root_dir = settings.root_dir or str(folder)
+    settings.project = config.project or settings.project or "seamline"
+    settings.entity = config.entity or settings.entity
+    settings.run_name = config.name or settings.run_name
+    # A key among these settings would count as a new login.
+    settings.reinit, settings.api_key = "create_new", None
+    return settings
+
+
+def _is_logged_in(host: str) -> bool:
+    """Whether W&B finds a key, without which it would ask for one."""
     import wandb
 
-    # `wandb.setup` would know this too, but it starts W&B's service for whatever mode it finds.
-    settings = wandb.Settings()
-    settings.update_from_system_settings()
-    settings.update_from_env_vars(dict(os.environ))
-    if settings.mode != "online":
-        return settings.mode
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return "online"
-    with suppress(OSError, netrc.NetrcParseError):
-        if urlparse(settings.base_url).netloc in netrc.netrc(os.environ.get("NETRC")).hosts:
-            return "online"
-    return "offline"
+    try:
+        from wandb.sdk.lib.wbauth import authenticate_session
+
+        found = authenticate_session(host=host, source="", prompt=False, update_session=False)
+    except (ImportError, TypeError):
+        # The public way greets the user, and says no while the caller has a run open.
+        return wandb.run is not None or wandb.login(prompt=False, verify=False)
+    return found is not None
+
+
+def _send_checkpoint(run: Any, path: Path) -> None:
+    """Online as an artifact, and offline as a file of the run.
+
+    An offline artifact is a path into this machine's staging folder, where nothing clears it away.
+    """
+    import wandb
+
+    if run.offline:
+        copy = shutil.copyfile(path, Path(run.dir, "model.ckpt"))  # `save` alone would link to it
+        run.save(copy, base_path=run.dir, policy="end", glob=False)
+    elif not run.disabled:
+        artifact = wandb.Artifact(f"model-{run.id}", type="model")
+        artifact.add_file(str(path), skip_cache=True)
+        run.log_artifact(artifact)
+
+
+def _send_table(run: Any, key: str, columns: list[Any], rows: list[Any], step: int) -> None:
+    import wandb
+
+    table = wandb.Table(columns=columns, data=rows)
+    if run.offline:
+        table.bind_to_run(run, key, step)  # or else W&B makes an artifact of it too
+    run.log({key: table, _STEP: step})
