@@ -139,6 +139,7 @@ def test_a_clock_passes_midnight_at_a_missing_row_or_at_24(write, midnight):
     ("name", "seconds", "decimals"),
     [
         ("timestamp", 3600, 10),
+        ("time", 18_000, 10),
         ("timestamp", 43_200, 1),
         ("Time (UTC)", 60, 5),
         ("Zeit", 1, 10),

@@ -22,7 +22,8 @@ _FLAGS = r"(?:is )?(?:change ?points?|cp|boundary)"
 # As 1960 is headed by R, the FAO and the World Bank. The range keeps most wavelengths out.
 _YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?(17[5-9]\d|1[89]\d\d|20\d\d|2100)(?:\.0| \[YR\d{4}\])?")
 #: Loggers' intervals, in seconds. As fractions of a day, none is a usual step of elapsed seconds.
-_INTERVALS = [*np.outer([1, 60], [1, 2, 5, 10, 15, 20, 30]).flat, 3600, 7200, 14_400, 28_800]
+_INTERVALS = [*np.outer([1, 60], [1, 2, 5, 10, 15, 20, 30]).flat]
+_INTERVALS += [3600 * hours for hours in range(1, 24) if hours % 3]
 
 
 @lru_cache(maxsize=4096)
