@@ -29,9 +29,14 @@ def made(name, seed=0):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_ordinary_kind_is_right(name):
-    cases = [made(name, seed) for seed in range(5)]
-    found = [exact.segment(case.series).changepoints for case in cases]
-    assert sum(case.is_met_by(own) for case, own in zip(cases, found, strict=True)) >= 4, found
+    def miss(seed):
+        case = made(name, seed)
+        found = exact.segment(case.series).changepoints
+        return [] if case.is_met_by(found) else [(seed, found)]
+
+    # Four of five must be right, so the fifth matters only after a miss.
+    missed = [each for seed in range(4) for each in miss(seed)]
+    assert not missed or len(missed + miss(4)) == 1, missed
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
