@@ -100,7 +100,8 @@ def test_mixture_sums_have_the_gradient_of_their_definition():
     assert torch.autograd.gradcheck(log_sums, inputs)
 
 
-def test_autoregression_integrates_missing_cells_out():
+@pytest.mark.parametrize("training", [False, True])
+def test_autoregression_integrates_missing_cells_out(training):
     torch.manual_seed(0)
     part = Autoregression(channels=3, lags=1, regimes=1)
     part.noise.copy_(torch.tensor([[1.0, 0, 0], [0.8, 0.5, 0], [-0.3, 0.4, 2]]))
@@ -108,7 +109,8 @@ def test_autoregression_integrates_missing_cells_out():
     part.weights.normal_()
     lags, values = torch.randn(2, 8, 3)
     seen = torch.tensor([[row >> bit & 1 for bit in range(3)] for row in range(8)]).bool()
-    found = part(lags, values, seen)[:, 0].detach()
+    with torch.set_grad_enabled(training):
+        found = part(lags, values, seen)[:, 0].detach()
     means = (part.weights[0, :, 0] + lags @ part.weights[0, :, 1:].T).numpy()
     shape, dof = (part.noise[0] @ part.noise[0].T).numpy(), 2 + np.exp(3.5)
     assert found[0] == 0

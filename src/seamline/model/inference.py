@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import repeat
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
@@ -18,9 +19,11 @@ from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.elbo import terms_at
 from seamline.model.gradual import temper_transitions
+from seamline.model.memo import weights_fixed
 from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
+from seamline.model.scaling import Run
 from seamline.model.strengths import strengths
 from seamline.scores import label_changepoints
 
@@ -112,7 +115,9 @@ def _is_fragment(network: Network, partial: bool) -> bool:
 
 
 def chunk_rows(network: Network) -> int:
-    return max(16, network.reach, CHUNK // network.numbers_a_row())
+    shortcut = network.shortcut()
+    numbers = shortcut.numbers_a_row if shortcut else network.numbers_a_row()
+    return max(16, network.reach, CHUNK // numbers)
 
 
 def _with_margins(network: Network, length: int, first: int, last: int) -> Int[Tensor, " row"]:
@@ -124,39 +129,53 @@ def score_runs(
     network: Network, series: list[Series], partial: bool, from_first_row: bool = False
 ) -> tuple[LogLik, Tensor, States | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
-    sizes, size = network.architecture, chunk_rows(network)
+    sizes = network.architecture
     runs = [network.scaled(each, _is_fragment(network, partial), from_first_row) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = torch.zeros(*shape, sizes.state) if network.shows_states else None
-    chunks = [
-        (index, first, min(first + size, len(run)))
-        for index, run in enumerate(runs)
-        for first in range(0, len(run), size)
-    ]
-    for group in _groups([last - first for _, first, last in chunks], size):
-        taken = [chunks[at] for at in group]
-        rows = [_with_margins(network, len(runs[index]), *span) for index, *span in taken]
-        given = Observations.join(
-            [network.observe(runs[at[0]], own) for at, own in zip(taken, rows, strict=True)]
-        ).to(network.temper.device)
-        mean, log_std = network.encoder(given.values, given.seen)
-        padded = pad_sequence(rows, batch_first=True)
-        relative, top = expected_log_lik(network, given, padded, mean, log_std)
-        for at, ((index, first, last), own) in enumerate(zip(taken, rows, strict=True)):
-            inner = slice(first - int(own[0]), last - int(own[0]))
-            if not relative[at, inner].isfinite().all():
-                raise SeamlineError(
-                    f"{series[index].name}: the model gives no finite likelihood near row {first}. "
-                    "Check that the units are those of the training data."
-                )
-            log_lik[index, first:last], common[index, first:last] = (
-                relative[at, inner],
-                top[at, inner],
-            )
-            if states is not None:
-                states[index, first:last] = mean[at, inner].cpu()
+    with weights_fixed({}):
+        size = chunk_rows(network)
+        chunks = [
+            (index, first, min(first + size, len(run)))
+            for index, run in enumerate(runs)
+            for first in range(0, len(run), size)
+        ]
+        for group in _groups([last - first for _, first, last in chunks], size):
+            taken = [chunks[at] for at in group]
+            found = _score_chunks(network, [(runs[at], first, last) for at, first, last in taken])
+            for (index, first, last), (relative, top, mean) in zip(taken, found, strict=True):
+                if not np.isfinite(relative.numpy(force=True)).all():
+                    raise SeamlineError(
+                        f"{series[index].name}: the model gives no finite likelihood near row "
+                        f"{first}. Check that the units are those of the training data."
+                    )
+                log_lik[index, first:last], common[index, first:last] = relative, top
+                if states is not None and mean is not None:
+                    states[index, first:last] = mean.cpu()
     return log_lik, common, states
+
+
+def _score_chunks(
+    network: Network, chunks: Sequence[tuple[Run, int, int]]
+) -> Iterator[tuple[Float[Tensor, "row regime"], Float[Tensor, " row"], Tensor | None]]:
+    """As `score_runs`, for each chunk. A shortcut gives no states."""
+    if shortcut := network.shortcut():
+        scores = shortcut([(run, np.arange(first, last)) for run, first, last in chunks])
+        lengths = [last - first for _, first, last in chunks]
+        relative, top = (each.split(lengths) for each in tempered(network, *scores))
+        yield from zip(relative, top, repeat(None))
+        return
+    rows = [_with_margins(network, len(run), first, last) for run, first, last in chunks]
+    given = Observations.join(
+        [network.observe(run, own) for (run, _, _), own in zip(chunks, rows, strict=True)]
+    ).to(network.temper.device)
+    mean, log_std = network.encoder(given.values, given.seen)
+    padded = pad_sequence(rows, batch_first=True)
+    log_lik, best = expected_log_lik(network, given, padded, mean, log_std)
+    for at, ((_, first, last), own) in enumerate(zip(chunks, rows, strict=True)):
+        inner = slice(first - int(own[0]), last - int(own[0]))
+        yield log_lik[at, inner], best[at, inner], mean[at, inner]
 
 
 def expected_log_lik(
@@ -166,11 +185,18 @@ def expected_log_lik(
     mean: States,
     log_std: States,
 ) -> tuple[LogLik, Float[Tensor, "batch time"]]:
-    """As `score_runs`, over the encoder's states. A row with too little to go on has NaN."""
+    """As `tempered`, over the encoder's states."""
     total = _averaged(network, given, mean, log_std, network.state_noise(rows, mean))
-    top = total.amax(2)
-    relative = (total - top[..., None]) * network.temper
     scored = given.latent & given.seen[..., -network.architecture.channels :].any(2)
+    return tempered(network, total, scored)
+
+
+def tempered(
+    network: Network, total: Float[Tensor, "*row regime"], scored: Bool[Tensor, "*row"]
+) -> tuple[Float[Tensor, "*row regime"], Float[Tensor, "*row"]]:
+    """As `score_runs`. The largest is NaN where a row has too little to go on."""
+    top = total.amax(-1)
+    relative = (total - top[..., None]) * network.temper
     return relative.cpu(), top.where(scored, torch.nan).cpu()
 
 

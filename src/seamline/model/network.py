@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -20,6 +20,17 @@ from seamline.model.scaling import Run, Scaling
 from seamline.model.start import InitialPath, Start
 
 Rows = Int[np.ndarray, " time"]
+
+
+class Shortcut(Protocol):
+    """A family's faster way to the scores that its parts give, for parts that have no reach."""
+
+    numbers_a_row: int
+
+    def __call__(
+        self, pieces: Sequence[tuple[Run, Rows]]
+    ) -> tuple[Float[Tensor, "row regime"], Bool[Tensor, " row"]]:
+        """The pieces end to end: the ELBO's terms in all, and which rows have enough to go on."""
 
 
 class Network(nn.Module, ABC):
@@ -118,6 +129,10 @@ class Network(nn.Module, ABC):
     @abstractmethod
     def state_noise(self, rows: Int[Tensor, "batch time"], mean: States) -> Sequence[States | None]:
         """The draws that a row's log-likelihood is averaged over. None stands for the mean."""
+
+    def shortcut(self) -> Shortcut | None:
+        """For the weights as they are now, if the family has one for these parts."""
+        return None
 
     def optimism(self, rows: int) -> float:
         """How much better a row scores for having been among so many training rows."""

@@ -13,6 +13,8 @@ from seamline.model.scaling import Run
 
 #: The most windows that a codebook is fitted to.
 MOST_WINDOWS = 16_384
+#: Added to the spread that a window is standardised by, which may be none.
+LEAST_SPREAD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,31 @@ class Windows:
     def observed(self) -> int:
         return self.views * self.view_size + (2 * self.lags + 1) * self.channels
 
+    @property
+    def nearby(self) -> Int[np.ndarray, " near"]:
+        """From a row to those before and after it, the farthest first, and to itself."""
+        distances = np.arange(self.lags, 0, -1)
+        return np.concatenate([-distances, distances, [0]])
+
+    @property
+    def pools(self) -> tuple[Int[np.ndarray, "width point"], list[int]]:
+        """From a row to the first that each point averages; and how many, at each width."""
+        widths = np.array(self.widths)[:, None]
+        firsts = np.arange(self.points) * widths // self.points - widths // 2
+        return firsts, [max(1, width // self.points) for width in self.widths]
+
     def __call__(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
         # The indices are worked out in NumPy, whose calls cost far less than PyTorch's.
         at, widest = rows.numpy()[:, None], max(self.widths)
-        around = _mirrored(at + np.arange(widest) - widest // 2, len(run))
+        around = mirrored(at + np.arange(widest) - widest // 2, len(run))
         shape = (len(rows), len(self.widths), self.points, self.channels)
         plain = self._pool(_taken(run.values, around)).view(shape)
         centred = plain - plain.mean(2, keepdim=True)
-        standard = centred / (centred.square().mean((2, 3), keepdim=True).sqrt() + 1e-4)
+        standard = centred / (centred.square().mean((2, 3), keepdim=True).sqrt() + LEAST_SPREAD)
         points_seen, latent = self._coverage(run.seen.numpy().take(around, 0))
 
-        # Before the row and after it, the farthest first; a side counts only if it is whole.
-        distances = np.arange(self.lags, 0, -1)
-        nearby = _mirrored(at + np.concatenate([-distances, distances, [0]]), len(run))
+        # A side counts only if it is whole.
+        nearby = mirrored(at + self.nearby, len(run))
         nearby_seen = run.seen.numpy().take(nearby, 0)
         nearby_seen[at[:, 0] < self.lags, : self.lags] = False
         nearby_seen[at[:, 0] >= len(run) - self.lags, self.lags : -1] = False
@@ -84,8 +98,11 @@ class Windows:
         return observed[..., : self.views * self.view_size].unflatten(-1, (self.views, -1))
 
     def side_of(self, observed: Tensor, side: int) -> Float[Tensor, "*row lag_channel"]:
-        """The rows before the observation's own (side 0) or after it (side 1)."""
-        first = self.views * self.view_size + side * self.lags * self.channels
+        """The rows before the observation's own (side 0) or after it (side 1).
+
+        Like `row_of`, it counts from the end, so the views may be left off.
+        """
+        first = -((2 - side) * self.lags + 1) * self.channels
         return observed[..., first : first + self.lags * self.channels]
 
     def row_of(self, observed: Tensor) -> Float[Tensor, "*row channel"]:
@@ -100,10 +117,8 @@ class Windows:
     def _pooling(self) -> Float[Tensor, "row point"]:
         widest = max(self.widths)
         pooling = torch.zeros(widest, len(self.widths), self.points)
-        for index, width in enumerate(self.widths):
-            for point in range(self.points):
-                first = widest // 2 - width // 2 + point * width // self.points
-                count = max(1, width // self.points)
+        for index, (firsts, count) in enumerate(zip(*self.pools, strict=True)):
+            for point, first in enumerate((widest // 2 + firsts).tolist()):
                 pooling[first : first + count, index, point] = 1 / count
         return pooling.flatten(1)
 
@@ -112,6 +127,6 @@ def _taken(table: Float[Tensor, "row column"], rows: Int[np.ndarray, "time near"
     return torch.from_numpy(table.numpy().take(rows, 0))
 
 
-def _mirrored(rows: Int[np.ndarray, "*shape"], length: int) -> Int[np.ndarray, "*shape"]:
+def mirrored(rows: Int[np.ndarray, "*shape"], length: int) -> Int[np.ndarray, "*shape"]:
     """Rows past either end, reflected back into the run."""
     return np.maximum(length - 1 - abs(length - 1 - abs(rows)), 0)

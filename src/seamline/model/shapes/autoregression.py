@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from seamline.model.densities import log_student
@@ -90,10 +90,25 @@ def _of_missing(
     missing: Bool[Tensor, "row channel"],
 ) -> tuple[Float[Tensor, "row regime"], Float[Tensor, "row regime"]]:
     """What integrating out missing cells takes from the squared length and the log determinant."""
-    patterns, pattern = missing.unique(dim=0, return_inverse=True)
-    columns = root.double() * patterns[:, None, None, :]
+    patterns, pattern = _distinct(missing)
+    columns = root.double()
+    # Only missing cells' columns count. Training takes all, as fewer would move seeded results.
+    if not torch.is_grad_enabled():
+        patterns, cells = patterns.byte().topk(int(patterns.sum(1).max()))
+        patterns, columns = patterns.bool(), columns[:, :, cells].permute(2, 0, 1, 3)
+    columns = columns * patterns[:, None, None, :]
     block = columns.mT @ columns + (~patterns).double().diag_embed()[:, None]
     factor = torch.linalg.cholesky_ex(block).L
     basis = torch.linalg.solve_triangular(factor, columns.mT, upper=False).to(root.dtype)
     explained = (basis[pattern] @ white.permute(2, 0, 1)[..., None]).square().sum((2, 3))
     return explained, factor.diagonal(dim1=2, dim2=3).log().sum(2).to(root.dtype)[pattern]
+
+
+def _distinct(
+    rows: Bool[Tensor, "row channel"],
+) -> tuple[Bool[Tensor, "pattern channel"], Int[Tensor, " row"]]:
+    """As `unique(dim=0)` with its inverse, which takes several microseconds a row."""
+    packed = np.ascontiguousarray(np.packbits(rows.numpy(force=True), axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[firsts], torch.from_numpy(inverse).to(rows.device)

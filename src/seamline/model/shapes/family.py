@@ -8,10 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from seamline.model.memo import of_weights
 from seamline.model.network import Network, Rows
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
 from seamline.model.scaling import Run
+from seamline.model.shapes.parts import ProjectionEncoder, VocabularyTransition, WindowEmission
+from seamline.model.shapes.scorer import Scorer
+from seamline.model.shapes.trends import TrendEmission
 from seamline.model.start import InitialPath, Start
 from seamline.model.windows import MOST_WINDOWS
 
@@ -68,6 +72,19 @@ class Shapes(Network):
 
     def state_noise(self, rows: Int[Tensor, "batch time"], mean: States) -> Sequence[None]:
         return [None]  # windows pin their states down so tightly that the mean serves
+
+    @of_weights
+    def shortcut(self) -> Scorer | None:
+        """Not for subclasses of the parts, which may score in another way."""
+        encoder, transition, emission = self.parts
+        if (
+            type(encoder) is ProjectionEncoder
+            and type(transition) is VocabularyTransition
+            and (type(emission) is WindowEmission or type(emission) is TrendEmission)
+            and self.temper.is_cpu
+        ):
+            return Scorer(encoder, transition, emission)
+        return None
 
     def optimism(self, rows: int) -> float:
         """New windows lie further from the codewords than those that placed them.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
@@ -15,6 +15,7 @@ from seamline.model.memo import of_weights
 from seamline.model.parts import (
     Emission,
     Encoder,
+    Inputs,
     LogLik,
     Seen,
     States,
@@ -27,14 +28,16 @@ from seamline.model.start import Start, WindowFit
 
 #: The share of any regime's windows that may look like the data at large.
 BACKGROUND_WEIGHT = 0.25
-# It keeps subnormal numbers, which are slow, out of the mixture's products.
-_FLOOR = -40
-_FEW_ROWS = 24
+#: It keeps subnormal numbers, which are slow, out of the mixture's products.
+FLOOR = -40
 
 Codewords = Float[Tensor, "view codeword feature"]
+# Observations, of which only the rows at the end are read.
+Nearby = Float[Tensor, "row observed"]
+NearbySeen = Bool[Tensor, "row observed"]
 
 
-class _ViewMap(nn.Module):
+class ViewMap(nn.Module):
     """For each view, a fixed affine map plus an MLP that starts at zero."""
 
     matrix: Float[Tensor, "view input output"]
@@ -84,7 +87,7 @@ class ProjectionEncoder(Encoder):
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         self.windows = windows = architecture.windows
-        self.map = _ViewMap(
+        self.map = ViewMap(
             windows.views, windows.view_size, architecture.hidden, architecture.state
         )
         self.log_std = nn.Parameter(torch.full((windows.views, architecture.state), -2.0))
@@ -119,7 +122,7 @@ class _MixtureSums(torch.autograd.Function):
         for view in range(len(codewords)):
             table = features[view] @ codewords[view].T
             tops.append(table.amax(1, keepdim=True))
-            table.sub_(tops[-1]).clamp_(min=_FLOOR).exp_()
+            table.sub_(tops[-1]).clamp_(min=FLOOR).exp_()
             sums.append(table @ weights[view])
             kept += [table] if any(context.needs_input_grad) else []
         context.save_for_backward(features, codewords, weights, *kept)
@@ -138,17 +141,9 @@ class _MixtureSums(torch.autograd.Function):
         return tuple(torch.stack(each) for each in zip(*gradients, strict=True))
 
 
-def _mixture_sums(
-    features: Float[Tensor, "view row feature"],
-    codewords: Codewords,
-    weights: Float[Tensor, "view codeword sum"],
-) -> tuple[Float[Tensor, "view row sum"], Float[Tensor, "view row 1"]]:
-    """A stream's few rows fit in the cache for all views at once."""
-    if torch.is_grad_enabled() or features.shape[1] > _FEW_ROWS:
-        return _MixtureSums.apply(features, codewords, weights)
-    table = torch.bmm(features, codewords.mT)
-    top = table.amax(2, keepdim=True)
-    return torch.bmm(table.sub_(top).clamp_(min=_FLOOR).exp_(), weights), top
+def log_vote(lifts: Float[Tensor, "view *rest"]) -> Float[Tensor, "*rest"]:
+    """A regime's log density over the common one, from that ratio in each view."""
+    return torch.log((1 - BACKGROUND_WEIGHT) * lifts.mean(0) + BACKGROUND_WEIGHT)
 
 
 @register("vocabulary")
@@ -184,17 +179,16 @@ class VocabularyTransition(Transition):
 
     def forward(self, states: States) -> LogLik:
         points = _by_view(states, len(self.unit)) / self.unit
-        codewords, weights, normaliser = self._codebook()
+        codewords, weights, normaliser = self.codebook()
         lengths = points.square().sum(2, keepdim=True)
         features = torch.cat([points, lengths, torch.ones_like(lengths)], 2)
-        sums, top = _mixture_sums(features, codewords, weights)
+        sums, top = _MixtureSums.apply(features, codewords, weights)
         common = sums[..., :1].log() + top - normaliser
-        lift = (sums[..., 1:] / sums[..., :1]).mean(0)
-        log_density = common.sum(0) + torch.log((1 - BACKGROUND_WEIGHT) * lift + BACKGROUND_WEIGHT)
+        log_density = common.sum(0) + log_vote(sums[..., 1:] / sums[..., :1])
         return log_density.unflatten(0, states.shape[:2])
 
     @of_weights
-    def _codebook(
+    def codebook(
         self,
     ) -> tuple[Codewords, Float[Tensor, "view codeword sum"], Float[Tensor, "view 1 1"]]:
         size, log_common = self.centres.shape[2], self.common_logits.log_softmax(1)
@@ -222,7 +216,7 @@ class WindowDecoder(Emission):
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         self.windows = windows = architecture.windows
-        self.map = _ViewMap(
+        self.map = ViewMap(
             windows.views, architecture.state, architecture.hidden, windows.view_size
         )
         self.log_std = nn.Parameter(torch.full((windows.views, 1, 1), math.log(0.3)))
@@ -233,6 +227,19 @@ class WindowDecoder(Emission):
         self.map.initialise(fit.axes.mT, fit.mean[:, None], fit)
         self.log_std.copy_(_decoder_noise(fit).log())
         self.row_weight.fill_(fit.row_weight / fit.window_weight)
+
+    def forward(
+        self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
+    ) -> LogLik:
+        of_windows = self._of_windows(states, values, seen)
+        inputs = values[..., :0] if inputs is None else inputs
+        of_row = self.of_row(*(each.flatten(0, 1) for each in (values, seen, inputs)))
+        return (of_windows + self.row_weight * of_row).unflatten(0, states.shape[:2])
+
+    def of_row(
+        self, values: Nearby, seen: NearbySeen, inputs: Float[Tensor, "row covariate"]
+    ) -> Float[Tensor, "row regime"]:
+        raise NotImplementedError
 
     def _of_windows(self, states: States, values: Values, seen: Seen) -> Float[Tensor, "row 1"]:
         windows = self.windows
@@ -262,18 +269,17 @@ class WindowEmission(WindowDecoder):
         for side, groups in zip(self.sides, start.window_fit().sides, strict=False):
             side.initialise(groups)
 
-    def forward(self, states: States, values: Values, seen: Seen) -> LogLik:
-        windows, of_windows = self.windows, self._of_windows(states, values, seen)
-        values, seen = values.flatten(0, 1), seen.flatten(0, 1)
-        of_row = []
+    def of_row(
+        self, values: Nearby, seen: NearbySeen, inputs: Float[Tensor, "row covariate"]
+    ) -> Float[Tensor, "row regime"]:
+        windows, of_row = self.windows, []
         for side, predict in enumerate(self.sides):
             # A missing neighbour is interpolated from this cell, and would give it away.
             usable = windows.row_of(seen)
             if windows.lags:
                 usable = usable & windows.row_of(windows.side_of(seen, side))
             of_row.append(predict(windows.side_of(values, side), windows.row_of(values), usable))
-        total = of_windows + self.row_weight * torch.stack(of_row).mean(0)
-        return total.unflatten(0, states.shape[:2])
+        return torch.stack(of_row).mean(0)
 
     def log_prior(self) -> Tensor:
         return torch.stack([side.log_prior() for side in self.sides]).sum()

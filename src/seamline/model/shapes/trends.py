@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import log_student
-from seamline.model.parts import Inputs, LogLik, Seen, States, Values, register
-from seamline.model.shapes.parts import WindowDecoder
+from seamline.model.parts import register
+from seamline.model.shapes.parts import Nearby, NearbySeen, WindowDecoder
 from seamline.model.start import MOST_ATOMS, Start
 
 Cells = Float[Tensor, "row regime channel"]
@@ -67,15 +67,12 @@ class TrendEmission(WindowDecoder):
         for name, array in vars(start.trend_fit).items():
             getattr(self, name).copy_(torch.from_numpy(array))
 
-    def forward(
-        self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
-    ) -> LogLik:
-        windows, of_windows = self.windows, self._of_windows(states, values, seen)
-        values, seen = values.flatten(0, 1), seen.flatten(0, 1)
+    def of_row(
+        self, values: Nearby, seen: NearbySeen, inputs: Float[Tensor, "row covariate"]
+    ) -> Float[Tensor, "row regime"]:
+        windows, near = self.windows, 2 * self.windows.lags + 1
         # Those of the rows before and after, if the noise is correlated, and last the row's own.
-        around = (values[:, :0] if inputs is None else inputs.flatten(0, 1)).unflatten(
-            1, (2 * windows.lags + 1, 0 if inputs is None else -1)
-        )
+        around = inputs.unflatten(1, (near, inputs.shape[1] // near))
         own, scale = windows.row_of(values), self.scale * self.scale_change.exp()
         residuals = self._residuals(own, around[:, -1])
         cells = alone = self._log_density(residuals, scale / (1 - self.correlation**2).sqrt())
@@ -90,8 +87,7 @@ class TrendEmission(WindowDecoder):
                 sides.append(torch.where(usable[:, None], either, alone))
             cells = (sides[0] + sides[1]) / 2
         cells = self._with_atoms(cells, own)
-        of_row = (cells * (windows.row_of(seen) * self.weight)[:, None]).sum(2)
-        return (of_windows + self.row_weight * of_row).unflatten(0, states.shape[:2])
+        return (cells * (windows.row_of(seen) * self.weight)[:, None]).sum(2)
 
     def _residuals(
         self, values: Float[Tensor, "row channel"], covariates: Float[Tensor, "row covariate"]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from torch import Tensor
 
-from seamline.model.inference import expected_log_lik
+from seamline.model.inference import expected_log_lik, tempered
 from seamline.model.memo import Memo, weights_fixed
 from seamline.model.network import Network
 from seamline.model.scaling import Run
@@ -72,20 +73,30 @@ class Scoring:
 
     @torch.inference_mode()
     def _scores(self, run: Run, rows: Int[np.ndarray, " row"]) -> tuple[LogLik, Best]:
+        network = self._network
+        with weights_fixed(self._memos.setdefault(network.temper.device, {})):
+            if shortcut := network.shortcut():
+                log_lik, best = tempered(network, *shortcut([(run, rows)]))
+            else:
+                log_lik, best = self._by_parts(run, rows)
+        return log_lik.numpy(), best.numpy()
+
+    def _by_parts(
+        self, run: Run, rows: Int[np.ndarray, " row"]
+    ) -> tuple[Float[Tensor, "row code"], Float[Tensor, " row"]]:
         network, device, taken = self._network, self._network.temper.device, torch.from_numpy(rows)
         given = network.observe(run, taken).to(device)
-        with weights_fixed(self._memos.setdefault(device, {})):
-            if network.encoder.reach or network.encoder.stride > 1:
-                first = self._margin(rows[0] - network.encoder.reach)
-                around = network.observe(run, torch.arange(first, len(run))).to(device)
-                inner = torch.from_numpy(rows - first).to(device)
-                states = network.encoder(around.values, around.seen)
-                mean, log_std = (each.index_select(1, inner) for each in states)
-            else:
-                mean, log_std = network.encoder(given.values, given.seen)
-            places = torch.from_numpy(rows[None] + self._first)
-            log_lik, best = expected_log_lik(network, given, places, mean, log_std)
-        return log_lik.numpy()[0], best.numpy()[0]
+        if network.encoder.reach or network.encoder.stride > 1:
+            first = self._margin(rows[0] - network.encoder.reach)
+            around = network.observe(run, torch.arange(first, len(run))).to(device)
+            inner = torch.from_numpy(rows - first).to(device)
+            states = network.encoder(around.values, around.seen)
+            mean, log_std = (each.index_select(1, inner) for each in states)
+        else:
+            mean, log_std = network.encoder(given.values, given.seen)
+        places = torch.from_numpy(rows[None] + self._first)
+        log_lik, best = expected_log_lik(network, given, places, mean, log_std)
+        return log_lik[0], best[0]
 
     def _run(self, cells: Cells, seen: Seen) -> Run:
         channels = self._network.architecture.channels
