@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from seamline.cli.launch import launch
+from seamline import cli
 
 SEAMLINE = [sys.executable, "-c", "from seamline.cli import main; main()"]
 CHECKOUT = Path(__file__).parents[2]
@@ -25,6 +25,23 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def seamline(*arguments, **options):
     return subprocess.run([*SEAMLINE, *arguments], capture_output=True, text=True, **options)
+
+
+@pytest.fixture
+def here(monkeypatch, capsys, caplog):
+    """As `seamline`, without the seconds that a new process takes. Notes count as on stderr."""
+    monkeypatch.setattr(cli, "take_over", lambda: None)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")  # `launch` sets it, and this puts it back
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["seamline", *arguments])
+        caplog.clear()
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        out, err = capsys.readouterr()
+        return subprocess.CompletedProcess(arguments, ended.value.code, out, caplog.text + err)
+
+    return run
 
 
 def write_run(path, change=60, seed=0, names=("level", "state")):
@@ -42,11 +59,11 @@ def starts(folder):
     return pd.read_csv(Path(folder, "segments.csv")).start.tolist()
 
 
-def test_awkward_paths_and_names():
+def test_awkward_paths_and_names(here):
     path, output = "Läufe, [alt]/a=b (${x}).csv", "out ${y}, é"
     write_run(path, names=("Temp [°C], ${a}", "true = (x)"))
     columns, labels = "data.columns=[Temp [°C], ${a}]", "data.labels=true = (x)"
-    refused = seamline("exact", f"data.path={path}", columns)
+    refused = here("exact", f"data.path={path}", columns)
     assert "no column 'Temp [°C]', '${a}'" in refused.stderr
     columns = "data.columns=['Temp [°C], ${a}']"
     done = seamline("exact", f"data.path={path}", columns, labels, f"output={output}")
@@ -57,16 +74,14 @@ def test_awkward_paths_and_names():
     assert f"{output}/report.html" in done.stdout
 
 
-def test_help_and_cfg_write_nothing():
-    assert all(
-        name in seamline("--help").stdout for name in ("train", "segment", "exact", "sample")
-    )
-    assert "partial: false" in seamline("segment", "--help").stdout
-    assert "path: é (1).csv" in seamline("exact", "data.path=é (1).csv", "--cfg", "job").stdout
+def test_help_and_cfg_write_nothing(here):
+    assert all(name in here("--help").stdout for name in ("train", "segment", "exact", "sample"))
+    assert "partial: false" in here("segment", "--help").stdout
+    assert "path: é (1).csv" in here("exact", "data.path=é (1).csv", "--cfg", "job").stdout
     assert not entries()
 
 
-def test_argparse_may_check_each_help_text_as_in_python_3_14(monkeypatch, capsys):
+def test_argparse_may_check_each_help_text_as_in_python_3_14(monkeypatch, here):
     add = argparse.ArgumentParser.add_argument
 
     def checking(parser, *names, **options):
@@ -76,13 +91,9 @@ def test_argparse_may_check_each_help_text_as_in_python_3_14(monkeypatch, capsys
         return action
 
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checking)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")  # `launch` sets it, and this puts it back
-    with pytest.raises(SystemExit, match="0"):
-        launch("exact", ["--hydra-help"], "")
-    assert "--shell-completion,-sc : Install or Uninstall" in capsys.readouterr().out
+    assert "-sc : Install or Uninstall" in here("exact", "--hydra-help").stdout
     monkeypatch.setenv("COMP_LINE", "seamline data.pa")
-    assert launch("exact", ["--shell-completion", "query=bash"], "")
-    assert capsys.readouterr().out == "data.path=\n"
+    assert here("exact", "--shell-completion", "query=bash").stdout == "data.path=\n"
 
 
 @pytest.mark.parametrize(
@@ -100,17 +111,17 @@ def test_argparse_may_check_each_help_text_as_in_python_3_14(monkeypatch, capsys
         ("segment data.path=a.csv", "no checkpoint"),
     ],
 )
-def test_a_mistake_is_one_line_and_leaves_nothing(arguments, message):
+def test_a_mistake_is_one_line_and_leaves_nothing(arguments, message, here):
     write_run("a.csv")
-    done = seamline(*arguments.split())
+    done = here(*arguments.split())
     assert done.returncode == 1
     assert re.fullmatch(f"error: .*{re.escape(message)}.*\n", done.stderr)
     assert entries() == ["a.csv"]
 
 
-def test_a_file_that_cannot_be_finished_is_one_line_and_leaves_nothing():
+def test_a_file_that_cannot_be_finished_is_one_line_and_leaves_nothing(here):
     write_run("a.csv")
-    assert seamline("exact", "data.path=a.csv", "output=whole").returncode == 0  # fills the caches
+    assert here("exact", "data.path=a.csv", "output=whole").returncode == 0  # fills the caches
 
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
@@ -128,11 +139,11 @@ def test_runs_at_once_get_a_folder_each():
     assert len(list(Path("outputs").glob("*/report.html"))) == 2
 
 
-def test_a_sweep_keeps_its_jobs_apart_and_outlives_a_failure():
+def test_a_sweep_keeps_its_jobs_apart_and_outlives_a_failure(here):
     write_run("é 1.csv", change=30)
     write_run("b.csv", change=70)
     paths = "data.path=é 1.csv,absent.csv,b.csv"
-    done = seamline("sample", paths, "-m", "segments=2", "sampler=gibbs", "draws=200", "output=out")
+    done = here("sample", paths, "-m", "segments=2", "sampler=gibbs", "draws=200", "output=out")
     assert done.returncode == 1
     assert done.stderr.count("error:") == 1
     assert entries("out") == ["0", "2"]
@@ -140,13 +151,12 @@ def test_a_sweep_keeps_its_jobs_apart_and_outlives_a_failure():
     assert not Path("outputs").exists()
 
 
-def test_train_in_a_sweep_then_segment():
+def test_train_in_a_sweep_then_segment(here):
     for seed, change in enumerate((30, 50, 70)):
         write_run(f"runs/{seed}.csv", change, seed)
     write_run("new.csv", change=45, seed=9)
     quick = ["data.path=runs", "data.labels=state", "trainer.max_steps=2", "logger=none"]
-    train = [sys.executable, CHECKOUT / "train.py", "-m", "segments=1,2", "checkpoint=${é}.ckpt"]
-    done = subprocess.run([*train, *quick, "output=out"], capture_output=True, text=True)
+    done = here("train", "-m", "segments=1,2", "checkpoint=${é}.ckpt", *quick, "output=out")
     assert done.returncode == 0, done.stderr
     assert entries() == ["${é}-0.ckpt", "${é}-1.ckpt", "new.csv", "out", "runs"]
     assert (len(starts("out/0")), len(starts("out/1"))) == (3, 6)
@@ -176,14 +186,12 @@ def test_ctrl_c_is_quiet():
     assert entries() == ["a.csv"]
 
 
-def test_a_users_own_configs_need_not_know_the_schemas():
+def test_a_users_own_configs_need_not_know_the_schemas(here):
     write_run("a.csv")
     Path("conf/data").mkdir(parents=True)
     Path("conf/data/mine.yaml").write_text("path: ${name}.csv\nlabels: state")
     Path("conf/top.yaml").write_text("defaults: [data: mine, hydra: default, _self_]\nname: a")
     own = ["--config-dir", "conf", "--config-name", "top"]
-    done = seamline(
-        "train", *own, "+trainer=default", "+model=shapes", "+logger=none", "+output=out"
-    )
+    done = here("train", *own, "+trainer=default", "+model=shapes", "+logger=none", "+output=out")
     assert starts("out") == [0, 60], done.stderr
     assert "Start:      autoregression" in done.stdout

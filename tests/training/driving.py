@@ -1,11 +1,18 @@
 """Driving training as a user does: by the commands, or with a Trainer."""
 
+import os
 import subprocess
 import sys
+from contextlib import chdir
+from copy import deepcopy
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 from pytorch_lightning import Callback
+
+from seamline.cli.launch import launch
+from seamline.init.initialise import initialise
 
 CHECKOUT = Path(__file__).parents[2]
 QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
@@ -17,6 +24,12 @@ def command(script, folder, *settings):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def command_here(name, folder, *settings):
+    """Without the seconds that a new process takes."""
+    with chdir(folder), patch.dict(os.environ):
+        assert launch(name, list(settings), "")
 
 
 def write(runs, folder):
@@ -34,3 +47,15 @@ class SaveAt(Callback):
     def on_train_batch_end(self, trainer, *_):
         if trainer.global_step in self.steps:
             trainer.save_checkpoint(self.folder / f"{trainer.global_step}.ckpt")
+
+
+_starts, _NOT_IN_START = {}, dict.fromkeys(["learning_rate", "hold_steps", "patience"])
+
+
+def remembered_start(runs, task, models):
+    """In the place of `initialise`, where many tests train from the same start."""
+    key = repr((task, [(name, vars(it) | _NOT_IN_START) for name, it in models.items()]))
+    key = key, *(run.values.tobytes() for run in runs)
+    if key not in _starts:
+        _starts[key] = initialise(runs, task, models)
+    return deepcopy(_starts[key])

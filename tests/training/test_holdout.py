@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Trainer
+from training.driving import remembered_start
 
 import seamline
 from seamline.data import simulate
@@ -18,6 +19,7 @@ RUNS = simulate.runs("demo", 10)
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("seamline.training.lightning_module.initialise", remembered_start)
 
 
 def fit(runs, *overrides, model="dynamics"):

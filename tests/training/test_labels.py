@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Trainer
-from training.driving import QUIET, SaveAt, command, write
+from training.driving import QUIET, SaveAt, command, command_here, write
 from training.labelled import NAMES, accuracy, runs_of, table_of
 
 import seamline
@@ -199,12 +199,12 @@ def test_the_commands_in_two_processes_and_segments_csv_as_labels(tmp_path, monk
     assert (logged["known/log_prob"].dropna() <= 0).all()
     assert accuracy(seamline.load(tmp_path / "m.ckpt"), UNSEEN) > 0.95
 
-    command("segment.py", tmp_path, "checkpoint=m.ckpt", "data.path=new", "output=out")
+    command_here("segment", tmp_path, "checkpoint=m.ckpt", "data.path=new", "output=out")
     assert accuracy(fit(tmp_path / "new", known=tmp_path / "out/segments.csv"), RUNS) > 0.93
 
 
 def test_the_experiments_with_labels_run(tmp_path):
-    command("train.py", tmp_path, "+experiment=stages", *QUICK, "logger=none", "output=stages")
+    command_here("train", tmp_path, "+experiment=stages", *QUICK, "logger=none", "output=stages")
     assert pd.read_csv(tmp_path / "stages/segments.csv").name[:3].tolist() == [
         "idle",
         "load",
@@ -215,5 +215,6 @@ def test_the_experiments_with_labels_run(tmp_path):
     for run in RUNS:
         np.savez(tmp_path / "train" / run.name, x=run.values, label=run.labels)
     KNOWN.to_csv(tmp_path / "few.csv", index=False)
-    command("train.py", tmp_path, "+experiment=gestures", "data.path=train", *QUICK, "output=out")
+    settings = ["data.path=train", "trainer.max_steps=5", "logger=none", "output=out"]
+    command_here("train", tmp_path, "+experiment=gestures", *settings)
     assert sorted(seamline.load(tmp_path / "out/model.ckpt").names) == sorted(NAMES)

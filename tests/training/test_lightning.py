@@ -6,11 +6,14 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.loggers import CSVLogger
+from training.driving import remembered_start
 
 import seamline
 from seamline import SeamlineError
 from seamline.data import simulate
+from seamline.init.initialise import initialise
 from seamline.training import SeamlineDataModule, SeamlineModule
 
 RUNS = simulate.runs("demo", 3)
@@ -20,6 +23,7 @@ KEPT = Path(__file__).parents[1] / "model/checkpoints"
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("seamline.training.lightning_module.initialise", remembered_start)
 
 
 def trained(module, runs=RUNS, resume=None, **settings):
@@ -40,7 +44,8 @@ def same_weights(one, other):
 
 
 @pytest.mark.parametrize("model", ["shapes", "dynamics"])
-def test_a_users_trainer_gives_the_model_that_fit_gives(model, caplog):
+def test_a_users_trainer_gives_the_model_that_fit_gives(model, caplog, monkeypatch):
+    monkeypatch.setattr("seamline.training.lightning_module.initialise", initialise)  # each its own
     trainer = trained(SeamlineModule(3, model=model, patience=4, seed=5), max_epochs=3)
     loaded = seamline.load(trainer.checkpoint_callback.best_model_path)
     same_weights(loaded._network, fit(model=model, seed=5)._network)
@@ -192,3 +197,22 @@ def test_the_module_checks_its_settings(settings, message):
 def test_the_module_asks_for_its_data_module():
     with pytest.raises(SeamlineError, match="datamodule=SeamlineDataModule"):
         Trainer(accelerator="cpu", logger=False).fit(SeamlineModule(3), [1, 2])
+
+
+@pytest.fixture
+def on_a_mac(monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr("lightning_fabric.accelerators.MPSAccelerator.is_available", lambda: True)
+
+
+@pytest.mark.parametrize("setting", ["trainer.accelerator=auto", "~trainer.accelerator"])
+def test_on_a_mac_auto_is_the_cpu(setting, on_a_mac):
+    assert fit(setting, "trainer.max_steps=1")._checkpoint["global_step"] == 1
+
+
+@pytest.mark.parametrize("accelerator", ["gpu", "mps"])
+def test_a_macs_gpu_is_refused(accelerator, on_a_mac):
+    with pytest.raises(SeamlineError, match=r"Mac's GPU.*accelerator to cpu"):
+        fit(f"trainer.accelerator={accelerator}")
+    with pytest.raises(SeamlineError, match="Mac's GPU"):
+        trained(SeamlineModule(3), accelerator=accelerator)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tqdm import tqdm
 
@@ -10,6 +10,7 @@ import seamline
 from seamline.cli import retraining
 from seamline.cli.compose import engine_settings
 from seamline.cli.console import notes
+from seamline.cli.sweeps import Scored
 from seamline.config import Source
 from seamline.data import Series, read_lazily, simulate, with_known
 from seamline.errors import SeamlineError
@@ -17,17 +18,14 @@ from seamline.report.page import Report
 from seamline.result import Result
 from seamline.words import listed, printable
 
-if TYPE_CHECKING:
-    from seamline.training.held_out_score import Score
-
 # A batch is large enough to keep the kernels busy, and small enough for any machine's memory.
 _BATCH_CELLS, _BATCH_RUNS = 2_000_000, 1000
 
 
-def run(command: str, configs: Mapping[str, Any], swept: str = "") -> "Score | None":
-    """Run one job, and return the held-out score of a training that has one.
+def run(command: str, configs: Mapping[str, Any], swept: str | None = None) -> Scored | None:
+    """Run one job, and return the held-out score of a sweep's training that has one.
 
-    `swept` says which values it has of those that a multirun varies.
+    In a sweep, `swept` says which values it has of those that are varied.
     For `train`, `configs` has the settings under each model that the data may choose.
     """
     config = next(iter(configs.values()))
@@ -45,22 +43,26 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> "Score | N
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
         config.checkpoint = str(checkpoint)
-        if (trained := train(configs, runs, lasting, always_show_bar=True)) is None:
+        trained = train(configs, runs, lasting, always_show_bar=True, scored=swept is not None)
+        if trained is None:
             return None
         model, score = trained
         lines["Model"] = model.description
         lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
-        if held_out := model._checkpoint["seamline"]["training"]["held_out"]:
+        training = model._checkpoint["seamline"]["training"]
+        if held_out := training["held_out"]:
             names = listed([printable(runs[index].name) for index in held_out])
             lines["Held out"] = f"{names} (holdout=0 trains on every run)"
         if held := model.held_out:
             lines["Held out"] = (
                 f"{held.accuracy:.1%} of the rows named right in {printable(held.source)}"
             )
-        elif any(run.known for run in runs):
+        elif training["finished"] and any(run.known for run in runs):
             lines["Held out"] = "no labels, so the accuracy is not measured"
         if score and swept:
             lines["Score"] = f"{score.value:.4f}"
+        if not training["finished"]:
+            lines["Unfinished"] = f"stopped at step {model._checkpoint['global_step']}"
         lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
     elif command == "segment":
@@ -98,7 +100,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str = "") -> "Score | N
     print(*report.summary(), sep="\n")
     for kind, text in lines.items():
         print(f"{kind + ':':12}{text}")
-    return score
+    return Scored(*score, config.checkpoint) if score else None
 
 
 def _read(data: Source) -> Sequence[Series]:

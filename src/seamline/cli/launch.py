@@ -1,6 +1,5 @@
 """Runs a command under Hydra: its flags, its sweeps, and a folder for each job."""
 
-import json
 import os
 import sys
 import traceback
@@ -20,6 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from seamline.atomic import fresh_folder
+from seamline.cli import processes
 from seamline.cli.commands import run
 from seamline.cli.compose import (
     CONFIG_ERRORS,
@@ -30,13 +30,16 @@ from seamline.cli.compose import (
 )
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.overrides import escape, protect, quote
-from seamline.cli.sweeps import HopelessSweep, Trial, Trials, explaining_sweeper, needs_score
+from seamline.cli.sweeps import (
+    HopelessSweep,
+    Scored,
+    Trial,
+    Trials,
+    explaining_sweeper,
+    needs_score,
+)
 from seamline.config import WatchConfig, typed
 from seamline.errors import SeamlineError
-
-# Lightning starts the other ranks with this process's command line, which may be a whole sweep and
-# names no folder. They take the one job's overrides from this variable instead.
-_JOB = "SEAMLINE_JOB"
 
 
 class _Parser(ArgumentParser):
@@ -60,16 +63,12 @@ def _help_unchecked() -> Iterator[None]:
 @_help_unchecked()  # throughout, since shell completion builds a second parser
 def launch(command: str, arguments: list[str], header: str) -> bool:
     """Do what `arguments` ask, and say whether every job succeeded. `header` opens the help."""
+    if processes.is_called_to_job():
+        processes.do_job()
     parser, args = _parse(command, arguments)
     default_folder = fresh_folder(command)
-    if _JOB in os.environ and is_helper_rank():
-        args.multirun = False
-        overrides = [*json.loads(os.environ[_JOB]), "hydra.mode=RUN"]
-    else:
-        sweepable = {"data.path", "data.columns"} | (
-            {"checkpoint"} if command != "train" else set()
-        )
-        overrides = [protect(item, sweepable if args.multirun else ()) for item in args.overrides]
+    sweepable = {"data.path", "data.columns"} | ({"checkpoint"} if command != "train" else set())
+    overrides = [protect(item, sweepable if args.multirun else ()) for item in args.overrides]
     ours = [f"hydra.sweep.dir={quote(str(default_folder))}", f"hydra.help.header={quote(header)}"]
     args.overrides = [*ours, *overrides]
 
@@ -124,6 +123,8 @@ class _Job:
         except HopelessSweep as error:
             complain(error)
             sys.exit(1)  # a sweeper goes on after any exception
+        except processes.JobFailed:
+            pass
         except FAILURES as error:
             complain(error)
         except CONFIG_ERRORS as error:
@@ -137,7 +138,7 @@ class _Job:
 
     def _run(self, config: DictConfig) -> float | None:
         hydra = HydraConfig.get()
-        sweeping, swept = hydra.mode == RunMode.MULTIRUN, ""
+        sweeping, swept = hydra.mode == RunMode.MULTIRUN, None
         if self.command == "watch":
             self._watch(config, sweeping)
             return None
@@ -168,21 +169,29 @@ class _Job:
             places["checkpoint"] = path
             _check_writable(path.parent)
         _check_writable(folder)
-        own += [f"++{key}={quote(str(path))}" for key, path in places.items()]
         if sweeping:
             self.trials.folder = folder.parent
-            self.trials.started.append(trial := Trial(hydra.job.num, swept))
-        with _leaving_no_empty_folder(folder), _ranks_running(own):
+            self.trials.started.append(trial := Trial(hydra.job.num, swept or ""))
+        with _leaving_no_empty_folder(folder):
             settings = {name: self._typed(it, places) for name, it in configs.items()}
-            score = run(self.command, settings, swept)
+            score = self._score(settings, swept)
         if sweeping and score:
-            trial.score, trial.checkpoint = score, next(iter(settings.values())).checkpoint
+            trial.score = score
         elif choosing and not is_helper_rank():
             raise HopelessSweep(
                 "nothing was held out, so the sweep has no score to choose by. "
                 "Give more runs or known regimes, or raise holdout."
             )
         return score.value if score else None
+
+    def _score(self, settings: dict[str, Any], swept: str | None) -> Scored | None:
+        if self.command != "train" or not processes.has_ranks(next(iter(settings.values()))):
+            return run(self.command, settings, swept)
+        with processes.shared(settings, swept) as job:
+            # Another launcher gives each job a process itself, with a command line of its own.
+            if swept is not None and os.getpid() == self.launcher_pid:
+                return processes.run_apart(job)
+            return run(self.command, settings, swept)
 
     def _watch(self, config: DictConfig, sweeping: bool) -> None:
         from seamline.cli.watch import watch
@@ -242,18 +251,3 @@ def _leaving_no_empty_folder(folder: Path) -> Iterator[None]:
         for path in inside + new:
             with suppress(OSError):
                 path.rmdir()
-
-
-@contextmanager
-def _ranks_running(overrides: list[str]) -> Iterator[None]:
-    """Have any ranks that Lightning starts run this job, and let the next job start its own."""
-    before = dict(os.environ)
-    os.environ[_JOB] = json.dumps(overrides)
-    try:
-        yield
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
-    distributed = sys.modules.get("torch.distributed")
-    if distributed and distributed.is_available() and distributed.is_initialized():
-        distributed.destroy_process_group()

@@ -9,16 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from omegaconf import DictConfig
 
 from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError, log
 from seamline.words import printable
-
-if TYPE_CHECKING:
-    from seamline.training.held_out_score import Score
 
 # Optuna's sweeper writes this into Hydra's folder, which is not `output`.
 _RESULTS = "optimization_results.yaml"
@@ -72,14 +69,21 @@ def explaining_sweeper() -> Iterator[None]:
         raise
 
 
+class Scored(NamedTuple):
+    """A training's held-out score, the checksum of what it held out, and its file."""
+
+    value: float
+    checksum: int
+    checkpoint: str
+
+
 @dataclass
 class Trial:
     """One job. It has no score if it failed, or held nothing out."""
 
     job: int
     settings: str
-    checkpoint: str = ""
-    score: "Score | None" = None
+    score: Scored | None = None
 
 
 @dataclass
@@ -89,7 +93,7 @@ class Trials:
     folder: Path = Path()
     started: list[Trial] = field(default_factory=list)
 
-    def ranked(self) -> list[tuple[Trial, "Score"]]:
+    def ranked(self) -> list[tuple[Trial, Scored]]:
         """Those with a score, best first; of equals, the earliest, as Optuna has it."""
         scored = [(trial, trial.score) for trial in self.started if trial.score]
         return sorted(scored, key=lambda pair: -pair[1].value)
@@ -102,7 +106,7 @@ class Trials:
             shutil.move(hydras_folder / _RESULTS, self.folder / _RESULTS)
         table = csv.writer(text := io.StringIO(), lineterminator="\n")
         table.writerow(["job", "score", "checkpoint", "settings"])
-        table.writerows([it.job, score.value, it.checkpoint, it.settings] for it, score in ranked)
+        table.writerows([it.job, by.value, by.checkpoint, it.settings] for it, by in ranked)
         table.writerows([it.job, "", "", it.settings] for it in self.started if not it.score)
         with atomic_write(path := self.folder / "trials.csv") as file:
             file.write(text.getvalue().encode(errors="backslashreplace"))
@@ -117,4 +121,4 @@ class Trials:
         equals = sum(other.value == score.value for _, other in ranked) - 1
         tied = f", as did {equals} more" if equals else ""
         print(f"Best:       job {best.job} scored {score.value:.4f}{tied}")
-        print(f"Settings:   {printable(best.settings)}\nCheckpoint: {best.checkpoint}")
+        print(f"Settings:   {printable(best.settings)}\nCheckpoint: {score.checkpoint}")

@@ -11,7 +11,7 @@ from seamline.data.series import spread_over
 from seamline.metrics import F1, AdjustedRand, Covering
 from seamline.model.inference import infer
 from seamline.scores import label_changepoints
-from seamline.training.plateaus import SLOWDOWNS
+from seamline.training.saving import going_on_without
 
 _STEPS_BETWEEN_SCORES = 200
 _SCORED_RUNS, _SCORED_CELLS = 32, 200_000
@@ -69,7 +69,7 @@ class StopAtLastPlateau(Callback):
     """Lightning's EarlyStopping counts plateaus in a row, and this counts them all."""
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if module.progress.plateaus >= len(SLOWDOWNS) and module.progress.counted == 0:
+        if module.progress.converged and module.progress.counted == 0:
             trainer.should_stop = True
 
 
@@ -87,20 +87,21 @@ class LabelScores(Callback):
             self.score(trainer, module)
 
     def score(self, trainer: Trainer, module: Any) -> None:
-        """Each rank scores its share of the runs, and the metrics add them up."""
-        if not (self._runs and trainer.logger):
+        """On rank 0 alone, so that it needs no process group and a failure stalls no other rank."""
+        if not (self._runs and trainer.logger and trainer.is_global_zero):
             return
-        own = self._runs[trainer.global_rank :: trainer.world_size]
-        device = module.device
-        covering, f1, rand = Covering().to(device), F1().to(device), AdjustedRand().to(device)
-        for run, found in zip(
-            own, infer(module.start.shown, own, module.task.partial), strict=True
-        ):
-            assert run.labels is not None
-            predicted, truth = label_changepoints(found.path), label_changepoints(run.labels)
-            covering.update(predicted, truth, len(run))
-            f1.update(predicted, truth, len(run))
-            rand.update(found.path, run.labels)
-        scores = {"score/covering": covering, "score/f1": f1, "score/adjusted_rand": rand}
-        numbers = {name: float(metric.compute()) for name, metric in scores.items()}
-        trainer.logger.log_metrics(numbers, trainer.global_step)
+        runs, self._runs = self._runs, []  # after a failure it is not tried again
+        with going_on_without("scoring against data.labels"):
+            alone: Any = {"sync_on_compute": False}
+            covering, f1, rand = Covering(**alone), F1(**alone), AdjustedRand(**alone)
+            inferred = infer(module.start.shown, runs, module.task.partial)
+            for run, found in zip(runs, inferred, strict=True):
+                assert run.labels is not None
+                predicted, truth = label_changepoints(found.path), label_changepoints(run.labels)
+                covering.update(predicted, truth, len(run))
+                f1.update(predicted, truth, len(run))
+                rand.update(found.path, run.labels)
+            scores = {"score/covering": covering, "score/f1": f1, "score/adjusted_rand": rand}
+            numbers = {name: float(metric.compute()) for name, metric in scores.items()}
+            trainer.logger.log_metrics(numbers, trainer.global_step)
+            self._runs = runs

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,18 +18,20 @@ from seamline.init.initialise import initialise
 from seamline.init.lesson import is_taught
 from seamline.init.network import Initialised, check_fit
 from seamline.init.taught import initialise_taught, lesson_for
-from seamline.model.checkpoint import FORMAT, Checkpoint, migrated, restore, stored
+from seamline.model.checkpoint import Checkpoint, migrated
 from seamline.model.elbo import Batch, Terms, elbo, regime_probs
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
-from seamline.model.start import InitialPath
 from seamline.model.teaching import Crops
-from seamline.result import InitialiserChoice
 from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.entry import FINDINGS, Entry, check_resumable
 from seamline.training.held_labels import hold_out
 from seamline.training.plateaus import Progress
+from seamline.training.ranks import from_first_rank
 from seamline.training.review import review
+from seamline.training.saving import going_on_without
 from seamline.training.self_teaching import SelfTeaching
+from seamline.training.stopping import Stop, undo_stop
 from seamline.training.teaching import CHAIN_RATE, LARGEST_TAUGHT_GRADIENT, Stages, Teaching, groups
 
 _LARGEST_GRADIENT = 10.0
@@ -61,7 +62,8 @@ class SeamlineModule(LightningModule):
         self.teaching: Teaching | SelfTeaching | None = None
         self._label_terms: dict[str, Tensor] = {}
         self._reviewed_at: int | None = None
-        self._findings: dict[str, Any] = dict.fromkeys(("ranges", "doubt", "forecaster"))
+        self._findings: dict[str, Any] = dict.fromkeys(FINDINGS)
+        self._stop = Stop()
         #: Those of the command that trains it, for a report to say how to train again.
         self._settings: dict[str, Any] = {}
 
@@ -103,6 +105,11 @@ class SeamlineModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         """A new module finds its start. One that has weights already takes them to this data."""
+        if self.trainer.strategy.root_device.type == "mps":
+            raise SeamlineError(
+                "Seamline cannot train on a Mac's GPU (MPS), which has no float64. "
+                "Set the trainer's accelerator to cpu."
+            )
         data, is_new = self.data, not hasattr(self, "network")
         taught = is_taught(data.runs, self.task)
         if is_new and taught:
@@ -128,33 +135,24 @@ class SeamlineModule(LightningModule):
             )
         check_fit(data.runs, self.task, self.config)
         if is_new:
-            name, start = self._initialised()
+            name, start = from_first_rank(self.trainer, self._initialised)
             self._become(name)
             self._take(start, data.columns, data.categories, data)
         elif data is not self._started_on:
             self.start.paths = {}  # they are those of other runs
+        if stage == "fit":
+            self._stop = Stop()
         if stage == "fit" and self.trainer.global_step == 0:
             self.progress, self.stages, self._reviewed_at = Progress(), Stages(), None
 
     def _initialised(self) -> tuple[str, Initialised]:
-        """Rank 0 alone does the work, and sends on any refusal, lest the others wait for ever."""
-        made: Any = None
-        if self.trainer.is_global_zero:
-            try:
-                with torch.random.fork_rng(devices=[]):
-                    torch.default_generator.manual_seed(self.task.seed)
-                    runs, lesson = self.data.training_runs, self.data.lesson
-                    if lesson:
-                        lesson = hold_out(lesson, runs, self.data.holdout).rest
-                        start = initialise_taught(runs, self.task, self.config, lesson)
-                        made = self.model_name, start
-                    else:
-                        made = initialise(runs, self.task, self._models)
-            except SeamlineError as error:
-                made = error
-        if isinstance(made := self.trainer.strategy.broadcast(made), SeamlineError):
-            raise made
-        return made
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.task.seed)
+            runs, lesson = self.data.training_runs, self.data.lesson
+            if not lesson:
+                return initialise(runs, self.task, self._models)
+            lesson = hold_out(lesson, runs, self.data.holdout).rest
+            return self.model_name, initialise_taught(runs, self.task, self.config, lesson)
 
     def _take(
         self, start: Initialised, columns: list[str], categories: Categories, data: object
@@ -285,8 +283,12 @@ class SeamlineModule(LightningModule):
             return value
         return float(self.trainer.strategy.reduce(torch.tensor(value, device=self.device)))
 
-    @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
+        self._stop.after_batch(self.trainer)
+        self._log_terms()
+
+    @torch.no_grad()
+    def _log_terms(self) -> None:
         """Log the ELBO as a sum of four terms, and each regime's share, when a logger will look."""
         if self.teaching and self.teaching.scores:
             self.log_dict(self.teaching.scores, prog_bar=True)
@@ -306,51 +308,42 @@ class SeamlineModule(LightningModule):
         numbers |= {f"share/{regime}": share for regime, share in enumerate(regimes)}
         self.log_dict(numbers | self._label_terms, sync_dist=True)
 
+    def _is_cut_short(self) -> bool:
+        """Whether a callback, such as a Timer, stops training that has more to learn."""
+        end = self.stages.end(self._horizon) if self.teaching else self.planned_steps
+        done = self.global_step >= end or self.progress.converged
+        return self.trainer.should_stop and not (done or self._stop.is_by_metric(self.trainer))
+
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         if not all(each.isfinite().all() for each in self.parameters()):
             raise SeamlineError(
                 "a weight is not finite, so nothing was saved. Lower model.learning_rate."
             )
-        trainer, start = self.trainer, self.start
-        finished = trainer.state.finished or trainer.fit_loop.done
-        if finished and trainer.is_global_zero and self._reviewed_at != self.global_step:
-            self._findings = review(start, self.data.training_runs, self.task.partial)
-            self._reviewed_at = self.global_step
-        shown, spare = start.shown, self.network if start.falls_back else start.fallback
-        if finished and not start.falls_back:
-            spare = None  # nothing collapsed, so the file need not hold the earlier weights
-        checkpoint["state_dict"] = shown.state_dict(prefix="network.")
-        checkpoint["seamline"] = {
-            "format_version": FORMAT,
-            **stored(shown, self.columns, self.categories)["seamline"],
-            "count_scores": start.count_scores,
-            "initialiser": start.initialiser and start.initialiser._asdict(),
-            "names": start.names,
-            "held_out": self.stages.held_out,
-            "labelled": list(map(tuple, self.data.labelled)),
-            "settings": self._settings,
-            **self._findings,
-            "training": {
-                "finished": finished,
-                "rows": sum(len(run) for run in self.data.runs),
-                "held_out": self.data.held_out,
-                "initial_paths": {index: asdict(path) for index, path in start.paths.items()},
-                "progress": asdict(self.progress),
-                "stages": asdict(self.stages),
-                "self_teaching": self.config.self_teaching,
-                "falls_back": start.falls_back,
-                "spare": spare and stored(spare, self.columns, self.categories),
-                "supported": start.supported,
-                "gap": start.gap,
-                "variation": start.variation,
-                "labels": self.data.lesson and self.data.lesson.checksum,
-            },
-        }
+        trainer, cut_short = self.trainer, self._is_cut_short()
+        stopped = trainer.state.finished or trainer.fit_loop.done
+        if stopped and trainer.is_global_zero and self._reviewed_at != self.global_step:
+            self._findings, self._reviewed_at = dict.fromkeys(FINDINGS), self.global_step
+            with going_on_without("the review of the training runs"):
+                self._findings = review(self.start, self.data.training_runs, self.task.partial)
+        if self._reviewed_at != self.global_step:
+            self._findings["forecaster"] = None  # it is that of earlier weights
+        checkpoint.get("callbacks", {}).update(self._stop.stoppers)
+        Entry(
+            self.start,
+            self.columns,
+            self.categories,
+            self.progress,
+            self.stages,
+            self.config.self_teaching,
+            self._findings,
+        ).write(checkpoint, self.data, self._settings, finished=stopped and not cut_short)
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self.take_up(migrated(checkpoint), "the checkpoint", self.data if resuming else None)
         checkpoint["state_dict"] = self.state_dict()  # that of the network in training
+        if resuming:
+            undo_stop(checkpoint)
         # The learning rate follows from today's setting and the plateaus, not from the file.
         checkpoint["lr_schedulers"] = []
         for state in checkpoint.get("optimizer_states", []) if resuming else []:
@@ -362,43 +355,14 @@ class SeamlineModule(LightningModule):
         self, checkpoint: Checkpoint, where: object, data: SeamlineDataModule | None
     ) -> None:
         """Become the model in a checkpoint. To resume on `data`, it must be the same data."""
-        network, own = restore(checkpoint, where), checkpoint["seamline"]
-        columns, training = own["columns"], own["training"]
-        if data and (columns, training["rows"]) != (data.columns, sum(map(len, data.runs))):
-            raise SeamlineError(
-                f"{where} was trained on other data ({training['rows']:,} rows of "
-                f"{len(columns)} channels). Give the same data, or train afresh without resume."
-            )
-        if data and training["labels"] != (data.lesson and data.lesson.checksum):
-            raise SeamlineError(
-                f"{where} was trained with other known regimes or another order. Give the same, "
-                "or train afresh without resume."
-            )
-        if data and "optimizer_states" not in checkpoint:
-            raise SeamlineError(f"{where} holds only weights, so it cannot be resumed.")
-        kind = network.architecture.family, training["self_teaching"]
+        entry = Entry.read(checkpoint, where)
+        if data:
+            check_resumable(checkpoint, where, data)
+        kind = entry.start.network.architecture.family, entry.self_teaching
         alike = (name for name, it in self._models.items() if (it.family, it.self_teaching) == kind)
         if not (name := next(alike, None)):
             name = "self_taught" if kind[1] else kind[0]
             raise SeamlineError(f"{where} was trained with model={name}. Choose that model.")
         self._become(name)
-        spare = training["spare"] and restore(training["spare"], where)
-        if training["falls_back"]:
-            network, spare = spare, network
-        paths = {index: InitialPath(**path) for index, path in training["initial_paths"].items()}
-        chosen = own["initialiser"] and InitialiserChoice(**own["initialiser"])
-        start = Initialised(
-            network,
-            paths,
-            own["count_scores"],
-            chosen,
-            own["names"],
-            training["gap"],
-            training["variation"],
-            spare,
-            training["falls_back"],
-            training["supported"],
-        )
-        self._findings = {key: own[key] for key in self._findings}
-        self._take(start, columns, own["categories"], data)
-        self.progress, self.stages = Progress(**training["progress"]), Stages(**training["stages"])
+        self._take(entry.start, entry.columns, entry.categories, data)
+        self.progress, self.stages, self._findings = entry.progress, entry.stages, entry.findings

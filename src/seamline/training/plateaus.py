@@ -24,6 +24,10 @@ class Progress:
     def slowdown(self) -> float:
         return SLOWDOWNS[min(self.plateaus, len(SLOWDOWNS) - 1)]
 
+    @property
+    def converged(self) -> bool:
+        return self.plateaus >= len(SLOWDOWNS)
+
     def count(
         self, gain: float, patience: int, channels: int, over_ranks: Callable[[float], float]
     ) -> None:

@@ -13,24 +13,35 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from seamline.errors import log
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from seamline.training.stopping import is_within_step
+from seamline.words import first_line
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SECONDS_BETWEEN_SAVES = 5.0
 _STEPS_BETWEEN_LOOKS = 10
 
 
-class SafeCheckpointIO(TorchCheckpointIO):
-    """Lightning's files, but checked as they are read. An empty path only sets `latest`."""
+@contextmanager
+def going_on_without(what: str) -> Iterator[None]:
+    """For work that is not worth the loss of a model."""
+    try:
+        yield
+    except Exception as error:
+        log.warning("%s failed (%s); going on without it.", what, first_line(error))
 
-    latest: Checkpoint
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's files, but written whole and checked as they are read."""
+
+    #: The one to resume from, if that is read already. This machine may not have its file.
+    resumed: Checkpoint | None = None
 
     def save_checkpoint(self, checkpoint: Checkpoint, path: Any, *_: Any, **__: Any) -> None:
-        self.latest = checkpoint
-        if path:
-            write_checkpoint(checkpoint, path)
+        write_checkpoint(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Checkpoint:
-        return read_checkpoint(path)
+        checkpoint, self.resumed = self.resumed, None
+        return checkpoint or read_checkpoint(path)
 
 
 class KeepProgress(Callback):
@@ -41,6 +52,7 @@ class KeepProgress(Callback):
 
     def __init__(self, path: Path | None) -> None:
         self._path, self._due, self._signal = path, 0.0, 0
+        self.has_stepped = False
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -62,6 +74,9 @@ class KeepProgress(Callback):
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if is_within_step(trainer):
+            return
+        self.has_stepped = True
         stop, due = self._signal, time.monotonic() >= self._due
         if trainer.world_size > 1:
             if trainer.global_step % _STEPS_BETWEEN_LOOKS != 1:
@@ -78,8 +93,13 @@ class KeepProgress(Callback):
         if stop and self._path:
             advice = f"To go on, run this again with resume='{self._path}'"
             log.warning("stopped at step %d. %s", trainer.global_step, advice)
+        self._signal = stop or self._signal
         if stop:
-            raise KeyboardInterrupt if stop == signal.SIGINT else SystemExit(128 + stop)
+            self.obey_signal()
+
+    def obey_signal(self) -> None:
+        if number := self._signal:
+            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
 
 def _in_main_thread() -> bool:

@@ -3,12 +3,13 @@
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning import Trainer
 
 from seamline.atomic import fresh_folder
 from seamline.config import TaskConfig, TrainConfig
@@ -18,14 +19,16 @@ from seamline.init.lesson import is_taught
 from seamline.init.network import check_fit
 from seamline.init.taught import lesson_for
 from seamline.model import Model
-from seamline.model.checkpoint import read_checkpoint
+from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.held_out_score import Score, held_out_score
 from seamline.training.lightning_module import SeamlineModule
 from seamline.training.loggers import FailsafeLogger
-from seamline.training.saving import KeepProgress, SafeCheckpointIO
+from seamline.training.ranks import Ranks
+from seamline.training.saving import KeepProgress, SafeCheckpointIO, going_on_without
 from seamline.training.trainer import build_trainer, explaining_lightning
+from seamline.words import first_line
 
 
 def train(
@@ -39,7 +42,7 @@ def train(
 
     The runs carry what is known. `configs` has the settings under each model that the data may
     choose, by its name. The checkpoint keeps those in `lasting`. Without `scored`, the score
-    is worked out only for a logger.
+    is worked out only for a logger, and its failure is only a note.
     """
     config = next(iter(configs.values()))
     task = {key: getattr(config, key) for key in vars(TaskConfig())}
@@ -56,8 +59,6 @@ def train(
         raise SeamlineError(
             f"checkpoint={checkpoint} is a folder. Name a file, such as model.ckpt."
         )
-    if resume := _resume_path(config.resume, checkpoint):
-        module.take_up(read_checkpoint(resume), resume, data)
 
     folder = Path(config.output or fresh_folder("train")).expanduser()
     logger = None if config.logger.kind == "none" else FailsafeLogger(configs, folder)
@@ -68,28 +69,69 @@ def train(
     callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
     try:
         with _contained(config.seed):
-            with explaining_lightning(), keeper.guarding():
+            with explaining_lightning():
                 trainer = build_trainer(
                     config.trainer, folder, logger, io, callbacks, always_show_bar
                 )
-                trainer.fit(module, datamodule=data, ckpt_path=resume)
-            trainer.save_checkpoint(checkpoint or "", weights_only=False)
-            scores.score(trainer, module)
-            if not trainer.is_global_zero:
-                return None
-            model = Model(io.latest)
+            with (ranks := Ranks(trainer)).together():
+                with explaining_lightning(), keeper.guarding():
+                    resume, io.resumed = ranks.from_first_machine(lambda: _to_resume(config))
+                    if io.resumed:
+                        module.take_up(io.resumed, resume, data)
+                    _fit(trainer, module, data, resume, keeper)
+                ranks.stop_watching()
+                if not trainer.is_global_zero:
+                    return None
+                model = _saved(trainer, checkpoint)
+            keeper.obey_signal()  # one that came during the last steps
             if module.config.self_teaching and module.start.shown.architecture.encoder == "local":
                 log.warning("training did not improve on its start, so the start is kept.")
-            if progress:
-                progress.unlink(missing_ok=True)
-            score = held_out_score(model, data, config.partial) if scored or logger else None
+            scores.score(trainer, module)
+            score = held_out_score(model, data, config.partial) if scored else None
             if logger:
+                if not scored:
+                    with going_on_without("the held-out score"):
+                        score = held_out_score(model, data, config.partial)
                 logger.log_score(score, trainer.global_step)
                 logger.log_model(model, checkpoint, runs[0], trainer.global_step)
             return model, score
     finally:
         if logger:
             logger.close(succeeded=model is not None)
+
+
+def _fit(
+    trainer: Trainer,
+    module: SeamlineModule,
+    data: SeamlineDataModule,
+    resume: Path | None,
+    keeper: KeepProgress,
+) -> None:
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=resume)
+    except Exception as error:
+        # The last validation, or a callback's last words, may fail with the model complete.
+        if not (trainer.is_global_zero and keeper.has_stepped and trainer.fit_loop.done):
+            raise
+        log.warning("something failed after the last step (%s).", first_line(error))
+
+
+def _saved(trainer: Trainer, path: Path | None) -> Model:
+    # `trainer.save_checkpoint` would wait for the other ranks, of which one may have failed.
+    checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+    if path:
+        write_checkpoint(checkpoint, path)
+        with suppress(OSError):
+            _progress_file(path).unlink()
+    if not checkpoint["seamline"]["training"]["finished"]:
+        how = f"run this again with resume='{path}'" if path else "save it, and give that as resume"
+        log.warning(
+            "trainer.max_time or a callback stopped training at step %d, before it had finished. "
+            "The model can be used as it is. To go on, %s",
+            trainer.global_step,
+            how,
+        )
+    return Model(checkpoint)
 
 
 def checkpoint_path(config: TrainConfig) -> Path | None:
@@ -105,6 +147,11 @@ def checkpoint_path(config: TrainConfig) -> Path | None:
 def _progress_file(checkpoint: Path) -> Path:
     """Unfinished work goes beside the checkpoint, so that an earlier one outlives a failed run."""
     return checkpoint.with_name(f"{checkpoint.stem}.last{checkpoint.suffix}")
+
+
+def _to_resume(config: TrainConfig) -> tuple[Path | None, Checkpoint | None]:
+    path = _resume_path(config.resume, checkpoint_path(config))
+    return path, read_checkpoint(path) if path else None
 
 
 def _resume_path(resume: str | bool | None, checkpoint: Path | None) -> Path | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from hydra.utils import instantiate
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.io import CheckpointIO
@@ -62,6 +63,8 @@ def build_trainer(
     }
     if type(given.get("val_check_interval")) is int:
         defaults["check_val_every_n_epoch"] = None  # so that it may be longer than an epoch
+    if given.get("accelerator", "auto") == "auto" and MPSAccelerator.is_available():
+        given["accelerator"] = "cpu"  # Lightning would choose MPS, which the module refuses
     given["plugins"] = [*_several(given.get("plugins")), io]
     trainer = Trainer(**defaults | given, callbacks=list(callbacks))
     if given.get("strategy", "auto") in ("auto", "ddp") and type(trainer.strategy) is DDPStrategy:

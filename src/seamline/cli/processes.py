@@ -1,0 +1,113 @@
+"""A training on several processes: how they get their job, and a sweep's process for each job."""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NoReturn
+
+from seamline.cli.commands import run
+from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
+from seamline.cli.sweeps import Scored
+from seamline.config import DataConfig, TrainConfig
+from seamline.errors import SeamlineError
+
+# The other processes start with this one's command line, which may be a whole sweep and names no
+# folder. They take their job from the folder that this variable names, and their parent's id.
+_JOB, _PARENT = "SEAMLINE_JOB", "SEAMLINE_PARENT"
+_APART = "SEAMLINE_APART"  # set for the process of `run_apart`, and not for its ranks
+_SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_FIRST_RANK = 0.2, 2.0
+
+DataConfig.__module__ = TrainConfig.__module__  # where pickle looks for it
+
+
+class JobFailed(Exception):
+    """Its own process has said why."""
+
+
+def has_ranks(config: TrainConfig) -> bool:
+    """Whether it may train on several processes. Lightning's default is one on every GPU."""
+    devices = config.trainer.get("devices")
+    count = len(devices) if isinstance(devices, list) else devices
+    return count != 1 or config.trainer.get("num_nodes", 1) != 1
+
+
+@contextmanager
+def shared(configs: Mapping[str, TrainConfig], swept: str | None) -> Iterator[Path]:
+    """Have any process that starts from this one do this job."""
+    before = dict(os.environ)
+    with TemporaryDirectory(prefix="seamline-") as folder:
+        Path(folder, "job").write_bytes(pickle.dumps((configs, swept)))
+        os.environ.update({_JOB: folder, _PARENT: str(os.getpid())})
+        try:
+            yield Path(folder)
+        finally:
+            os.environ.clear()  # Lightning's variables too
+            os.environ.update(before)
+
+
+def run_apart(folder: Path) -> Scored | None:
+    """The score of the `shared` job, from a process of its own.
+
+    When a rank fails, rank 0 may be stuck in a collective, and Lightning then kills it.
+    """
+    job = subprocess.Popen([sys.executable, *sys.orig_argv[1:]], env=os.environ | {_APART: "1"})
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        status = job.wait()
+    finally:
+        job.terminate()  # not SIGINT, which after the terminal's would count as a second Ctrl-C
+        job.wait()
+        signal.signal(signal.SIGTERM, before)
+    if status < 0:
+        raise SeamlineError(
+            "the job was killed, or lost one of its processes. If none has said why, it may have "
+            "run out of memory."
+        )
+    if status:
+        raise JobFailed
+    return pickle.loads((folder / "score").read_bytes())
+
+
+def is_called_to_job() -> bool:
+    return _JOB in os.environ
+
+
+def do_job() -> NoReturn:
+    """As a further rank on this machine, or as the process of `run_apart`."""
+    folder, further = Path(os.environ[_JOB]), _APART not in os.environ
+    os.environ.pop(_APART, None)
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=[int(os.environ[_PARENT])], daemon=True).start()
+    os.environ[_PARENT] = str(os.getpid())
+    notes.muted = is_helper_rank()
+    try:
+        from seamline.training.ranks import LostRank
+
+        score = run("train", *pickle.loads((folder / "job").read_bytes()))
+        if not further:
+            (folder / "score").write_bytes(pickle.dumps(score))
+    except KeyboardInterrupt:
+        sys.exit(130)  # the command's own process says so
+    except FAILURES as error:
+        if not further:
+            raise
+        if not isinstance(error, LostRank):
+            time.sleep(_SECONDS_FOR_FIRST_RANK)  # if that has the same error, it ends this process
+            complain(error)
+        sys.exit(1)
+    sys.exit(0)
+
+
+def _end_with(parent: int) -> None:
+    """A rank whose parent is killed would wait half an hour to meet it."""
+    while os.getppid() == parent:
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    os._exit(1)
