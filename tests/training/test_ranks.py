@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import seamline
+from seamline.data import simulate
 
 TINY = ["+experiment=demo", "data.count=3", "periods=[]", "model=dynamics", "trainer=ddp"]
 TINY += ["model.start=autoregression", "model.hold_steps=1", "trainer.max_steps=4", "logger=csv"]
@@ -166,3 +167,10 @@ def test_a_sweep_outlives_the_failure_of_either_rank_and_leaves_no_process(tmp_p
     for process in started:
         with pytest.raises(ProcessLookupError):
             os.kill(process, 0)
+
+
+def test_a_script_is_refused_a_second_training_on_several_processes(monkeypatch):
+    monkeypatch.setattr("seamline.training.ranks._parted", True)
+    monkeypatch.setattr(subprocess, "Popen", None)  # a further rank would run pytest again
+    with pytest.raises(seamline.SeamlineError, match="only once"):
+        seamline.fit(simulate.runs("demo", 1), 3, overrides=["trainer=ddp"])

@@ -8,10 +8,12 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NoReturn
+
+from hydra.utils import get_original_cwd
 
 from seamline.cli.commands import run
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
@@ -23,7 +25,7 @@ from seamline.errors import SeamlineError
 # folder. They take their job from the folder that this variable names, and their parent's id.
 _JOB, _PARENT = "SEAMLINE_JOB", "SEAMLINE_PARENT"
 _APART = "SEAMLINE_APART"  # set for the process of `run_apart`, and not for its ranks
-_SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_FIRST_RANK = 0.2, 2.0
+_SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_FIRST_RANK, _SECONDS_TO_STOP = 0.2, 2.0, 10.0
 
 DataConfig.__module__ = TrainConfig.__module__  # where pickle looks for it
 
@@ -33,10 +35,11 @@ class JobFailed(Exception):
 
 
 def has_ranks(config: TrainConfig) -> bool:
-    """Whether it may train on several processes. Lightning's default is one on every GPU."""
+    """Whether it may open a process group. Lightning's default is a rank on every GPU."""
     devices = config.trainer.get("devices")
     count = len(devices) if isinstance(devices, list) else devices
-    return count != 1 or config.trainer.get("num_nodes", 1) != 1
+    nodes, strategy = config.trainer.get("num_nodes", 1), config.trainer.get("strategy", "auto")
+    return (count, nodes, strategy) != (1, 1, "auto")
 
 
 @contextmanager
@@ -44,7 +47,7 @@ def shared(configs: Mapping[str, TrainConfig], swept: str | None) -> Iterator[Pa
     """Have any process that starts from this one do this job."""
     before = dict(os.environ)
     with TemporaryDirectory(prefix="seamline-") as folder:
-        Path(folder, "job").write_bytes(pickle.dumps((configs, swept)))
+        Path(folder, "job").write_bytes(pickle.dumps((configs, swept, Path.cwd())))
         os.environ.update({_JOB: folder, _PARENT: str(os.getpid())})
         try:
             yield Path(folder)
@@ -58,12 +61,17 @@ def run_apart(folder: Path) -> Scored | None:
 
     When a rank fails, rank 0 may be stuck in a collective, and Lightning then kills it.
     """
-    job = subprocess.Popen([sys.executable, *sys.orig_argv[1:]], env=os.environ | {_APART: "1"})
+    command = [sys.executable, *sys.orig_argv[1:]]
+    job = subprocess.Popen(command, env=os.environ | {_APART: "1"}, cwd=get_original_cwd())
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         status = job.wait()
+    except KeyboardInterrupt:
+        with suppress(subprocess.TimeoutExpired):
+            job.wait(_SECONDS_TO_STOP)  # a terminal's Ctrl-C has reached the job too
+        raise
     finally:
-        job.terminate()  # not SIGINT, which after the terminal's would count as a second Ctrl-C
+        job.terminate()  # it saves its progress
         job.wait()
         signal.signal(signal.SIGTERM, before)
     if status < 0:
@@ -88,10 +96,13 @@ def do_job() -> NoReturn:
         threading.Thread(target=_end_with, args=[int(os.environ[_PARENT])], daemon=True).start()
     os.environ[_PARENT] = str(os.getpid())
     notes.muted = is_helper_rank()
+    configs, swept, working = pickle.loads((folder / "job").read_bytes())
+    sys.argv[0] = str(Path(sys.argv[0]).absolute())  # Lightning starts the ranks by this name
+    os.chdir(working)  # which hydra.job.chdir may have changed
     try:
         from seamline.training.ranks import LostRank
 
-        score = run("train", *pickle.loads((folder / "job").read_bytes()))
+        score = run("train", configs, swept)
         if not further:
             (folder / "score").write_bytes(pickle.dumps(score))
     except KeyboardInterrupt:

@@ -99,7 +99,10 @@ class Ranks:
         """
         with suppress(RuntimeError):
             store = distributed.distributed_c10d._get_default_store()
-            store.set(_DONE, "") if self._trainer.is_global_zero else store.wait([_DONE])
+            if self._trainer.is_global_zero:
+                store.set(_DONE, "")
+            else:
+                store.wait([_DONE])
 
     def _end(self, patience: float) -> None:
         for process in () if patience else self._started:
