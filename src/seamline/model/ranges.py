@@ -97,5 +97,9 @@ def _bounds(found: Float[np.ndarray, "piece 2 channel"]) -> Float[np.ndarray, "2
 
 
 def _longest_flat(values: Values) -> Int[np.ndarray, " channel"]:
-    ends = (np.flatnonzero(np.r_[True, column[1:] != column[:-1], True]) for column in values.T)
-    return np.array([np.diff(each).max() for each in ends])
+    longest = np.ones(values.shape[1], dtype=np.int64)
+    for channel, column in enumerate(values.T):
+        if not (moves := column[1:] != column[:-1]).all():
+            ends = np.concatenate([[True], moves, [True]]).nonzero()[0]
+            longest[channel] = (ends[1:] - ends[:-1]).max()
+    return longest

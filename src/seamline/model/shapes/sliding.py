@@ -83,4 +83,7 @@ def _slices(
     shape, strides = (groups, length - span + 1, channels, span), (of_group, step, of_channel, step)
     shifted = np.ndarray(shape, series.dtype, series, strides=strides)
     taken = shifted[np.arange(groups)[:, None], firsts].reshape(-1, span)
-    return taken if span == len(at) else taken.take(at, 1)
+    if span > len(at):  # A stream skips some of its last rows. Those before them are in place.
+        moved = np.flatnonzero(at != np.arange(len(at)))
+        taken[:, moved] = taken[:, at[moved]]
+    return taken[:, : len(at)]
