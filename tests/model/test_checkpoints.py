@@ -109,10 +109,11 @@ def test_training_that_format_1_left_unfinished_resumes(tmp_path):
     )
 
 
-def test_segmenting_and_forecasting_import_no_training_library():
+def test_segmenting_streaming_and_forecasting_import_no_training_library():
     code = (
         "import sys, seamline; assert 'torch' not in sys.modules; import numpy as np\n"
         f"seamline.load({str(SHAPES)!r}).segment(np.random.rand(99, 2))\n"
+        f"seamline.load({str(SHAPES)!r}).stream().push(np.ones(2))\n"
         f"seamline.load({str(FOLDER / 'format-6-known.ckpt')!r}).forecast(np.random.rand(99, 2))\n"
         "print(list({'pytorch_lightning', 'wandb', 'hydra', 'pandas'} & set(sys.modules)))"
     )
