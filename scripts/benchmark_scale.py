@@ -27,6 +27,7 @@ from seamline.scores import covering
 
 SHARES = np.array([0.2, 0.55, 0.75])
 BRIEF = ["trainer.max_steps=2"]
+MLP_ROWS = 17_280
 
 
 def waves(rows: int, channels: int = 1, seed: int = 0) -> tuple[np.ndarray, list[int]]:
@@ -47,18 +48,24 @@ def timed(function: Callable[..., Any], *arguments: Any, **more: Any) -> tuple[f
     return time.perf_counter() - began, result
 
 
+def mlp_passes() -> list[float]:
+    """The seconds of 25 passes, forward and backward: a yardstick that goes with the machine."""
+    mlp = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.GELU(), torch.nn.Linear(32, 8))
+    inputs = torch.randn(MLP_ROWS, 4)
+    return [timed(lambda: mlp(inputs).sum().backward())[0] for _ in range(25)]
+
+
 def step() -> None:
     """Steps of `dynamics`, from one batch's end to the next, in turn with passes of an MLP."""
     from seamline.training import SeamlineModule
 
-    mlp = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.GELU(), torch.nn.Linear(32, 8))
-    inputs, ends, passes, steps = torch.randn(17_280, 4), [], [], []
+    ends, passes, steps = [], [], []
 
     def note(*_: Any) -> None:
         ends.append(time.perf_counter())
         if len(ends) == 25:
             steps.extend(np.diff(ends))
-            passes.extend(timed(lambda: mlp(inputs).sum().backward())[0] for _ in range(25))
+            passes.extend(mlp_passes())
             ends.clear()
 
     runs = [np.resize(run.values[:, 0], 180) for run in simulate.runs("rotation", 32)]
@@ -67,6 +74,17 @@ def step() -> None:
         seamline.fit(runs, 3, model="dynamics", overrides=settings)
     ours, theirs = np.median(steps) * 1e3, np.median(passes) * 1e3
     print(f"a step {ours:.2f} ms, the MLP {theirs:.2f} ms: {ours / theirs:.1f}x")
+
+
+def segment() -> None:
+    """`shapes` on a million rows, in turn with passes of the MLP. Both are timed by the row."""
+    model, values = seamline.fit(waves(10**6, 4)[0], 4, model="shapes"), waves(10**6, 4, 1)[0]
+    rounds = [
+        (timed(model.segment, values)[0] / len(values), np.median(mlp_passes()) / MLP_ROWS)
+        for _ in range(3)
+    ]
+    ours, theirs = np.median(rounds, axis=0)
+    print(f"{1 / ours:,.0f} rows a second, the MLP {1 / theirs:,.0f}: {ours / theirs:.1f}x")
 
 
 def clasp() -> None:
@@ -168,7 +186,7 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (step, clasp, long, many, disk, start)}
+    parts = {part.__name__: part for part in (step, segment, clasp, long, many, disk, start)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
