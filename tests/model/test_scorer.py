@@ -1,12 +1,9 @@
 """The shortcut of `shapes`, against its parts run one by one as in training."""
 
-import threading
-
 import numpy as np
 import pytest
 import torch
 
-from seamline import SeamlineError
 from seamline.data import Series
 from seamline.model import Architecture, inference
 from seamline.model.covariates import Covariates
@@ -80,7 +77,7 @@ def test_the_shortcut_gives_what_the_parts_do(sizes, gaps):
 
 
 def scores(network):
-    values = np.random.default_rng(0).normal(size=(300, 2))
+    values = np.random.default_rng(0).normal(size=(80, 2))
     return inference.score_runs(network, [Series(values, "run", ["a", "b"])], False)[1]
 
 
@@ -101,16 +98,3 @@ def test_scores_follow_the_weights_as_they_train():
     before = scores(network)
     network.encoder.log_std += 1
     np.testing.assert_allclose(scores(network) - before, network.encoder.log_std.numel(), atol=1e-2)
-
-
-def test_chunks_on_two_threads_give_the_same_scores_and_errors(monkeypatch):
-    network = network_of(channels=2, widths=(4, 8), lags=2)
-    expected, threads = scores(network), threading.active_count()
-    monkeypatch.setattr(inference, "CHUNK", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    with torch.inference_mode():
-        np.testing.assert_allclose(scores(network), expected, rtol=1e-5)
-    network.emission.row_weight.fill_(torch.nan)
-    with pytest.raises(SeamlineError, match="no finite likelihood"):
-        scores(network)
-    assert threading.active_count() <= threads

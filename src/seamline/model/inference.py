@@ -1,12 +1,10 @@
 """Running the networks over whole runs, in chunks, and the chain over what they say."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from itertools import chain, repeat
-from typing import Any
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -21,7 +19,7 @@ from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.elbo import terms_at
 from seamline.model.gradual import temper_transitions
-from seamline.model.memo import Memo, weights_fixed
+from seamline.model.memo import weights_fixed
 from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
@@ -32,10 +30,6 @@ from seamline.scores import label_changepoints
 #: Numbers in the widest tensor of one pass through the networks.
 CHUNK = 4_000_000
 _BATCHED_ROWS = 200_000
-# For fewer groups of chunks, threads cost more to start than they save.
-_OVERLAPPED_GROUPS = 16
-
-_Scores = tuple[Float[Tensor, "row regime"], Float[Tensor, " row"], Tensor | None]
 
 
 @dataclass
@@ -140,52 +134,31 @@ def score_runs(
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
     states = torch.zeros(*shape, sizes.state) if network.shows_states else None
-    memo: Memo = {}
-    with weights_fixed(memo):
-        size, shortcut = chunk_rows(network), network.shortcut()
-    chunks = [
-        (index, first, min(first + size, len(run)))
-        for index, run in enumerate(runs)
-        for first in range(0, len(run), size)
-    ]
-    groups = [
-        [chunks[at] for at in group]
-        for group in _groups([last - first for _, first, last in chunks], size)
-    ]
-
-    def score(group: list[tuple[int, int, int]]) -> list[_Scores]:
-        with weights_fixed(memo):
-            return list(_score_chunks(network, [(runs[at], a, b) for at, a, b in group]))
-
-    # A user's part need not be thread-safe.
-    with _mapping(overlap=bool(shortcut) and len(groups) >= _OVERLAPPED_GROUPS) as each:
-        found = zip(chain(*groups), chain.from_iterable(each(score, groups)), strict=True)
-        for (index, first, last), (relative, top, mean) in found:
-            if not np.isfinite(relative.numpy(force=True)).all():
-                raise SeamlineError(
-                    f"{series[index].name}: the model gives no finite likelihood near row {first}. "
-                    "Check that the units are those of the training data."
-                )
-            log_lik[index, first:last], common[index, first:last] = relative, top
-            if states is not None and mean is not None:
-                states[index, first:last] = mean.cpu()
+    with weights_fixed({}):
+        size = chunk_rows(network)
+        chunks = [
+            (index, first, min(first + size, len(run)))
+            for index, run in enumerate(runs)
+            for first in range(0, len(run), size)
+        ]
+        for group in _groups([last - first for _, first, last in chunks], size):
+            taken = [chunks[at] for at in group]
+            found = _score_chunks(network, [(runs[at], first, last) for at, first, last in taken])
+            for (index, first, last), (relative, top, mean) in zip(taken, found, strict=True):
+                if not np.isfinite(relative.numpy(force=True)).all():
+                    raise SeamlineError(
+                        f"{series[index].name}: the model gives no finite likelihood near row "
+                        f"{first}. Check that the units are those of the training data."
+                    )
+                log_lik[index, first:last], common[index, first:last] = relative, top
+                if states is not None and mean is not None:
+                    states[index, first:last] = mean.cpu()
     return log_lik, common, states
 
 
-@contextmanager
-def _mapping(overlap: bool) -> Iterator[Callable[..., Iterator[Any]]]:
-    """`map`, or that on two threads, where one's small operations hide behind the other's large."""
-    if not overlap or torch.get_num_threads() < 2:
-        yield map
-        return
-    pool = ThreadPoolExecutor(2)
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _score_chunks(network: Network, chunks: Sequence[tuple[Run, int, int]]) -> Iterator[_Scores]:
+def _score_chunks(
+    network: Network, chunks: Sequence[tuple[Run, int, int]]
+) -> Iterator[tuple[Float[Tensor, "row regime"], Float[Tensor, " row"], Tensor | None]]:
     """As `score_runs`, for each chunk. A shortcut gives no states."""
     if shortcut := network.shortcut():
         scores = shortcut([(run, np.arange(first, last)) for run, first, last in chunks])
