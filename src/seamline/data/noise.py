@@ -40,6 +40,10 @@ class SpikeRule(NamedTuple):
         if np.isinf(height):
             return rows[:0]
         seen = channel[rows].astype(np.float64)
+        # Most channels have no row that stands out at all, and then nothing need be compiled.
+        lags = range(1, self.median_rows // 2 + 1)
+        if not any((abs(seen[lag:] - seen[:-lag]) > height).any() for lag in lags):
+            return rows[:0]
         return rows[_spikes(self, seen, float(height), float(deviations))]
 
 
@@ -79,12 +83,12 @@ def is_spike(
     return offset > height and offset > deviations * (quartile / _UPPER_QUARTILE)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
 def _reflected(row: int, rows: int) -> int:
     return rows - 1 - abs(rows - 1 - row % (2 * rows - 2))
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
 def _insert(ordered: Float[np.ndarray, " slot"], count: int, value: float) -> None:
     """Into the first `count`, which are sorted. NumPy's sort takes seconds to compile."""
     while count and ordered[count - 1] > value:

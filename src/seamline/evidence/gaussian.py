@@ -74,7 +74,8 @@ def log_fit(
         for column in range(row + 1):
             work[row, column] = gram[row, column]
         work[row, row] += precisions[row] if row < basis else scale[row - basis]
-    basis_term = len(scale) * eliminate(work, 0, basis, precisions)
+    # A literal 0 would compile `eliminate` a second time.
+    basis_term = len(scale) * eliminate(work, np.intp(0), basis, precisions)
     return -0.5 * (basis_term + (dof + count) * eliminate(work, basis, size, scale))
 
 

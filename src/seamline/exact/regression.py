@@ -232,7 +232,7 @@ def _normalisers(nu: float, orders: int, size: int) -> Float[np.ndarray, " count
     return gammaln((count + nu) / 2) - gammaln(nu / 2) - count / 2 * np.log(np.pi) - np.log(orders)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
 def enter_row(
     own: Float[np.ndarray, " stat"],
     rows: Rows,
@@ -273,7 +273,7 @@ def enter_row(
     return True
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, allocates=False)
 def _grow(
     stats: Stats,
     first: Bounds,

@@ -61,7 +61,7 @@ class Sparse(Independent):
             return np.logaddexp(sums[:, 0], sums[:, 1] + np.log(some)) - math.log(3)
 
 
-@kernel
+@kernel(allocates=False)
 def _add_channel(
     fresh: Evidence,
     steady: Float[np.ndarray, " segment"],

@@ -67,7 +67,7 @@ def _normalisers(nu: float, dof: float, size: int) -> Float[np.ndarray, " count"
     return gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, allocates=False)
 def _grow(
     stats: Stats,
     first: Bounds,

@@ -91,18 +91,20 @@ class Regression:
 
     def segment_table(self, span: slice) -> Float[np.ndarray, "edge edge"]:
         """The untempered log evidence of the segment between any two edges of one run."""
-        edges = span.stop - span.start + 1
-        table = np.zeros((edges, edges))
+        blocks = span.stop - span.start
+        by_count, table = np.zeros((blocks, blocks)), np.zeros((blocks + 1, blocks + 1))
         for group in self.groups:
-            _add_segments(group.grams[span], *group.prior, table)
+            _add_segments(group.grams[span], *group.prior, by_count)
+        for first in range(blocks):
+            table[first, first + 1 :] = by_count[first, : blocks - first]
         return table
 
     def evidence(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, " set"]:
         """The tempered log evidence of each set of blocks as one regime."""
-        total = np.zeros(len(members))
+        total = np.zeros((len(members), 1))
         for group in self.groups:
-            _add_sets(group.pooled(members), *group.prior, total)
-        return self.temper(total)
+            _add_segments(group.pooled(members), *group.prior, total)
+        return self.temper(total[:, 0])
 
     def log_lik(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, "block set"]:
         """The tempered log-likelihood of each block under the fit to each set."""
@@ -187,11 +189,12 @@ def design(
     last: int,
 ) -> Float[np.ndarray, "row size"]:
     """[1, lags, y] for those rows from `first` to `last` that are seen, as is the row before."""
-    table, count = np.ones((max(0, last - first), 1 + (lags + 1) * len(channels))), 0
-    for row in range(max(first, lags), last):
-        usable = True
-        for index, channel in enumerate(channels):
-            usable &= seen[row, channel] and seen[row - min(lags, 1), channel]
+    table, count = np.empty(((last - first) * (last > first), 1 + (lags + 1) * len(channels))), 0
+    for row in range(first if first > lags else lags, last):
+        table[count, 0], usable = 1.0, True
+        for index in range(len(channels)):
+            channel = channels[index]
+            usable &= seen[row, channel] & seen[row - (lags > 0), channel]
             for lag in range(lags + 1):
                 table[count, 1 + lag * len(channels) + index] = values[row - lags + lag, channel]
         count += usable
@@ -222,28 +225,17 @@ def _add_segments(
     precisions: Float[np.ndarray, " basis"],
     dof: float,
     scale: Float[np.ndarray, " channel"],
-    table: Float[np.ndarray, "edge edge"],
+    table: Float[np.ndarray, "block count"],
 ) -> None:
-    work = np.empty_like(prior)
+    """To table[first, count - 1], add the evidence of so many blocks, as far as the table goes."""
+    size = len(prior)
+    gram, work = np.empty((size, size)), np.empty((size, size))
     for first in range(len(grams)):
-        gram = prior.copy()
-        for last in range(first, len(grams)):
-            for row in range(len(gram)):
+        for later in range(table.shape[1]):
+            if first + later == len(grams):
+                break
+            so_far = gram if later else prior
+            for row in range(size):
                 for column in range(row + 1):
-                    gram[row, column] += grams[last, row, column]
-            table[first, last + 1] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)
-
-
-@kernel
-def _add_sets(
-    grams: Float[np.ndarray, "set size size"],
-    prior: Float[np.ndarray, "size size"],
-    precisions: Float[np.ndarray, " basis"],
-    dof: float,
-    scale: Float[np.ndarray, " channel"],
-    total: Float[np.ndarray, " set"],
-) -> None:
-    work = np.empty_like(grams[0])
-    for index in range(len(grams)):
-        gram = grams[index] + prior
-        total[index] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)
+                    gram[row, column] = so_far[row, column] + grams[first + later, row, column]
+            table[first, later] += log_evidence(gram[0, 0], gram, precisions, dof, scale, work)

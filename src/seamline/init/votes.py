@@ -67,9 +67,9 @@ class Votes:
         )
         voters /= np.maximum(voters[:, -1:], 1)
         alike = np.where(alike[:, -1:] > 0, alike / np.maximum(alike[:, -1:], 1e-9), voters)
-        return self.weight * _segments(
-            _with_background(alike, voters), voters, block, c.PRIOR_SHARE
-        )
+        table, scratch = np.zeros((alike.shape[1],) * 2), np.ones((alike.shape[1],) * 2)
+        _segments(_with_background(alike, voters), voters, block, c.PRIOR_SHARE, scratch, table)
+        return self.weight * table
 
     def evidence(self, members: Float[np.ndarray, "set block"]) -> Float[np.ndarray, " set"]:
         """The evidence of each set of blocks as one regime."""
@@ -111,7 +111,7 @@ def _with_background(alike: np.ndarray, voters: np.ndarray) -> np.ndarray:
     return (1 - BACKGROUND_WEIGHT) * alike + BACKGROUND_WEIGHT * voters
 
 
-@kernel
+@kernel(allocates=False)
 def _vote(
     codewords: Int[np.ndarray, " all"],
     by_codeword: Int[np.ndarray, " all"],
@@ -134,17 +134,20 @@ def _vote(
                 alike[index, block[other]] += 1 / far
 
 
-@kernel
+@kernel(allocates=False)
 def _segments(
     alike: Float[np.ndarray, "window edge"],
     voters: Float[np.ndarray, "window edge"],
     block: Int[np.ndarray, " window"],
     prior_share: float,
-) -> Float[np.ndarray, "edge edge"]:
-    """Summed log lifts for every segment, from shares that are cumulative over blocks."""
-    edges = alike.shape[1]
-    table, product = np.zeros((edges, edges)), np.ones((edges, edges))
-    prior = np.float32(prior_share)
+    product: Float[np.ndarray, "edge edge"],
+    table: Float[np.ndarray, "edge edge"],
+) -> None:
+    """Add each segment's log lifts to `table`, from shares that are cumulative over blocks.
+
+    `product` is scratch space, and comes in as ones.
+    """
+    edges, prior = alike.shape[1], np.float32(prior_share)
     for window in range(len(block)):
         after = block[window] + 1
         alike_after, voters_after = alike[window, after:], voters[window, after:]
@@ -164,4 +167,3 @@ def _segments(
                 for last in range(first + 1, edges):
                     table[first, last] += math.log(product[first, last])
                     product[first, last] = 1.0
-    return table

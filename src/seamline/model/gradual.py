@@ -18,7 +18,7 @@ _TRANSITION_NATS = 2.5
 _RAMP_PENALTY = 3
 
 
-@kernel
+@kernel(allocates=False)
 def temper_transitions(
     log_lik: Float[np.ndarray, "time regime"],
     edges: Int[np.ndarray, " edge"],
@@ -28,9 +28,12 @@ def temper_transitions(
     gradual = False
     for at in range(1, len(regimes)):
         row, old, new = edges[at], regimes[at - 1], regimes[at]
-        before, after = range(row - 1, edges[at - 1] - 1, -1), range(row, edges[at + 1], 1)
-        early, late = _ramp(log_lik, before, old, new), _ramp(log_lik, after, new, old)
-        if early[2] + late[2] > _RAMP_PENALTY * math.log(len(before) + len(after)):
+        before, after = edges[at - 1] - row, edges[at + 1] - row
+        early, late = (
+            _ramp(log_lik, row - 1, before, old, new),
+            _ramp(log_lik, row, after, new, old),
+        )
+        if early[2] + late[2] > _RAMP_PENALTY * math.log(after - before):
             gradual |= _temper(log_lik, row - early[0], row, early[1])
             gradual |= _temper(log_lik, row, row + late[0], late[1])
     return gradual
@@ -48,19 +51,22 @@ def _temper(log_lik: Float[np.ndarray, "time regime"], first: int, last: int, na
 
 @kernel
 def _ramp(
-    log_lik: Float[np.ndarray, "time regime"], rows: range, own: int, other: int
+    log_lik: Float[np.ndarray, "time regime"], nearest: int, reach: int, own: int, other: int
 ) -> tuple[int, float, float]:
-    """How the log ratio climbs from 0 to a plateau over `rows`, which lead away from a change.
+    """How the log ratio climbs from 0 to a plateau over the rows that lead away from a change.
 
+    They are `reach` rows from `nearest` on, and go backwards if that is negative.
     Returns the least-squares ramp's length, its nats, and its chi-squared against a rising line.
     A step gives a flat line, and two trends that part give one that never levels off.
     """
-    count, total, slope, noise = float(len(rows)), 0.0, 0.0, 1e-12
-    previous = np.float64(log_lik[rows.start, own] - log_lik[rows.start, other])
-    for row in rows:
+    rows, step = abs(reach), 1 if reach > 0 else -1
+    count, total, slope, noise = float(rows), 0.0, 0.0, 1e-12
+    previous = np.float64(log_lik[nearest, own] - log_lik[nearest, other])
+    for away in range(rows):
+        row = nearest + away * step
         ratio = np.float64(log_lik[row, own] - log_lik[row, other])
         total += ratio
-        slope += ratio * (abs(row - rows.start) - (count - 1) / 2)
+        slope += ratio * (away - (count - 1) / 2)
         noise += (ratio - previous) * (ratio - previous) / (2 * count)
         previous = ratio
     # Each fit is scored by the sum of squares that it explains.
@@ -68,8 +74,8 @@ def _ramp(
     if slope > 0:
         line += 12 * slope * slope / (count * (count * count - 1))
     best, inside, moment = (0, 0.0, 0.0), 0.0, 0.0
-    for length in range(1, len(rows) // 2 + 1):
-        row = rows.start + (length - 1) * rows.step
+    for length in range(1, rows // 2 + 1):
+        row = nearest + (length - 1) * step
         ratio = np.float64(log_lik[row, own] - log_lik[row, other])
         inside, moment = inside + ratio, moment + ratio * (length - 0.5)
         product = moment / length + total - inside

@@ -1,8 +1,4 @@
-"""`kernel`: Numba's `njit`, with the settings that every compiled function here shares.
-
-Kernels release the GIL and never use Numba's own thread pool (`parallel=True`), none of whose
-portable back ends is safe both from several Python threads and after a fork.
-"""
+"""Keeps compiled kernels on disk."""
 
 import hashlib
 import inspect
@@ -12,28 +8,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Compile on first call, and keep the result on disk where a folder can be written.
-
-    Use as `@kernel`, or with `njit`'s options as `@kernel(inline="always")`. Division by zero
-    gives inf or NaN, as in NumPy. `fastmath=True` assumes that there are no infinities; name the
-    flags, as in `fastmath={"contract"}`, wherever -inf can occur.
-    """
-    if function is None:
-        return lambda function: kernel(function, **options)
-    defaults: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(**defaults | options)(function)
-    # Numba raises RuntimeError when it finds no folder to write to; each process then compiles.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = _DiskCache(function)
-    return compiled
-
-
-class _DiskCache(FunctionCache):
+class DiskCache(FunctionCache):
     """Numba's cache, but never a cause of failure, and aware of callees in other files."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -66,7 +46,7 @@ def _source_files(function: Callable[..., Any]) -> set[str]:
         caller = waiting.pop()
         for name in caller.__code__.co_names:
             named = caller.__globals__.get(name)
-            if not type(named).__module__.startswith("numba."):
+            if not isinstance(named, Dispatcher | _Intrinsic):
                 continue
             callee = getattr(named, "__wrapped__", None)
             if inspect.isfunction(callee) and callee not in seen:

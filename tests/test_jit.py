@@ -1,0 +1,78 @@
+"""Kernels: their disk cache, their twins, and the note that they are being compiled."""
+
+import gc
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from seamline.jit import cache, compiling
+
+HEADER = "from seamline.jit import kernel\n"
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Call it for the kernel `outer`, as a new process would find it."""
+    (tmp_path / "inner.py").write_text(HEADER + "@kernel\ndef inner(x): return x + 1\n")
+    outer = "from inner import inner\n@kernel\ndef outer(x): return inner(x)\n"
+    (tmp_path / "outer.py").write_text(HEADER + outer)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+
+    def imported():
+        cache._digest.cache_clear()
+        monkeypatch.setattr(compiling, "_pause", compiling._Pause())
+        sys.modules.pop("inner", None)
+        sys.modules.pop("outer", None)
+        return __import__("outer").outer
+
+    return imported
+
+
+def forbid_writing(folder, monkeypatch):
+    # Even root cannot make a folder inside a file.
+    (folder / "__pycache__").touch()
+    for name in "HOME", "XDG_CACHE_HOME":
+        monkeypatch.setenv(name, str(folder / "__pycache__/x"))
+
+
+def test_the_cache_is_reused_until_a_callee_changes_or_a_file_is_damaged(fresh, tmp_path):
+    def call():
+        outer = fresh()
+        return outer(1), len(outer.stats.cache_hits)
+
+    assert [call(), call()] == [(2, 0), (2, 1)]
+    inner = tmp_path / "inner.py"
+    inner.write_text(inner.read_text().replace("x + 1", "x + 10"))
+    assert call() == (11, 0)
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(b"")
+    assert call() == (11, 0)
+
+
+def test_the_cache_is_not_needed(fresh, tmp_path, monkeypatch):
+    forbid_writing(tmp_path, monkeypatch)
+    assert fresh()(1) == 2 and not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_kernel_that_another_has_called_can_be_called_from_python_and_from_njit(fresh):
+    assert fresh()(1) == 2 and gc.isenabled()
+    inner = sys.modules["inner"].inner
+    assert inner.signatures == []
+    assert inner(1) == 2 and numba.njit(lambda x: inner(x))(np.arange(2)).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(("kept", "remedy"), [(True, "Later runs"), (False, "NUMBA_CACHE_DIR")])
+def test_a_long_pause_is_explained_once(fresh, tmp_path, monkeypatch, caplog, kept, remedy):
+    if not kept:
+        forbid_writing(tmp_path, monkeypatch)
+    monkeypatch.setattr(compiling.log, "disabled", False)
+    monkeypatch.setattr(compiling, "_QUIET_SECONDS", 0)
+    outer = fresh()
+    assert (outer(1), outer(1.5)) == (2, 2.5)
+    (note,) = caplog.messages
+    assert note.startswith("compiling for this machine") and remedy in note
+    assert fresh()(1) == 2 and len(caplog.messages) == (1 if kept else 2)
