@@ -1,8 +1,8 @@
 """Time `seamline.log_marginal`, value and gradient, beside other ways to compute the same thing.
 
-    python scripts/benchmark_kernel.py [peers] [priors] [phases] [scaling] [vectors] [--figure FILE]
+    python scripts/benchmark_kernel.py [PART ...] [--figure FILE]
 
-`peers` includes dynamax if it is installed. The inputs are random: no data folder is needed.
+`peers` and `recurring` include dynamax if it is installed. The inputs are random.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from seamline.chain import FreePrior, OrderedPrior, ordered
 from seamline.chain.priors import CyclePrior, TimedPrior
 
 SHAPES = [(32, 1000, 8), (64, 2000, 16), (1, 100_000, 16), (1, 1000, 13)]
+RECURRING_SHAPES = [(32, 1000, 8), (16, 2000, 48), (1, 100_000, 8), (1, 20_000, 48)]
 
 
 def median_seconds(calls, rounds=10, burst=0.05):
@@ -72,8 +73,11 @@ def by_enumeration(log_lik):
     return lambda values: values[0].T.gather(0, paths).sum(1).logsumexp(0) - log_placings(values)
 
 
-def by_dynamax(log_lik):
-    """Log-likelihood and smoothed probabilities of a left-to-right HMM, in JAX's float32."""
+def by_dynamax(log_lik, prior=None):
+    """Log-likelihood and smoothed probabilities, in JAX's float32.
+
+    The HMM has the switches of a recurring `prior`, or else goes from left to right.
+    """
     import jax
     from dynamax.hidden_markov_model import hmm_smoother
 
@@ -81,6 +85,9 @@ def by_dynamax(log_lik):
     transitions = np.eye(segments) + np.eye(segments, k=1)
     transitions = jax.numpy.asarray(transitions / transitions.sum(1, keepdims=True))
     initial = jax.numpy.eye(segments)[0]
+    if prior:
+        chain = prior.first_logits.softmax(0), prior.log_switch().exp().float()
+        initial, transitions = (jax.numpy.asarray(each.detach().numpy()) for each in chain)
 
     def smooth(cells):
         posterior = hmm_smoother(initial, transitions, cells)
@@ -118,6 +125,50 @@ def peers(_):
         table.append([shape, *times, *gains, f"{ours / seconds['exp']:.1f}×"])
     gains = "faster than plain PyTorch", "faster than dynamax"
     print_table(["(batch, n, m)", "ms", "ns a cell", *gains, "slower than `exp`"], table)
+
+
+def recurring(_):
+    """Every switch is possible. Seamline also gives the gradient in the switches."""
+    table = []
+    for shape in RECURRING_SHAPES:
+        log_lik, calls = random_input(*shape), {}
+        for min_length in (20, 1):
+            prior = FreePrior(shape[2], min_length)
+            calls[min_length] = with_gradient(
+                lambda values, *_, prior=prior: prior.log_marginal(values),
+                log_lik,
+                *prior.parameters(),
+            )
+        if find_spec("dynamax"):
+            calls["dynamax"] = by_dynamax(log_lik, prior)
+            for ours, theirs in zip(calls[1](), calls["dynamax"](), strict=True):
+                np.testing.assert_allclose(ours.detach(), theirs, rtol=1e-3, atol=1e-4)
+        seconds = median_seconds(calls)
+        costs = [f"{seconds[each] * 1e9 / log_lik.numel():.1f}" for each in (1, 20)]
+        gains = [f"{seconds.get('dynamax', math.nan) / seconds[each]:.1f}×" for each in (1, 20)]
+        table.append([shape, *costs, *gains])
+    print_table(["(batch, n, m)", "ns", "minimum 20", "faster than dynamax", "minimum 20"], table)
+
+
+def partial(_):
+    """A run with open ends over a whole one, both with a minimum length of 20 and a flat w."""
+    table = []
+    for shape in [*SHAPES, (16, 2000, 48)]:
+        prior, row = OrderedPrior(shape[2], 20, learn_w=False), [shape]
+        noise = random_input(*shape).detach()
+        truth = torch.eye(shape[2])[torch.linspace(1, shape[2] - 1.001, shape[1]).long()]
+        for values in noise + truth, noise, 0 * noise:
+            calls = {
+                open_ends: with_gradient(
+                    lambda x, prior=prior, it=open_ends: prior.log_marginal(x, partial=it),
+                    values.clone().requires_grad_(),
+                )
+                for open_ends in (False, True)
+            }
+            seconds = median_seconds(calls, rounds=4)
+            row.append(f"{seconds[True] / seconds[False]:.1f}×")
+        table.append(row)
+    print_table(["(batch, n, m)", "regimes that differ", "noise", "all alike"], table)
 
 
 def priors(_):
@@ -198,7 +249,7 @@ def vectors(_):
     cells, rows, floats = numba.float32[:, ::1], numba.int64, numba.float64[::1]
     ends = numba.float64[:, ::1]
     kernels = {
-        "forward": (ordered._forward_one, (cells, floats, rows, rows, cells, floats)),
+        "forward": (ordered.forward_one, (cells, floats, numba.none, rows, rows, cells, floats)),
         "backward": (
             ordered._backward_one,
             (cells, ends, rows, rows, numba.float64, cells, floats),
@@ -217,7 +268,8 @@ def vectors(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, priors, phases, scaling, vectors)}
+    every = peers, recurring, partial, priors, phases, scaling, vectors
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--figure", help="a file for the picture of `scaling`")

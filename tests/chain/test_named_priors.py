@@ -7,7 +7,7 @@ import pytest
 import torch
 from chain.enumeration import Enumerated, free_paths, ordered_paths, partial_paths
 
-from seamline.chain import plain, recurring, sweep
+from seamline.chain import markov, plain, sweep
 from seamline.chain.autograd import recurring_total
 from seamline.chain.priors import CyclePrior, PhasedPrior, SequencePrior, TimedPrior
 
@@ -110,7 +110,7 @@ def test_skipping_barred_switches_changes_no_sum_or_gradient(prior, hubs, spread
     prior = shuffled(prior)
     log_lik = (spread * random(2, 40, prior.regimes)).requires_grad_()
     switch = prior.log_switch().exp().detach().numpy() * (1 - np.eye(prior.regimes))
-    assert len(recurring.structure(switch)[0]) == hubs
+    assert len(markov.structure(switch)[0]) == hubs
 
     def found(total):
         chain = prior.first_logits.log_softmax(0), prior.log_switch()

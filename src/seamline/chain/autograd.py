@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from seamline.chain import plain
-from seamline.chain.sweep import Sweep
+from seamline.chain import partial, plain
+from seamline.chain.sweep import Sweep, partial_totals
 
 
 def ordered_total(
@@ -34,6 +34,35 @@ def recurring_total(
     """Over paths in any order, weighing the first regime, each stay and each switch. In float64."""
     total = _Recurring.apply if _kernels_can_run(log_lik) else plain.recurring_total
     return total(log_lik, log_first, log_switch, lengths, min_lengths)
+
+
+def partial_total(
+    log_lik: Float[Tensor, "batch time regime"],
+    log_priors: Float[np.ndarray, "batch change"],
+    lengths: Int[np.ndarray, " batch"],
+    min_length: int,
+) -> Float[Tensor, " batch"]:
+    """Over paths in order from any regime, weighing the number of changes. In float64."""
+    gaps = partial.widest_gap(partial.stand_in(log_priors)[1])
+    if not _kernels_can_run(log_lik) or (gaps > partial.WIDEST_GAP).any():
+        return _from_each_regime(log_lik, log_priors, lengths, min_length)
+    wanted = torch.is_grad_enabled() and log_lik.requires_grad
+    return _Partial.apply(log_lik, wanted, log_priors, lengths, min_length)
+
+
+def _from_each_regime(
+    log_lik: Tensor, log_priors: np.ndarray, lengths: np.ndarray, min_length: int
+) -> Tensor:
+    sizes = lengths, np.full_like(lengths, min_length)
+    totals = torch.stack(
+        [
+            ordered_total(log_lik[:, :, -count:], None, log_priors[:, :count], *sizes)
+            for count in range(log_lik.shape[2], 0, -1)
+        ]
+    )
+    # logsumexp has a NaN gradient where every term is -inf.
+    impossible = totals.isneginf().all(0)
+    return totals.masked_fill(impossible, 0).logsumexp(0).masked_fill(impossible, -torch.inf)
 
 
 def _kernels_can_run(log_lik: Tensor) -> bool:
@@ -68,6 +97,26 @@ class _Recurring(torch.autograd.Function):
             return _differentiable_gradients(ctx, plain.recurring_total, upstream)
         probs, _, moves = _expectations(ctx, Sweep.recurring, upstream, with_changes=False)
         return *map(torch.from_numpy, (probs, probs[:, 0].sum(0), moves.sum(0))), None, None
+
+
+class _Partial(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, log_lik: Tensor, wanted: bool, *settings: Any) -> Tensor:
+        threads = torch.get_num_threads()
+        totals, probs = partial_totals(log_lik.numpy(force=True), wanted, threads, *settings)
+        ctx.save_for_backward(log_lik, torch.from_numpy(probs))
+        ctx.settings = settings
+        return torch.from_numpy(totals)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        log_lik, probs = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            total = _from_each_regime(log_lik, *ctx.settings)
+            (gradient,) = torch.autograd.grad(total, log_lik, upstream, create_graph=True)
+        else:
+            gradient = probs * upstream.to(probs.dtype)[:, None, None]
+        return gradient, None, None, None, None
 
 
 def _sweep(make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any) -> Sweep:

@@ -18,9 +18,11 @@ from jaxtyping import Float, Int
 
 from seamline.chain.lanes import (
     WIDTH,
+    get,
     lane,
     lane_sum,
     load,
+    put,
     shift_down,
     shift_up,
     spread,
@@ -35,6 +37,7 @@ from seamline.chain.wide import (
     normalise,
     summable,
     to_probabilities,
+    whole_groups,
     wide_exp,
     wide_log,
     window_sum,
@@ -46,25 +49,29 @@ _TIDY_EVERY = 64
 
 
 @kernel(forceinline=True)
-def _forward_one(
+def forward_one(
     log_lik: Float[np.ndarray, "time regime"],
     log_w: Float[np.ndarray, " time_or_0"],
+    log_starts: Float[np.ndarray, "1 regime"] | None,
     rows: int,
     min_length: int,
     odds: Float[np.ndarray, "time regime"],
     log_ends: Float[np.ndarray, " regime"],
 ) -> None:
-    """Fill in `odds`, and add to `log_ends` the log mass of the paths that end in each regime."""
+    """Fill in `odds`, and add to `log_ends` the log mass of the paths that end in each regime.
+
+    Paths start in regime 0 or, given `log_starts`, in each regime with that log weight.
+    """
     regimes, itemsize = log_lik.shape[1], log_lik.itemsize
     # What the last regime of one group hands to the first of the next, row by row.
     handed = np.empty((rows if regimes > WIDTH else 0, 2))
-    sums = filled(min_length + 1, regimes, 0.0)
+    sums = filled(min_length + 1, whole_groups(regimes), 0.0)
     recent = np.empty((min_length, 2 * WIDTH))  # The mass at each of the last L rows.
     for first in range(0, regimes, WIDTH):
         mass = spread(1.0), spread(NEVER)
         for slot in range(min_length):
-            store(recent, slot, 0, mass[0])
-            store(recent, slot, WIDTH, mass[1])
+            put(recent, slot, 0, mass[0])
+            put(recent, slot, WIDTH, mass[1])
         slot = 0
         for row in range(rows):
             window = load(log_lik, row, first)
@@ -72,7 +79,7 @@ def _forward_one(
             earlier = mass
             if min_length > 1:
                 window = window_sum(log_lik, row, first, slot, sums)
-                earlier = load(recent, slot, 0), load(recent, slot, WIDTH)
+                earlier = get(recent, slot, 0), get(recent, slot, WIDTH)
             if len(log_w) and row >= min_length:
                 enter_factor = wide_exp(window + log_w[row - min_length], itemsize)
             else:
@@ -86,6 +93,8 @@ def _forward_one(
                 handed[row, 0] = lane(earlier[0], WIDTH - 1)
                 handed[row, 1] = lane(earlier[1], WIDTH - 1)
             inflow = shift_up(earlier[0], edge[0]), shift_up(earlier[1], edge[1])
+            if log_starts is not None and row == min_length - 1:
+                inflow = wide_exp(load(log_starts, 0, first), np.intp(8))
 
             mass, row_odds = combine(stay_factor, mass, enter_factor, inflow)
             store(odds, row, first, row_odds)
@@ -93,8 +102,8 @@ def _forward_one(
                 mass = normalise(mass)
             if min_length > 1:
                 mantissa, exponent = normalise(mass)
-                store(recent, slot, 0, mantissa)
-                store(recent, slot, WIDTH, exponent)
+                put(recent, slot, 0, mantissa)
+                put(recent, slot, WIDTH, exponent)
                 slot = slot + 1 if slot + 1 < min_length else 0
 
         for index in range(WIDTH):
@@ -108,8 +117,9 @@ def forward(
     stop: int,
     log_lik: Float[np.ndarray, "batch time regime"],
     log_w: Float[np.ndarray, "#batch time_or_0"],
+    log_starts: Float[np.ndarray, "batch regime"] | None,
     lengths: Int[np.ndarray, " batch"],
-    min_lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"] | None,
     odds: Float[np.ndarray, "batch time regime"],
     ends: Float[np.ndarray, "batch regime"],
     totals: Float[np.ndarray, " batch"],
@@ -117,15 +127,18 @@ def forward(
     """Sweep series `start` to `stop`, filling in `odds` and the log of the summed mass, `totals`.
 
     `ends` comes in as the log weight of ending in each regime, and leaves as its probability.
+    Without `min_lengths` there is no minimum and no w, and the inner loop is compiled without them.
     """
     for series in range(start, stop):
         weights = log_w[series if len(log_w) > 1 else 0]
-        rows, min_length = lengths[series], min_lengths[series]
-        if min_length == 1 and len(weights) == 0:
-            # The same call, but the compiler can now leave the options out of the inner loop.
-            _forward_one(log_lik[series], weights, rows, np.intp(1), odds[series], ends[series])
+        min_length = np.intp(1) if min_lengths is None else min_lengths[series]
+        if min_lengths is None and len(weights):
+            raise AssertionError
+        rest = lengths[series], min_length, odds[series], ends[series]
+        if log_starts is None:
+            forward_one(log_lik[series], weights, None, *rest)
         else:
-            _forward_one(log_lik[series], weights, rows, min_length, odds[series], ends[series])
+            forward_one(log_lik[series], weights, log_starts[series : series + 1], *rest)
         totals[series] = to_probabilities(ends[series])
 
 
@@ -145,7 +158,7 @@ def _backward_one(
     for first in range((regimes - 1) // WIDTH * WIDTH, -1, -WIDTH):
         ripe, unripe = load(ends, 0, first), spread(0.0)
         for slot in range(min_length):
-            store(ripened, slot, 0, unripe)
+            put(ripened, slot, 0, unripe)
         for row in range(rows, longest):
             store(probs, row, first, unripe)
         slot = 0
@@ -157,9 +170,9 @@ def _backward_one(
             starting = ripe * (1.0 - stay_share)
             if min_length > 1:
                 ripening = summable(starting)
-                store(ripened, slot, 0, ripening)
+                put(ripened, slot, 0, ripening)
                 slot = slot + 1 if slot + 1 < min_length else 0
-                starting = load(ripened, slot, 0)
+                starting = get(ripened, slot, 0)
                 unripe = unripe + (ripening - starting)
 
             edge = handed[row, 0] if first + WIDTH < regimes else 0.0
@@ -179,22 +192,23 @@ def backward(
     odds: Float[np.ndarray, "batch time regime"],
     ends: Float[np.ndarray, "batch regime"],
     lengths: Int[np.ndarray, " batch"],
-    min_lengths: Int[np.ndarray, " batch"],
+    min_lengths: Int[np.ndarray, " batch"] | None,
     scales: Float[np.ndarray, " batch"],
     probs: Float[np.ndarray, "batch time regime"],
     changes: Float[np.ndarray, "batch time_or_0"],
 ) -> None:
     """Write scale * P(regime at a row) to `probs`; add scale * P(change after it) to `changes`.
 
-    These are the gradients in `log_lik` and `log_w`. `probs` may be `odds` itself.
+    These are the gradients in `log_lik` and `log_w`. `probs` may be `odds` itself. Without
+    `min_lengths` there is no minimum and no room for `changes`, as in `forward`.
     """
     for series in range(start, stop):
         kept = odds[series], ends[series : series + 1], lengths[series]
         wanted = scales[series], probs[series], changes[series]
-        if min_lengths[series] == 1 and changes.shape[1] == 0:  # For speed, as in `forward`.
-            _backward_one(*kept, np.intp(1), *wanted)
-        else:
-            _backward_one(*kept, min_lengths[series], *wanted)
+        if min_lengths is None and changes.shape[1]:
+            raise AssertionError
+        min_length = np.intp(1) if min_lengths is None else min_lengths[series]
+        _backward_one(*kept, min_length, *wanted)
 
 
 @kernel
@@ -222,7 +236,7 @@ def log_marginal_and_probs(
     rows, regimes = log_lik.shape
     ends, nothing, one = filled(1, regimes, -np.inf), np.empty((1, 0))[0], np.intp(1)
     ends[0, -1] = 0.0
-    _forward_one(log_lik, nothing, rows, one, probs, ends[0])
+    forward_one(log_lik, nothing, None, rows, one, probs, ends[0])
     total = to_probabilities(ends[0])
     _backward_one(probs, ends, rows, one, 1.0, probs, nothing)
     return total - math.lgamma(rows) + math.lgamma(regimes) + math.lgamma(rows - regimes + 1)
@@ -238,7 +252,7 @@ def sample_changepoints(
     rows, regimes = log_lik.shape
     odds = np.empty((rows, regimes))
     one = np.intp(1)  # A literal 1 would compile the sweep afresh.
-    _forward_one(log_lik, np.empty((1, 0))[0], rows, one, odds, np.empty((1, regimes))[0])
+    forward_one(log_lik, np.empty((1, 0))[0], None, rows, one, odds, np.empty((1, regimes))[0])
     start = rows
     for regime in range(regimes - 1, 0, -1):
         start = segment_start(odds, start - 1, regime, one, rng.random())

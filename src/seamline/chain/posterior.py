@@ -1,6 +1,6 @@
 """The posterior over one series' paths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,20 +20,21 @@ class Posterior:
 
     sharpness = 1.0
 
-    def __init__(self, sweeps: Sequence[Sweep], overhang: int = 0) -> None:
+    def __init__(self, sweeps: Mapping[int, Sweep] | Sequence[Sweep], overhang: int = 0) -> None:
         # Sweep k holds the paths that skip the first k regimes; only open ends need more than one.
         # Each runs `overhang` rows past both ends of the series.
-        totals = np.array([sweep.totals[0] for sweep in sweeps])
+        sweeps = sweeps if isinstance(sweeps, Mapping) else dict(enumerate(sweeps))
+        totals = np.array([sweep.totals[0] for sweep in sweeps.values()])
         with np.errstate(invalid="ignore"):
             #: log P(series).
             self.log_marginal = float(np.logaddexp.reduce(totals))
             weights = np.exp(totals - self.log_marginal)
         self._parts = [
             (skipped, float(weight), sweep)
-            for skipped, (weight, sweep) in enumerate(zip(weights, sweeps, strict=True))
+            for weight, (skipped, sweep) in zip(weights, sweeps.items(), strict=True)
             if weight > 0
         ]
-        self._rows = slice(overhang, int(sweeps[0].lengths[0]) - overhang)
+        self._rows = slice(overhang, int(next(iter(sweeps.values())).lengths[0]) - overhang)
 
     @property
     def regime_probs(self) -> Float[np.ndarray, "time regime"]:

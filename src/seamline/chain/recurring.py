@@ -7,29 +7,30 @@ another segment it goes on for certain, so the prior sums to 1 by itself.
 Besides the `odds`, the forward sweep keeps `sources`: a segment of regime j that starts at row
 t + 1 follows regime i with probability proportional to sources[t, i] * switch[i, j].
 
-Most states of a chain of phases can only step to the next state, and have every other switch at
-the floor `LEAST_LOG_SWITCH`. They take a few operations each. Only the others, the `hubs`, take a
-row of the matrix, so a row of the series costs states * hubs, and not the square of the states.
+A chain without a minimum length has the quicker kernels of `markov`.
 """
-
-import math
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.chain.lanes import (
     WIDTH,
-    Lanes,
     at_least,
+    at_most,
+    get,
+    if_above,
     lane_sum,
     load,
+    load_native,
     multiply_add,
     power_of_two,
-    shift_up,
+    put,
     spread,
     store,
+    top_two,
     zero_below,
 )
+from seamline.chain.products import BLOCK, add_outer_products, row_times
 from seamline.chain.wide import (
     NEGLIGIBLE,
     NEVER,
@@ -41,103 +42,20 @@ from seamline.chain.wide import (
     wide_exp,
     wide_log,
     window_sum,
+    zeros_like,
 )
 from seamline.jit import kernel
 
-# No start, stay or switch may be less likely than this, in nats. A regime that leads by _DECISIVE
-# bits is then the source of every other to within rounding, and its lead can be capped for float32.
+# No start, stay or switch may be less likely than this, in nats, which is 58 bits.
 LEAST_LOG_SWITCH = -40.0
-_DECISIVE = 120.0
-_FLOOR = math.exp(LEAST_LOG_SWITCH)
-
-
-def structure(
-    switch: Float[np.ndarray, "regime regime"],
-) -> tuple[Int[np.ndarray, " hub"], Float[np.ndarray, "hub regime"], Float[np.ndarray, "2 regime"]]:
-    """The hubs, their rows of `switch`, and the `links` of the other states.
-
-    links[0] is 1 for those, and links[1] is how far their step to the next lies above the floor.
-    """
-    at_floor = np.isclose(switch, _FLOOR, rtol=1e-12, atol=0)
-    steps = np.append(switch.diagonal(1), _FLOOR)
-    beside = np.eye(len(switch), dtype=bool) | np.eye(len(switch), k=1, dtype=bool)
-    is_link = (at_floor | beside).all(1) & (steps >= _FLOOR) & at_floor.any(1)
-    hubs = np.flatnonzero(~is_link)
-    return hubs, switch[hubs], np.stack([is_link, (steps - _FLOOR) * is_link])
+# The backward sweeps' shares are this much too large, to keep within the range of float32.
+SHARE_SCALE = 2.0**60
 
 
 @kernel(forceinline=True)
-def _mix(
-    weights: Float[np.ndarray, "time regime"],
-    row: int,
-    matrix: Float[np.ndarray, "regime regime"],
-    first: int,
-) -> Lanes:
-    """weights[row] @ matrix, for the group of columns that starts at `first`."""
-    # In one running sum, each addition would wait for the one before.
-    a = b = c = d = spread(0.0)
-    whole = len(matrix) & ~3
-    for at in range(0, whole, 4):
-        a = multiply_add(weights[row, at], load(matrix, at, first), a)
-        b = multiply_add(weights[row, at + 1], load(matrix, at + 1, first), b)
-        c = multiply_add(weights[row, at + 2], load(matrix, at + 2, first), c)
-        d = multiply_add(weights[row, at + 3], load(matrix, at + 3, first), d)
-    for at in range(whole, len(matrix)):
-        a = multiply_add(weights[row, at], load(matrix, at, first), a)
-    return (a + b) + (c + d)
-
-
-@kernel(forceinline=True)
-def _split(
-    weights: Float[np.ndarray, "time regime"],
-    row: int,
-    leader: int,
-    hubs: Int[np.ndarray, " hub"],
-    links: Float[np.ndarray, "2 regime"],
-    of_hubs: Float[np.ndarray, "1 hub"],
-    of_links: Float[np.ndarray, "1 regime"],
-) -> tuple[float, float]:
-    """Sort weights[row] by kind. Returns the sum of the links', and the leader's if it is one.
-
-    That one is kept apart, since it could not be taken out of the sum again without cancelling.
-    """
-    for at in range(len(hubs)):
-        of_hubs[0, at] = weights[row, hubs[at]]
-    if len(hubs) == links.shape[1]:
-        return 0.0, 0.0
-    for first in range(0, links.shape[1], WIDTH):
-        store(of_links, 0, first, load(weights, row, first) * load(links, 0, first))
-    lead, total = of_links[0, leader], spread(0.0)
-    of_links[0, leader] = 0.0
-    for first in range(0, links.shape[1], WIDTH):
-        total = total + load(of_links, 0, first)
-    return lane_sum(total), lead
-
-
-@kernel(forceinline=True)
-def _from_links(
-    of_links: Float[np.ndarray, "1 regime"],
-    total: float,
-    links: Float[np.ndarray, "2 regime"],
-    first: int,
-) -> Lanes:
-    """What the links send to the group of states that starts at `first`."""
-    own = load(of_links, 0, first)
-    before = of_links[0, first - 1] * links[1, first - 1] if first else 0.0
-    return multiply_add(_FLOOR, total - own, shift_up(own * load(links, 1, first), before))
-
-
-@kernel(forceinline=True)
-def _top_two(values: Float[np.ndarray, "time regime"], row: int) -> tuple[int, float, float]:
-    """Where the row's largest value is, that value, and the second largest."""
-    leader, best, second = 0, -np.inf, -np.inf
-    for index in range(values.shape[1]):
-        value = values[row, index]
-        if value > best:
-            leader, best, second = index, value, best
-        elif value > second:
-            second = value
-    return leader, best, second
+def decisive_bits(itemsize: int) -> float:
+    """A regime that leads another by this much leaves it nothing to add, to within rounding."""
+    return 120.0 if itemsize > 4 else 84.0
 
 
 @kernel
@@ -145,70 +63,81 @@ def forward(
     start: int,
     stop: int,
     log_lik: Float[np.ndarray, "batch time regime"],
-    first_probs: Float[np.ndarray, " regime"],
-    stay: Float[np.ndarray, "1 regime"],
-    switch: Float[np.ndarray, "regime regime"],
-    hubs: Int[np.ndarray, " hub"],
-    from_hubs: Float[np.ndarray, "hub regime"],
-    links: Float[np.ndarray, "2 regime"],
+    first_probs: Float[np.ndarray, "1 regime"],
+    states: Float[np.ndarray, "2 width"],
+    switch: Float[np.ndarray, "regimes width"],
     lengths: Int[np.ndarray, " batch"],
     min_lengths: Int[np.ndarray, " batch"],
     odds: Float[np.ndarray, "batch time regime"],
     sources: Float[np.ndarray, "batch time regime"],
     ends: Float[np.ndarray, "batch regime"],
     totals: Float[np.ndarray, " batch"],
+    narrow: bool | None,
 ) -> None:
-    """Sweep series `start` to `stop`: `odds`, `sources`, P(last regime) and the log marginal."""
-    regimes, itemsize, one = len(switch), log_lik.itemsize, np.intp(1)
-    relative, has_links = filled(one, regimes, 0.0), len(hubs) < regimes
-    of_hubs, of_links = filled(one, len(hubs), 0.0), filled(one, regimes, 0.0)
+    """Sweep series `start` to `stop`: `odds`, `sources`, P(last regime) and the log marginal.
+
+    states[0] is P(staying), and states[1] is 0, or -inf in the padding.
+    """
+    regimes, width, itemsize = log_lik.shape[2], states.shape[1], log_lik.itemsize
+    if narrow is not None and (width != WIDTH or switch.shape[1] != WIDTH):
+        raise AssertionError
+    decisive = decisive_bits(itemsize)
     for series in range(start, stop):
         rows, min_length = lengths[series], min_lengths[series]
         entries, series_odds, series_sources = log_lik[series], odds[series], sources[series]
-        mantissas, exponents = filled(one, regimes, 1.0), filled(one, regimes, NEVER)
-        sums = filled(min_length + 1, regimes, 0.0)
-        # For each of the last L rows, the mass that starts each regime just after it.
-        inflow_mantissas = filled(min_length, regimes, 1.0)
-        inflow_exponents = filled(min_length, regimes, NEVER)
+        # For each of the last L rows: the ripe mass, and the mass that starts just after it.
+        mantissas, exponents = filled(min_length, width, 1.0), filled(min_length, width, NEVER)
+        inflows = zeros_like(switch, min_length, width)
+        inflow_exponents = filled(min_length, width, NEVER)
+        relative, sums = zeros_like(switch, min_length, width), filled(min_length + 1, width, 0.0)
+        for slot in range(min_length):
+            for first in range(0, width, WIDTH):
+                put(inflows, slot, first, spread(1.0))
         for regime in range(regimes):
-            inflow_mantissas[-1, regime], inflow_exponents[-1, regime] = first_probs[regime], 0.0
+            inflows[-1, regime], inflow_exponents[-1, regime] = first_probs[0, regime], 0.0
 
-        slot = 0
-        for row in range(rows):
-            for first in range(0, regimes, WIDTH):
-                stay_factor = enter_factor = wide_exp(load(entries, row, first), itemsize)
-                if min_length > 1:
+        # What flows in was settled L rows before. So a block of L rows takes one short loop after
+        # another, in which the processor can work on several rows at once.
+        count = min_length
+        for earliest in range(0, rows, min_length):
+            count = rows - earliest if rows - earliest < min_length else min_length
+            for first in range(0, width, WIDTH):
+                mass = get(mantissas, min_length - 1, first), get(exponents, min_length - 1, first)
+                for slot in range(count):
+                    row = earliest + slot
+                    stay_factor = wide_exp(load(entries, row, first), itemsize)
                     enter_factor = wide_exp(window_sum(entries, row, first, slot, sums), itemsize)
-                if row + min_length <= rows:
-                    stay_factor = stay_factor[0] * load(stay, 0, first), stay_factor[1]
-                mass = load(mantissas, 0, first), load(exponents, 0, first)
-                inflow = load(inflow_mantissas, slot, first), load(inflow_exponents, slot, first)
-                mass, row_odds = combine(stay_factor, mass, enter_factor, inflow)
-                mantissa, exponent = normalise(mass)
-                store(series_odds, row, first, row_odds)
-                store(mantissas, 0, first, mantissa)
-                store(exponents, 0, first, exponent)
+                    if row + min_length <= rows:
+                        stay_factor = stay_factor[0] * get(states, 0, first), stay_factor[1]
+                    inflow = get(inflows, slot, first), get(inflow_exponents, slot, first)
+                    mass, row_odds = combine(stay_factor, mass, enter_factor, inflow)
+                    mass = normalise(mass)
+                    store(series_odds, row, first, row_odds)
+                    put(mantissas, slot, first, mass[0])
+                    put(exponents, slot, first, at_least(mass[1] + get(states, 1, first), NEVER))
 
             # Masses are scaled to the runner-up, since the leader cannot be its own source.
-            leader, best, second = _top_two(exponents, 0)
-            for first in range(0, regimes, WIDTH):
-                behind = at_least(second - load(exponents, 0, first), -_DECISIVE)
-                scaled = load(mantissas, 0, first) * power_of_two(at_least(0.0 - behind, -1023.0))
-                store(relative, 0, first, scaled)
-                store(series_sources, row, first, scaled)
-            total, lead = _split(relative, 0, leader, hubs, links, of_hubs, of_links)
-            for first in range(0, regimes, WIDTH):
-                mixed = _mix(of_hubs, 0, from_hubs, first)
-                if has_links:
-                    mixed = mixed + _from_links(of_links, total, links, first)
-                    mixed = multiply_add(lead, load(switch, leader, first), mixed)
-                store(inflow_mantissas, slot, first, mixed)
-                store(inflow_exponents, slot, first, at_least(second, best - _DECISIVE))
-            inflow_exponents[slot, leader] = second
-            slot = slot + 1 if slot + 1 < min_length else 0
+            for slot in range(count):
+                best = second = spread(NEVER)
+                for first in range(0, width, WIDTH):
+                    exponent = get(exponents, slot, first)
+                    second = at_least(second, at_most(best, exponent))
+                    best = at_least(best, exponent)
+                best, second = top_two(best, second)
+                scale = at_least(second, best - decisive)
+                for first in range(0, width, WIDTH):
+                    exponent = get(exponents, slot, first)
+                    lead = if_above(second - exponent, decisive, -1023.0, exponent - second)
+                    scaled = get(mantissas, slot, first) * power_of_two(at_most(lead, decisive))
+                    put(relative, slot, first, scaled)
+                    store(series_sources, earliest + slot, first, scaled)
+                    put(inflow_exponents, slot, first, if_above(exponent, second, second, scale))
+            for slot in range(count):
+                row_times(relative, slot, switch, inflows, slot)
 
         for regime in range(regimes):
-            ends[series, regime] = wide_log(mantissas[0, regime], exponents[0, regime])
+            last = count - 1, regime
+            ends[series, regime] = wide_log(mantissas[last], exponents[last])
         totals[series] = to_probabilities(ends[series])
 
 
@@ -218,11 +147,8 @@ def backward(
     stop: int,
     odds: Float[np.ndarray, "batch time regime"],
     sources: Float[np.ndarray, "batch time regime"],
-    switch: Float[np.ndarray, "regime regime"],
-    hubs: Int[np.ndarray, " hub"],
-    from_hubs: Float[np.ndarray, "hub regime"],
-    links: Float[np.ndarray, "2 regime"],
-    transposed: Float[np.ndarray, "regime hub"],
+    switch: Float[np.ndarray, "regimes width"],
+    transposed: Float[np.ndarray, "regimes width"],
     ends: Float[np.ndarray, "batch regime"],
     lengths: Int[np.ndarray, " batch"],
     min_lengths: Int[np.ndarray, " batch"],
@@ -230,86 +156,94 @@ def backward(
     probs: Float[np.ndarray, "batch time regime"],
     changes: Float[np.ndarray, "batch time_or_0"],
     moves: Float[np.ndarray, "batch regime regime"],
+    narrow: bool | None,
 ) -> None:
-    """As `ordered.backward`. To `moves`, add scale * the expected number of each switch.
+    """As `ordered.backward`. To `moves`, write scale * the expected number of each switch.
 
-    `transposed` is from_hubs.T. The diagonal of `moves` gets the number of stays. A link's
-    switches at the floor are not counted, since no parameter can move them.
+    Its diagonal gets the number of stays.
     """
-    (_, longest, regimes), one = odds.shape, np.intp(1)
-    ripe, shares = filled(one, regimes, 0.0), filled(one, regimes + 1, 0.0)
-    of_hubs, of_links = filled(one, len(hubs), 0.0), filled(one, regimes, 0.0)
-    outflows, has_links = filled(one, len(hubs), 0.0), len(hubs) < regimes
+    (_, longest, regimes), width, one = odds.shape, switch.shape[1], np.intp(1)
+    if narrow is not None and (width != WIDTH or transposed.shape[1] != WIDTH):
+        raise AssertionError
+    # At each row of a block: the sources, and the probability that each regime starts over the
+    # mass that flows into it. That of a switch is the one, times the other, times `switch`.
+    block = np.intp(BLOCK)
+    masses, shares = zeros_like(switch, block, width), zeros_like(switch, block, width)
+    mixed = zeros_like(switch, block, width)
+    starts = filled(one, block, 0.0)  # P(a segment starts just after the row).
     for series in range(start, stop):
         rows, min_length, scale = lengths[series], min_lengths[series], scales[series]
         series_odds, series_sources, series_probs = odds[series], sources[series], probs[series]
-        unripe, stays = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
-        ripened = filled(min_length, regimes, 0.0)  # At each of the last L rows.
-        # The number of each switch over its probability: from hubs, and from links to the next.
-        pairs, steps = filled(len(hubs), regimes, 0.0), filled(one, regimes, 0.0)
-        for first in range(0, regimes, WIDTH):
-            store(ripe, 0, first, load(ends, series, first))
+        arriving = filled(block, width, 0.0)
+        ripe, unripe = filled(one, width, 0.0), filled(one, width, 0.0)
+        ripened = filled(min_length, width, 0.0)  # At each of the last L rows.
+        stays, pairs = filled(one, width, 0.0), filled(regimes, width, 0.0)
+        for first in range(0, width, WIDTH):
+            put(ripe, 0, first, load(ends, series, first))
             for row in range(rows, longest):
                 store(series_probs, row, first, spread(0.0))
 
-        slot = 0
-        for row in range(rows - 1, -1, -1):
-            oldest, change = slot + 1 if slot + 1 < min_length else 0, 0.0
-            for first in range(0, regimes, WIDTH):
-                now, waiting = zero_below(load(ripe, 0, first), NEGLIGIBLE), load(unripe, 0, first)
-                staying = now * (1.0 / (1.0 + load(series_odds, row, first)))
-                ripening = summable(now - staying)
-                store(series_probs, row, first, (now + waiting) * scale)
-                store(ripened, slot, first, ripening)
-                starting = load(ripened, oldest, first)
-                store(unripe, 0, first, waiting + (ripening - starting))
-                store(ripe, 0, first, staying)
-                if row + min_length <= rows:
-                    store(stays, 0, first, load(stays, 0, first) + staying)
-                change += lane_sum(starting)
-            slot = oldest
-            if row == 0 or change == 0:
-                continue
+        # A segment starts L rows before it ripens, so the switches of up to L rows are known ahead.
+        latest, slot, held = rows - 1, 0, 0
+        while latest >= 0:
+            count, switched = min(min(min_length - slot, BLOCK - held), latest + 1), False
+            for back in range(count):
+                starting = spread(0.0)
+                for first in range(0, width, WIDTH):
+                    starting = starting + get(ripened, slot + back, first)
+                starts[0, back] = lane_sum(starting)
+                switched |= starts[0, back] != 0
+                if changes.shape[1]:
+                    changes[series, latest - back] += scale * starts[0, back]
 
-            if changes.shape[1]:
-                changes[series, row - 1] += scale * change
-            leader = _top_two(series_sources, row - 1)[0] if has_links else 0
-            total, lead = _split(series_sources, row - 1, leader, hubs, links, of_hubs, of_links)
-            all_shares = of_leader = spread(0.0)
-            for first in range(0, regimes, WIDTH):
-                inflow, leaving = _mix(of_hubs, 0, from_hubs, first), load(switch, leader, first)
-                if has_links:
-                    inflow = inflow + _from_links(of_links, total, links, first)
-                    inflow = multiply_add(lead, leaving, inflow)
-                share = load(ripened, oldest, first) / at_least(inflow, 1e-300)
-                store(shares, 0, first, share)
-                all_shares, of_leader = all_shares + share, multiply_add(share, leaving, of_leader)
-                for at in range(len(hubs)):
-                    so_far = load(pairs, at, first)
-                    store(pairs, at, first, multiply_add(of_hubs[0, at], share, so_far))
-            for first in range(0, len(hubs), WIDTH):
-                outflow = load(of_hubs, 0, first) * _mix(shares, 0, transposed, first)
-                store(outflows, 0, first, outflow)
-            for at in range(len(hubs)):
-                ripe[0, hubs[at]] += outflows[0, at]
-            if not has_links:
-                continue
+            if switched:
+                for back in range(count):
+                    for first in range(0, width, WIDTH):
+                        mass = load_native(series_sources, latest - back, first)
+                        put(masses, held + back, first, mass)
+                    row_times(masses, held + back, switch, mixed, back)
+                for first in range(0, width, WIDTH):
+                    for back in range(count):
+                        starting = get(ripened, slot + back, first) * SHARE_SCALE
+                        put(shares, held + back, first, starting / get(mixed, back, first))
+                for back in range(count):
+                    row_times(shares, held + back, transposed, mixed, back)
+                for back in range(count):
+                    total = spread(1e-300)
+                    for first in range(0, width, WIDTH):
+                        leaving = get(masses, held + back, first) * get(mixed, back, first)
+                        put(arriving, back, first, leaving)
+                        total = total + leaving
+                    # Nearly 1 / SHARE_SCALE; but rounding in float32 must not add up.
+                    starts[0, back] /= lane_sum(total)
+                held += count
+                if held == BLOCK:
+                    add_outer_products(masses, shares, held, mixed, pairs)
+                    held = 0
 
-            summed = lane_sum(all_shares)
-            for first in range(0, regimes, WIDTH):
-                own = load(of_links, 0, first)
-                stepping = own * load(shares, 0, first + 1)
-                outflow = own * (_FLOOR * at_least(summed - load(shares, 0, first), 0.0))
-                outflow = multiply_add(stepping, load(links, 1, first), outflow)
-                store(ripe, 0, first, load(ripe, 0, first) + outflow)
-                store(steps, 0, first, load(steps, 0, first) + stepping)
-            ripe[0, leader] += lead * lane_sum(of_leader)
-            steps[0, leader] += lead * shares[0, leader + 1]
+            for first in range(0, width, WIDTH):
+                staying, waiting = get(ripe, 0, first), get(unripe, 0, first)
+                stayed = get(stays, 0, first)
+                for back in range(count):
+                    row = latest - back
+                    now = multiply_add(get(arriving, back, first), starts[0, back], staying)
+                    now = zero_below(now, NEGLIGIBLE)
+                    waiting = waiting - get(ripened, slot + back, first)
+                    staying = now * (1.0 / (1.0 + load(series_odds, row, first)))
+                    ripening = summable(now - staying)
+                    store(series_probs, row, first, (now + waiting) * scale)
+                    put(ripened, slot + back, first, ripening)
+                    waiting = waiting + ripening
+                    if row + min_length <= rows:
+                        stayed = stayed + staying
+                put(ripe, 0, first, staying)
+                put(unripe, 0, first, waiting)
+                put(stays, 0, first, stayed)
+            latest, slot = latest - count, slot + count if slot + count < min_length else 0
 
-        for state in range(regimes):
-            moves[series, state, state] += scale * stays[0, state]
-            if state:
-                count = steps[0, state - 1] * switch[state - 1, state]
-                moves[series, state - 1, state] += scale * count
-            for at in range(len(hubs)):
-                moves[series, hubs[at], state] += scale * pairs[at, state] * from_hubs[at, state]
+        add_outer_products(masses, shares, held, mixed, pairs)
+        for source in range(regimes):
+            for target in range(regimes):
+                switches = pairs[source, target] / SHARE_SCALE * switch[source, target]
+                moves[series, source, target] = scale * switches
+            moves[series, source, source] = scale * stays[0, source]

@@ -10,18 +10,22 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.chain import decode, ordered, recurring
+from seamline.chain import decode, markov, ordered, partial, recurring
+from seamline.chain.products import narrow, padded
 
 # Several parts a thread even out unequal lengths and busy cores.
 _PARTS_PER_THREAD = 4
 # Fewer entries of the ordered chain than this are not worth handing to another thread.
 _ENTRIES_PER_PART = 400_000
-# How many of those an entry of the recurring chain costs.
-_RECURRING_COST = 4
+# How many of those an entry costs in the recurring chain, or where the ends are open.
+_OTHER_COST = 4
+# A first regime is left out where it has less than this share of a float's last digit.
+_LAST_DIGIT_SHARE = 0.1
 # Bounds the temporary arrays of a long series.
 _ROWS_AT_ONCE = 16_384
 
@@ -38,6 +42,8 @@ class Sweep:
     # Both empty on an ordered chain.
     sources: Float[np.ndarray, "batch time regime"]
     switch: Float[np.ndarray, "regime regime"]
+    #: The `states` and `hubs`, if `markov` made the sweep.
+    markov: tuple[Float[np.ndarray, "4 width"], Int[np.ndarray, " hub"]] | None = None
 
     @classmethod
     def ordered(
@@ -48,11 +54,13 @@ class Sweep:
         lengths: Int[np.ndarray, " batch"],
         min_lengths: Int[np.ndarray, " batch"],
         threads: int,
+        log_starts: Float[np.ndarray, "batch regime"] | None = None,
     ) -> Sweep:
         log_lik = np.ascontiguousarray(log_lik)
         log_w = np.empty((1, 0)) if log_w is None else np.ascontiguousarray(log_w, np.float64)
         odds, ends, totals = np.empty_like(log_lik), log_ends.copy(), np.empty(len(log_lik))
-        arguments = log_lik, log_w, lengths, min_lengths, odds, ends, totals
+        least = min_lengths if log_w.size or (min_lengths > 1).any() else None
+        arguments = log_lik, log_w, log_starts, lengths, least, odds, ends, totals
         _run(ordered.forward, arguments, odds.size, threads)
         no_sources = np.empty((len(odds), 0, 0), odds.dtype)
         return cls(odds, ends, totals, lengths, min_lengths, no_sources, np.empty((0, 0)))
@@ -69,20 +77,31 @@ class Sweep:
     ) -> Sweep:
         log_lik = np.ascontiguousarray(log_lik)
         first, switch = np.exp(log_first, dtype=np.float64), np.exp(log_switch, dtype=np.float64)
-        stay = switch.diagonal()[None].copy()
+        states, hubs = np.zeros((4, len(switch))), np.arange(len(switch))
+        states[markov.STAY] = switch.diagonal()
         np.fill_diagonal(switch, 0)
+        is_markov = (min_lengths == 1).all()
+        if is_markov and not narrow(switch):
+            hubs, states[[markov.IS_LINK, markov.STEP]] = markov.structure(switch)
+        states = padded(states, log_lik.dtype if is_markov else np.float64)
+        from_hubs = padded(switch[hubs], log_lik.dtype)
+        states[markov.PADDING, len(switch) :] = -np.inf
         odds, sources = np.empty_like(log_lik), np.empty_like(log_lik)
         ends, totals = np.empty((len(odds), len(switch))), np.empty(len(odds))
-        chain = first, stay, switch, *recurring.structure(switch)
-        arguments = log_lik, *chain, lengths, min_lengths, odds, sources, ends, totals
-        _run(recurring.forward, arguments, odds.size * _RECURRING_COST, threads)
-        return cls(odds, ends, totals, lengths, min_lengths, sources, switch)
+        chain = (hubs, from_hubs, lengths) if is_markov else (from_hubs, lengths, min_lengths)
+        wanted = odds, sources, ends, totals
+        arguments = log_lik, first[None], states, *chain, *wanted, narrow(switch)
+        kernel = markov.forward if is_markov else recurring.forward
+        _run(kernel, arguments, odds.size * _OTHER_COST, threads)
+        kept = (states, hubs) if is_markov else None
+        return cls(odds, ends, totals, lengths, min_lengths, sources, switch, kept)
 
     def __getitem__(self, series: int) -> Sweep:
         """A batch of this one series, without its padding."""
         one, rows = slice(series, series + 1), slice(self.lengths[series])
         vectors = self.ends[one], self.totals[one], self.lengths[one], self.min_lengths[one]
-        return Sweep(self.odds[one, rows], *vectors, self.sources[one, rows], self.switch)
+        chain = self.sources[one, rows], self.switch, self.markov
+        return Sweep(self.odds[one, rows], *vectors, *chain)
 
     def expectations(
         self,
@@ -103,14 +122,20 @@ class Sweep:
         probs = self.odds if overwrite else np.empty_like(self.odds)
         changes = np.zeros((batch, longest if with_changes else 0))
         moves = np.zeros((batch, *self.switch.shape))
-        shared = self.ends, self.lengths, self.min_lengths, scales, probs, changes
-        if len(self.switch):
-            hubs, from_hubs, links = recurring.structure(self.switch)
-            chain = self.switch, hubs, from_hubs, links, from_hubs.T.copy()
-            arguments = self.odds, self.sources, *chain, *shared, moves
-            _run(recurring.backward, arguments, probs.size * _RECURRING_COST, threads)
+        wanted, switches = (scales, probs, changes), (moves, narrow(self.switch))
+        kept, cost = (self.odds, self.sources), probs.size * _OTHER_COST
+        if self.markov:
+            chain = *self.markov, padded(self.switch[self.markov[1]].T, probs.dtype)
+            arguments: tuple[Any, ...] = (*kept, *chain, self.ends, self.lengths)
+            _run(markov.backward, (*arguments, *wanted, *switches), cost, threads)
+        elif len(self.switch):
+            both = padded(self.switch, probs.dtype), padded(self.switch.T, probs.dtype)
+            arguments = *kept, *both, self.ends, self.lengths, self.min_lengths
+            _run(recurring.backward, (*arguments, *wanted, *switches), cost, threads)
         else:
-            _run(ordered.backward, (self.odds, *shared), probs.size, threads)
+            least = self.min_lengths if with_changes or (self.min_lengths > 1).any() else None
+            arguments = self.odds, self.ends, self.lengths, least, *wanted
+            _run(ordered.backward, arguments, probs.size, threads)
         return probs, changes, moves
 
     def changes_across(
@@ -144,8 +169,61 @@ class Sweep:
         return path
 
 
+def partial_totals(
+    log_lik: Float[np.ndarray, "batch time regime"],
+    with_probs: bool,
+    threads: int,
+    log_priors: Float[np.ndarray, "batch change"],
+    lengths: Int[np.ndarray, " batch"],
+    min_length: int,
+) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, "batch time_or_0 regime"]]:
+    """The ordered chain's log marginal with open ends, and P(regime) if it is wanted."""
+    log_lik, (batch, longest, regimes) = np.ascontiguousarray(log_lik), log_lik.shape
+    totals = np.empty(batch)
+    probs = np.empty((batch, longest if with_probs else 0, regimes), log_lik.dtype)
+    settings = *partial.stand_in(log_priors), lengths, min_length, _negligible(log_lik)
+    cost = log_lik.size * _OTHER_COST
+    _run(partial.totals_and_probs, (log_lik, *settings, totals, probs), cost, threads)
+    return totals, probs
+
+
+def partial_sweeps(
+    log_lik: Float[np.ndarray, "batch time regime"],
+    log_priors: Float[np.ndarray, "batch change"],
+    lengths: Int[np.ndarray, " batch"],
+    min_length: int,
+    threads: int,
+) -> list[dict[int, Sweep]]:
+    """For each series, a sweep from each first regime that has any mass to speak of."""
+    (line, rest), min_lengths = partial.stand_in(log_priors), np.full_like(lengths, min_length)
+    # Run backwards, the stand-in's last regime is the first.
+    backwards = np.empty_like(log_lik)
+    for series, rows in enumerate(lengths.tolist()):
+        backwards[series, :rows] = log_lik[series, rows - 1 :: -1, ::-1]
+    bounds = Sweep.ordered(backwards, None, line, lengths, min_lengths, threads, -line).ends[
+        :, ::-1
+    ]
+    del backwards
+    unlikely = bounds < _negligible(log_lik) * np.exp(-partial.widest_gap(rest))[:, None]
+    unlikely[unlikely.all(1), 0] = False  # So that an impossible series has a sweep to say so.
+    sweeps: list[dict[int, Sweep]] = [{} for _ in lengths]
+    for first in np.flatnonzero(~unlikely.all(0)).tolist():
+        chosen = np.flatnonzero(~unlikely[:, first])
+        entries, log_ends = log_lik[chosen, :, first:], log_priors[chosen, : -first or None]
+        sweep = Sweep.ordered(
+            entries, None, log_ends, lengths[chosen], min_lengths[chosen], threads
+        )
+        for index, series in enumerate(chosen.tolist()):
+            sweeps[series][first] = sweep[index]
+    return sweeps
+
+
+def _negligible(log_lik: np.ndarray) -> float:
+    return _LAST_DIGIT_SHARE * float(np.finfo(log_lik.dtype).eps)
+
+
 def _run(
-    sweep: Callable[..., None], arguments: tuple[np.ndarray, ...], entries: int, threads: int
+    sweep: Callable[..., None], arguments: tuple[Any, ...], entries: int, threads: int
 ) -> None:
     """Call `sweep(start, stop, *arguments)` on parts of the batch until it is all done."""
     batch = len(arguments[0])

@@ -11,15 +11,17 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.chain.lanes import (
+    WIDTH,
     Lanes,
     at_least,
     exponent_of,
+    get,
     load,
     multiply_add,
     nearest_integer,
     power_of_two,
+    put,
     spread,
-    store,
 )
 from seamline.jit import kernel
 
@@ -43,13 +45,15 @@ def wide_exp(log_value: Lanes, itemsize: int) -> Wide:
     fraction = power - exponent
     # Even and odd powers apart: two short chains of multiplications in place of a long one.
     square = fraction * fraction
-    even, odd = spread(_SERIES[6]), spread(_SERIES[7])
+    even = multiply_add(square, _SERIES[6], _SERIES[4])
+    odd = multiply_add(square, _SERIES[7], _SERIES[5])
     if itemsize > 4:
-        even, odd = spread(_SERIES[12]), spread(_SERIES[13])
-        for term in (10, 8, 6):
+        even = multiply_add(square, _SERIES[12], _SERIES[10])
+        odd = multiply_add(square, _SERIES[13], _SERIES[11])
+        for term in (8, 6, 4):
             even = multiply_add(even, square, _SERIES[term])
             odd = multiply_add(odd, square, _SERIES[term + 1])
-    for term in (4, 2, 0):
+    for term in (2, 0):
         even = multiply_add(even, square, _SERIES[term])
         odd = multiply_add(odd, square, _SERIES[term + 1])
     return multiply_add(odd, fraction, even), exponent
@@ -83,7 +87,7 @@ def window_sum(
     row: int,
     first: int,
     slot: int,
-    sums: Float[np.ndarray, "min_length+1 regime"],
+    sums: Float[np.ndarray, "min_length+1 width"],
 ) -> Lanes:
     """The sum of the L rows up to `row`. Call it row by row, with slot = row % L and `sums` of 0.
 
@@ -91,14 +95,14 @@ def window_sum(
     tail of the one before. Unlike a running sum this never subtracts, so -inf leaves no trace.
     """
     min_length = len(sums) - 1
-    head = load(sums, 0, first) + load(log_lik, row, first)
-    window = head + load(sums, slot + 1, first)
+    head = get(sums, 0, first) + load(log_lik, row, first)
+    window = head + get(sums, slot + 1, first)
     if slot + 1 == min_length:
         head = tail = spread(0.0)
         for back in range(min_length - 1):
             tail = tail + load(log_lik, row - back, first)
-            store(sums, slot - back, first, tail)
-    store(sums, 0, first, head)
+            put(sums, slot - back, first, tail)
+    put(sums, 0, first, head)
     return window
 
 
@@ -116,6 +120,24 @@ def filled(rows: int, columns: int, value: float) -> Float[np.ndarray, "rows col
         for column in range(columns):
             table[row, column] = value
     return table
+
+
+@kernel
+def zeros_like(
+    model: Float[np.ndarray, "_ _"], rows: int, columns: int
+) -> Float[np.ndarray, "rows columns"]:
+    """In the precision of `model`."""
+    table = np.empty((rows, columns), model.dtype)
+    for row in range(rows):
+        for column in range(columns):
+            table[row, column] = 0.0
+    return table
+
+
+@kernel(forceinline=True)
+def whole_groups(regimes: int) -> int:
+    """The `width` of a table that `get` and `put` may use: the regimes, and padding."""
+    return (regimes + WIDTH - 1) & -WIDTH
 
 
 @kernel

@@ -132,6 +132,5 @@ def overhang(
     return log_lik, lengths + 2 * extra, np.full_like(lengths, min_length)
 
 
-def posteriors(sweeps: list[Sweep], extra_rows: int = 0) -> list[Posterior]:
-    batch = len(sweeps[0].lengths)
-    return [Posterior([sweep[series] for sweep in sweeps], extra_rows) for series in range(batch)]
+def posteriors(sweep: Sweep, extra_rows: int = 0) -> list[Posterior]:
+    return [Posterior([sweep[series]], extra_rows) for series in range(len(sweep.lengths))]

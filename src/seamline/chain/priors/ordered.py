@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from seamline.chain.autograd import ordered_total
+from seamline.chain.autograd import partial_total
 from seamline.chain.marginal import (
     Lengths,
     check_room,
@@ -22,7 +22,7 @@ from seamline.chain.online import Moves
 from seamline.chain.plain import precise
 from seamline.chain.posterior import Posterior
 from seamline.chain.priors.base import PathPrior, overhang, posteriors
-from seamline.chain.sweep import Sweep
+from seamline.chain.sweep import Sweep, partial_sweeps
 from seamline.data import Series, check_segments
 from seamline.errors import SeamlineError
 
@@ -101,18 +101,9 @@ class OrderedPrior(PathPrior):
             check_room(rows, self.regimes)
             min_lengths = np.minimum(min_length, rows // self.regimes)
             return ordered_marginal(log_lik, self._weights(log_lik, rows), rows, min_lengths)
-        log_ends = open_ends(rows, min_length, self.regimes)
-        log_lik, *sizes = overhang(log_lik, rows, min_length)
-        totals = torch.stack(
-            [
-                ordered_total(log_lik[:, :, -count:], None, log_ends[:, :count], *sizes)
-                for count in range(self.regimes, 0, -1)
-            ]
-        )
-        # logsumexp has a NaN gradient where every term is -inf.
-        impossible = totals.isneginf().all(0)
-        total = totals.masked_fill(impossible, 0).logsumexp(0).masked_fill(impossible, -torch.inf)
-        return total.to(log_lik.dtype)
+        log_priors = open_ends(rows, min_length, self.regimes)
+        log_lik, rows, _ = overhang(log_lik, rows, min_length)
+        return partial_total(log_lik, log_priors, rows, min_length).to(log_lik.dtype)
 
     @torch.no_grad()
     def posterior(
@@ -125,14 +116,10 @@ class OrderedPrior(PathPrior):
         log_lik, rows, min_length = self._prepare(log_lik, lengths)
         log_lik, threads = log_lik.detach().cpu(), torch.get_num_threads()
         if partial:
-            log_ends = open_ends(rows, min_length, self.regimes)
-            log_lik, rows, min_lengths = overhang(log_lik, rows, min_length)
-            entries, sizes = log_lik.numpy(), (rows, min_lengths, threads)
-            sweeps = [
-                Sweep.ordered(entries[:, :, -count:], None, log_ends[:, :count], *sizes)
-                for count in range(self.regimes, 0, -1)
-            ]
-            return posteriors(sweeps, min_length - 1)
+            log_priors = open_ends(rows, min_length, self.regimes)
+            log_lik, rows, _ = overhang(log_lik, rows, min_length)
+            each = partial_sweeps(log_lik.numpy(), log_priors, rows, min_length, threads)
+            return [Posterior(sweeps, min_length - 1) for sweeps in each]
 
         check_room(rows, self.regimes)
         min_lengths = np.minimum(min_length, rows // self.regimes)
@@ -144,7 +131,7 @@ class OrderedPrior(PathPrior):
             ]
             weights = log_w.numpy()
         sweep = Sweep.ordered(log_lik.numpy(), weights, log_ends, rows, min_lengths, threads)
-        return posteriors([sweep])
+        return posteriors(sweep)
 
     def _moves(self, usual_rows: int, partial: bool) -> Moves:
         """w needs the run's length. In its place, changes come at the rate that training saw."""

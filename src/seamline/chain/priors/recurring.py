@@ -43,11 +43,16 @@ class FreePrior(PathPrior):
 
     def log_switch(self, stride: int = 1) -> Float[Tensor, "regime regime"]:
         """log P(regime `stride` rows on | regime now), once a segment has its minimum length."""
-        log_stay = stride * logsigmoid(-precise(self.leave_logits).clamp(min=LEAST_LOG_SWITCH))
-        log_leave = torch.log(-torch.expm1(log_stay))[:, None] + self._log_next()
+        logits = precise(self.leave_logits).clamp(min=LEAST_LOG_SWITCH)
+        log_stay = logsigmoid(-logits)
+        if stride == 1:  # The same in fewer operations, whose overhead rivals the sum over paths.
+            log_leave = log_stay + logits
+        else:
+            log_stay = stride * log_stay
+            log_leave = torch.log(-torch.expm1(log_stay))
+        log_switch = torch.where(self._same(), log_stay, log_leave[:, None] + self._log_next())
         # A lone regime has nowhere to go. Multiplying keeps its parameters in the graph, for DDP.
-        log_switch = torch.where(self._same(), log_stay, log_leave) * (self.regimes > 1)
-        return log_switch.clamp(min=LEAST_LOG_SWITCH)
+        return log_switch.clamp(min=LEAST_LOG_SWITCH) if self.regimes > 1 else log_switch * 0
 
     @torch.no_grad()
     def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
@@ -108,7 +113,7 @@ class FreePrior(PathPrior):
         sweep = Sweep.recurring(
             entries, log_first, log_switch, rows, min_lengths, torch.get_num_threads()
         )
-        return posteriors([sweep], min_length - 1 if partial else 0)
+        return posteriors(sweep, min_length - 1 if partial else 0)
 
     def _moves(self, usual_rows: int, partial: bool) -> Moves:
         log_first, log_switch = (

@@ -1,0 +1,186 @@
+"""The ordered chain on a run that may start and end in any regime. No PyTorch here.
+
+A path's prior depends on its number of changes, so the chain would have to remember where it
+began: a sweep for each first regime. But a prior whose logarithm is a straight line in that number
+needs no memory. One sweep under this *stand-in* gives the `odds`, which are right for any pair of
+first and last regime. Each first regime then takes two passes of plain products to put the true
+prior in its place, and one that the stand-in rules out takes none.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from seamline.chain.lanes import (
+    WIDTH,
+    at_least,
+    at_most,
+    get,
+    load,
+    multiply_add,
+    put,
+    shift_down,
+    shift_up,
+    spread,
+    store,
+    zero_below,
+)
+from seamline.chain.ordered import forward_one
+from seamline.chain.wide import NEGLIGIBLE, filled, to_probabilities, whole_groups
+from seamline.jit import kernel
+
+#: The true prior may lie at most this many nats under the stand-in, or `_TINY` would matter.
+WIDEST_GAP = 250.0
+# No factor is smaller, so that no product is subnormal.
+_TINY = 1e-150
+
+
+def stand_in(
+    log_priors: Float[np.ndarray, "batch change"],
+) -> tuple[Float[np.ndarray, "batch change"], Float[np.ndarray, "batch change"]]:
+    """A line from 0 through the numbers of changes, and the log priors less that line.
+
+    They are convex, so the line along their chord leaves the largest at no change.
+    """
+    most = np.isfinite(log_priors).sum(1, keepdims=True) - 1
+    rise = np.take_along_axis(log_priors, most, 1) - log_priors[:, :1]
+    line = rise / np.maximum(most, 1) * np.arange(log_priors.shape[1])
+    return line, log_priors - line
+
+
+def widest_gap(rest: Float[np.ndarray, "batch change"]) -> Float[np.ndarray, " batch"]:
+    """How far the true prior can lie under the stand-in, from what `stand_in` leaves of it."""
+    return rest[:, 0] - rest.min(1, where=np.isfinite(rest), initial=np.inf)
+
+
+@kernel
+def _backwards(
+    stay: Float[np.ndarray, "time width"],
+    enter: Float[np.ndarray, "time width"],
+    weights: Float[np.ndarray, "1 width"],
+    rows: int,
+    min_length: int,
+    lowest: int,
+    flows: Float[np.ndarray, "time+min_length width"],
+) -> None:
+    """The weight that ripens in each regime from `lowest` on, given that of each last regime."""
+    width = stay.shape[1]
+    for first in range(width - WIDTH, lowest - WIDTH, -WIDTH):
+        ripe = get(weights, 0, first)
+        for row in range(rows, rows + min_length):
+            put(flows, row, first, spread(0.0))
+        for row in range(rows - 1, min_length - 2, -1):
+            put(flows, row, first, ripe * get(enter, row, first))
+            later = row + min_length - 1
+            edge = flows[later, first + WIDTH] if first + WIDTH < width else 0.0
+            starting = shift_down(get(flows, later, first), edge) + _TINY
+            ripe = multiply_add(ripe, get(stay, row, first), starting)
+
+
+@kernel
+def _forwards(
+    stay: Float[np.ndarray, "time width"],
+    enter: Float[np.ndarray, "time width"],
+    rows: int,
+    min_length: int,
+    regime: int,
+    flows: Float[np.ndarray, "time+min_length width"],
+    starts: Float[np.ndarray, "time width"],
+) -> None:
+    """To `starts`, add the part of the `flows` that began in `regime`.
+
+    As each row of `flows` is used, it gives way to P(the run began in `regime` | ripe here).
+    """
+    lowest, ripening = regime - regime % WIDTH, min_length - 1
+    starts[0, regime] += flows[ripening, regime]
+    for column in range(lowest, stay.shape[1]):
+        for row in range(min_length):
+            flows[row, column] = 0.0
+    flows[ripening, regime] = 1.0
+    for first in range(lowest, stay.shape[1], WIDTH):
+        began = get(flows, ripening, first)
+        for row in range(min_length, rows):
+            earlier = row - min_length
+            edge = flows[earlier, first - 1] if first > lowest else 0.0
+            before = shift_up(get(flows, earlier, first), edge)
+            so_far = get(starts, earlier + 1, first)
+            put(starts, earlier + 1, first, multiply_add(get(flows, row, first), before, so_far))
+            entering = multiply_add(before, get(enter, row, first), _TINY)
+            began = multiply_add(began, get(stay, row, first), entering)
+            put(flows, row, first, began)
+
+
+@kernel
+def totals_and_probs(
+    start: int,
+    stop: int,
+    log_lik: Float[np.ndarray, "batch time regime"],
+    line: Float[np.ndarray, "batch change"],
+    rest: Float[np.ndarray, "batch change"],
+    lengths: Int[np.ndarray, " batch"],
+    min_length: int,
+    negligible: float,
+    totals: Float[np.ndarray, " batch"],
+    probs: Float[np.ndarray, "batch time_or_0 regime"],
+) -> None:
+    """The log marginal of series `start` to `stop` and, if there is room for it, its gradient.
+
+    A first regime is left out if it is sure to hold less than the share `negligible` of the mass.
+    """
+    (_, longest, regimes), one = log_lik.shape, np.intp(1)
+    width, no_weights = whole_groups(regimes), np.empty((1, 0))[0]
+    stay, enter = np.empty((longest, width)), np.empty((longest, width))
+    flows, starts = np.empty((longest + min_length, width)), np.empty((probs.shape[1], width))
+    log_starts, ends = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
+    bounds, weights = filled(one, width, 0.0), filled(one, width, 0.0)
+    for series in range(start, stop):
+        rows = lengths[series]
+        for regime in range(regimes):
+            log_starts[0, regime], ends[0, regime] = -line[series, regime], line[series, regime]
+        forward_one(log_lik[series], no_weights, log_starts, rows, min_length, enter, ends[0])
+        log_total = to_probabilities(ends[0]) + rest[series, 0]
+        for first in range(0, width, WIDTH):
+            put(weights, 0, first, load(ends, 0, first))
+            for row in range(min_length - 1, rows):
+                odds = at_least(at_most(get(enter, row, first), 1 / _TINY), _TINY)
+                staying = 1.0 / (1.0 + odds)
+                put(stay, row, first, staying)
+                put(enter, row, first, odds * staying)
+            for row in range(len(starts)):
+                put(starts, row, first, spread(0.0))
+        _backwards(stay, enter, weights, rows, min_length, np.intp(0), flows)
+        for first in range(0, width, WIDTH):
+            put(bounds, 0, first, get(flows, min_length - 1, first))
+
+        total = 0.0  # As a share of the stand-in's.
+        while log_total > -np.inf:
+            likeliest = 0
+            for regime in range(regimes):
+                likeliest = regime if bounds[0, regime] > bounds[0, likeliest] else likeliest
+            if not bounds[0, likeliest] > negligible * total:
+                break
+            bounds[0, likeliest] = 0.0
+            for last in range(regimes):
+                gap = rest[series, last - likeliest] - rest[series, 0]
+                weight = ends[0, last] * math.exp(gap) if last >= likeliest else 0.0
+                weights[0, last] = weight if weight > _TINY else _TINY
+            _backwards(stay, enter, weights, rows, min_length, likeliest, flows)
+            total += flows[min_length - 1, likeliest]
+            if len(starts):
+                _forwards(stay, enter, rows, min_length, likeliest, flows, starts)
+        totals[series] = log_total + math.log(total)
+
+        # A run is in a regime from when that starts until the next does.
+        unit, series_probs = 1 / total if total else 0.0, probs[series]
+        for first in range(0, width, WIDTH):
+            inside = spread(0.0)
+            for row in range(len(starts)):
+                starting = get(starts, row, first)
+                inside = inside + starting
+                if row:
+                    edge = starts[row, first + WIDTH] if first + WIDTH < width else 0.0
+                    inside = inside - shift_down(starting, edge)
+                store(series_probs, row, first, zero_below(inside * unit, NEGLIGIBLE))
+            for row in range(rows, len(starts)):
+                store(series_probs, row, first, spread(0.0))
