@@ -216,3 +216,5 @@ def test_a_macs_gpu_is_refused(accelerator, on_a_mac):
         fit(f"trainer.accelerator={accelerator}")
     with pytest.raises(SeamlineError, match="Mac's GPU"):
         trained(SeamlineModule(3), accelerator=accelerator)
+    with pytest.raises(SeamlineError, match="Mac's GPU"):
+        seamline.load(KEPT / "format-1-shapes.ckpt").to("mps:0")

@@ -1,5 +1,7 @@
 """What a command says on the terminal, and what it keeps off it."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -17,6 +19,7 @@ from seamline.words import printable
 FAILURES = (SeamlineError, OSError, MemoryError)
 
 _MOST_NOTES = 20
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 #: A command without an end gives so many notes of a kind at once, and earns another each minute.
 _BURST, _PACE_SECONDS = 5, 60.0
 
@@ -40,7 +43,9 @@ class Notes(logging.Handler):
         text = record.getMessage()
         if self.muted or text in self.said:
             return
-        if len(self.said) < _MOST_NOTES:
+        if record.name == "seamline.compiling":  # It is no matter for the report.
+            _print(f"note: {text}")
+        elif len(self.said) < _MOST_NOTES:
             self.said.append(text)
             _print(f"note: {text}")
         elif not self._unsaid:
@@ -110,6 +115,10 @@ def take_over() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # See `seamline.threads`.
+    # Collecting among the libraries' objects, as they load and again at the end, takes seconds.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     if not sys.warnoptions:
         warnings.simplefilter("ignore")
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # PyTorch's C++ warns by itself

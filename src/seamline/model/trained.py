@@ -35,6 +35,7 @@ from seamline.model.stream import Stream
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
+from seamline.threads import sleeping_threads
 from seamline.words import listed, printable
 
 _FEW_ROWS = 5
@@ -82,6 +83,8 @@ class Model:
 
     def to(self, device: str | torch.device) -> "Model":
         """Run the networks on `device` from now on."""
+        if str(device).startswith("mps"):
+            raise SeamlineError("a Mac's GPU (MPS) has no float64. Leave the model on the CPU.")
         self._network.to(device)
         return self
 
@@ -211,7 +214,8 @@ class Model:
         ordered = prior.visits_all(partial)
         if ordered and (short := next((run for run in runs if len(run) < prior.regimes), None)):
             check_segments(prior.regimes, short)
-        found = infer(self._network, list(map(one_hot, runs)), partial)
+        with sleeping_threads():
+            found = infer(self._network, list(map(one_hot, runs)), partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
 
     def _result(self, run: Series, found: Inference, ordered: bool) -> Segmentation:

@@ -20,6 +20,7 @@ from seamline.init.network import check_fit
 from seamline.init.taught import lesson_for
 from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from seamline.threads import one_blas_thread, sleeping_threads
 from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.held_out_score import Score, held_out_score
@@ -68,7 +69,7 @@ def train(
     steps = {name: each.trainer.get("max_steps", -1) for name, each in list(configs.items())[1:]}
     callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
     try:
-        with _contained(config.seed):
+        with _contained(config.seed), sleeping_threads(), one_blas_thread():
             with explaining_lightning():
                 trainer = build_trainer(
                     config.trainer, folder, logger, io, callbacks, always_show_bar

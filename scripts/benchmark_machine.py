@@ -1,0 +1,102 @@
+"""What a fit costs on a busy machine, and on a new one. See docs/benchmarks.md.
+
+python scripts/benchmark_machine.py [together] [compiling]
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+# PyTorch is imported first, as in most programs, so it is too late to set OMP_WAIT_POLICY.
+OPENING = """
+import sys, time
+import numpy as np, torch
+import seamline
+from seamline.data import simulate
+
+rng, rows = np.random.default_rng(0), np.arange(500)
+steps = rng.normal(size=(500, 2)) + 3 * (rows > 200)[:, None]
+wave = np.sin(rows * np.where(rows > 250, 0.3, 0.6)) + 0.2 * rng.normal(size=500)
+returning = rng.normal(size=(500, 2)) + 3 * (rows // 100 % 2)[:, None]
+"""
+FIRST_FITS = {
+    "a step": "seamline.fit(steps).segment(steps)",
+    "a wave that slows": "seamline.fit(wave).segment(wave)",
+    "two regimes that recur": "seamline.fit(returning, regimes=2).segment(returning)",
+}
+BUSY_FITS = {
+    "`shapes`, 32 `demo` runs": "seamline.fit(simulate.runs('demo', 32), segments=3)",
+    "`dynamics`, 200 steps": """seamline.fit(simulate.runs('rotation', 32), segments=3,
+        model='dynamics', overrides=['trainer.max_steps=200'])""",
+}
+TIMED = """
+{fit}
+for _ in sys.stdin:
+    began = time.perf_counter()
+    {fit}
+    print(time.perf_counter() - began, flush=True)
+"""
+COMPILING = """
+from numba.core.event import install_timer
+
+with install_timer("numba:compile", print):
+    {fit}
+"""
+
+
+def python(code, **variables):
+    unset = "OMP_", "GOMP_", "KMP_", "OPENBLAS_", "MKL_"
+    usual = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    command = [sys.executable, "-c", OPENING + code]
+    return subprocess.Popen(command, env=usual | variables, text=True, **pipes)
+
+
+def slowest(processes):
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    return max(float(process.stdout.readline()) for process in processes)
+
+
+def together(rounds):
+    for name, fit in BUSY_FITS.items():
+        code = TIMED.format(fit=fit)
+        with python(code) as one, python(code) as other:
+            slowest([one, other])
+            times = [(slowest([one]), slowest([one, other])) for _ in range(rounds)]
+        alone, both = map(statistics.median, zip(*times, strict=True))
+        print(f"{name}: {alone:.1f} s alone, and {both / alone:.2f}× that with another at once")
+
+
+def compiling(rounds):
+    """Against a fixed kernel under Numba's defaults, since the machine's speed is in both."""
+    reference = "import numba; numba.njit(lambda x: np.sort(x).cumsum())(wave)"
+
+    def seconds(fit):
+        with tempfile.TemporaryDirectory() as empty:
+            process = python(COMPILING.format(fit=fit), NUMBA_CACHE_DIR=empty)
+            return float(process.communicate()[0])
+
+    for name, fit in FIRST_FITS.items():
+        times = [(seconds(fit), seconds(reference)) for _ in range(rounds)]
+        ours, theirs = map(statistics.median, zip(*times, strict=True))
+        print(f"{name}: {ours:.1f} s of compiling, {ours / theirs:.1f}× that of a sort")
+
+
+def main():
+    parts = {part.__name__: part for part in (together, compiling)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part named {unknown.pop()}; choose from {', '.join(parts)}")
+    for name in arguments.parts or parts:
+        parts[name](arguments.rounds)
+
+
+if __name__ == "__main__":
+    main()
