@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from seamline.data import Series
+from seamline.data.roles import may_be_serial
 
 Time = Float[np.ndarray, " time"]
 
@@ -15,6 +16,7 @@ _DAY = 86_400.0
 _YEAR = 365.2425 * _DAY
 #: The calendar's periods, in seconds.
 CALENDAR = {"hour": 3600.0, "day": _DAY, "week": 7 * _DAY, "year": _YEAR}
+_SERIAL_ZERO = np.datetime64("1899-12-30")
 
 
 class Clock(NamedTuple):
@@ -40,13 +42,23 @@ class Clock(NamedTuple):
 
     def __call__(self, series: Series) -> Time:
         """Each row's time in steps; its number, if the series has no time of this kind."""
-        counts = None if series.time is None else _counted(series.time, self.unit)
-        if counts is None:
+        if (counts := self._counts(series.time)) is None:
             return np.arange(len(series), dtype=np.float64)
         return counts / self.step
 
     def reads(self, series: Series) -> bool:
-        return series.time is not None and _counted(series.time, self.unit) is not None
+        return self._counts(series.time) is not None
+
+    def _counts(self, time: Shaped[np.ndarray, " time"] | None) -> Time | None:
+        if time is None:
+            return None
+        # The reader gives a spreadsheet's serial dates as dates in milliseconds. An older model
+        # has learned them as numbers, and a stream may be pushed the numbers themselves.
+        if self.unit == "numbers" and time.dtype == "M8[ms]":
+            time = (time - _SERIAL_ZERO) / np.timedelta64(1, "D")
+        elif self.unit != "numbers" and time.dtype.kind in "iuf" and may_be_serial("time", time):
+            time = _SERIAL_ZERO + np.round(time * (1000 * _DAY)).astype("m8[ms]")
+        return _counted(time, self.unit)
 
     def steps_in(self, seconds: float) -> float | None:
         """None if the rows have no dates or clock times."""
