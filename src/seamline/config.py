@@ -44,6 +44,7 @@ class Source:
 
 
 DataConfig = schema_of("DataConfig", dict.fromkeys(vars(Settings())), Source)
+DataConfig.__module__ = __name__  # where pickle looks for it
 
 
 @dataclass

@@ -18,7 +18,7 @@ from hydra.utils import get_original_cwd
 from seamline.cli.commands import run
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.sweeps import Scored
-from seamline.config import DataConfig, TrainConfig
+from seamline.config import TrainConfig
 from seamline.errors import SeamlineError
 
 # The other processes start with this one's command line, which may be a whole sweep and names no
@@ -26,8 +26,6 @@ from seamline.errors import SeamlineError
 _JOB, _PARENT = "SEAMLINE_JOB", "SEAMLINE_PARENT"
 _APART = "SEAMLINE_APART"  # set for the process of `run_apart`, and not for its ranks
 _SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_FIRST_RANK, _SECONDS_TO_STOP = 0.2, 2.0, 10.0
-
-DataConfig.__module__ = TrainConfig.__module__  # where pickle looks for it
 
 
 class JobFailed(Exception):

@@ -15,8 +15,7 @@ _RECURRING_ROWS, _MOST_ORDERED_ROWS = 2000, 50_000
 
 def forecaster_of(network: Dynamics, own: dict[str, Any]) -> Forecaster | None:
     """`own` is a checkpoint's "seamline". None leaves each run to be its own teacher."""
-    # Training that was resumed and stopped again still holds the record of its earlier weights.
-    if own.get("forecaster") and own.get("training", {}).get("finished", True):
+    if own.get("forecaster"):
         try:
             return Forecaster.restore(own["forecaster"])
         except (LookupError, TypeError):
