@@ -25,12 +25,12 @@ docs: install
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	echo "Open site/index.html"
 
-# Two workers' idle threads would otherwise spin on each other's cores.
+# The tests start many processes, each of which would otherwise compile the source anew.
 test: install
 	$(BIN)/ruff check --quiet
 	$(BIN)/ruff format --check --quiet
 	$(BIN)/mypy
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --quiet -rs --numprocesses 2
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --quiet -rs --numprocesses 2 --dist worksteal
 
 # The two ways to install without a checkout. The second takes the last commit, not the work tree.
 test-install: install

@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import seamline
 from seamline import SeamlineError, Segmenter
-from seamline.cli import compose
 
 UNTRAINED = ["trainer.max_steps=0", "periods=[]"]
 BRIEFLY = ["trainer.max_steps=60", "model.batch_steps=512", "holdout=0"]
@@ -34,15 +32,6 @@ def run(seed, rows=None):
 
 RUNS, PATHS = map(list, zip(*map(run, range(4)), strict=True))
 NEW, TRUTH = run(9)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def each_config_composed_once():
-    """Hydra would take most of the time of these small fits."""
-    composed = cache(compose.composed)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compose, "composed", lambda name, given: composed(name, tuple(given)))
-        yield
 
 
 @pytest.fixture(scope="module")

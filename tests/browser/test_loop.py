@@ -30,7 +30,7 @@ def config_of(shown):
 
 
 def test_the_tutorial(visit):
-    report, printed = tutorial.follow(visit)
+    report, printed = tutorial.follow(visit, shorter="trainer.max_steps=120 model.batch_steps=1024")
     known = pd.read_csv("known.csv")
     assert known.regime.tolist() == NAMES * 2
     for name, lines in known.groupby("series"):

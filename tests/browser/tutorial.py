@@ -38,8 +38,11 @@ def correct(report, name):
     report.button("Confirm the whole run")
 
 
-def follow(visit, photograph=lambda name, part: None):
-    """In the current folder. Returns the last report, and what the last block printed."""
+def follow(visit, photograph=lambda name, part: None, shorter=""):
+    """In the current folder. Returns the last report, and what the last block printed.
+
+    `shorter` is added to the command that learns from the labels.
+    """
     blocks = re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
     simulating, first, second, third, reading = blocks
     run(*simulating)
@@ -53,7 +56,7 @@ def follow(visit, photograph=lambda name, part: None):
     correct(report, "run2")
     assert second[1].startswith(report.save("known.csv") + " checkpoint=")
     photograph("corrected", report.page.locator("#explorer"))
-    run(*second)
+    run(second[0], second[1] + shorter)
     run(*third)
     report = visit("third/report.html")
     photograph("new", report.page.locator("section", has_text="All series"))

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from quiet import but_compiling
 
 from seamline import cli
 
@@ -67,7 +68,7 @@ def test_awkward_paths_and_names(here):
     assert "no column 'Temp [°C]', '${a}'" in refused.stderr
     columns = "data.columns=['Temp [°C], ${a}']"
     done = seamline("exact", f"data.path={path}", columns, labels, f"output={output}")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, but_compiling(done.stderr)) == (0, "")
     assert starts(output) == [0, 60]
     assert "a change at row 60" in done.stdout
     assert "covering 1.000, F1 1.000, adjusted Rand 1.000" in done.stdout

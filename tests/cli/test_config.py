@@ -123,6 +123,7 @@ app()
 """
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="hydra.main itself fails there")
 def test_a_callers_own_hydra_app_is_left_alone(tmp_path):
     (tmp_path / "app.py").write_text(CALLER)
     done = subprocess.run([sys.executable, "app.py"], cwd=tmp_path, capture_output=True, text=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from quiet import but_compiling
 from training.wandb_files import records
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 from wandb.sdk.lib.config_util import save_config_file_from_dict
@@ -33,7 +34,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def complaints(stderr):
     """All but the progress bar."""
-    lines = map(str.strip, stderr.splitlines())
+    lines = map(str.strip, but_compiling(stderr).splitlines())
     return [line for line in lines if line and not line.startswith(("Finding a start", "Training"))]
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from quiet import but_compiling
 
 import seamline
 from seamline.cli import console
@@ -101,7 +102,7 @@ def test_a_log_is_followed_from_before_it_exists_through_a_rotation_until_ctrl_c
     (changes, still_open), log, half = expected(), Path("log.csv"), len(lines) // 2
     assert still_open
     with watching(log) as process:
-        assert "waiting" in process.stderr.readline()
+        assert any("waiting" in note for note in process.stderr)
         log.write_text("".join(lines[:half]) + lines[half][:25])
         first = process.stdout.readline()  # It comes while the command runs.
         with log.rename("log.1").open("a") as old:
@@ -110,7 +111,7 @@ def test_a_log_is_followed_from_before_it_exists_through_a_rotation_until_ctrl_c
         assert any("replaced" in note for note in process.stderr)
         process.send_signal(signal.SIGINT)
         assert events(first + process.stdout.read()) == changes
-        assert (process.stderr.read(), process.wait()) == ("", 0)
+        assert (but_compiling(process.stderr.read()), process.wait()) == ("", 0)
     assert sorted(path.name for path in Path().iterdir()) == ["log.1", "log.csv", "whole.csv"]
 
 
@@ -120,14 +121,14 @@ def test_sigterm_ends_a_pipe_that_is_still_open(lines):
         first = process.stdout.readline()
         process.terminate()
         assert events(first + process.stdout.read()) == expected()[0]
-        assert (process.stderr.read(), process.wait()) == ("", 0)
+        assert (but_compiling(process.stderr.read()), process.wait()) == ("", 0)
 
 
 def test_a_closed_pipe_ends_it_although_it_has_nothing_to_say(lines):
     with watching("whole.csv") as process:
         assert events(process.stdout.readline()) == expected()[0][:1]
         process.stdout.close()
-        assert (process.stderr.read(), process.wait()) == ("", 0)
+        assert (but_compiling(process.stderr.read()), process.wait()) == ("", 0)
 
 
 @pytest.mark.parametrize(

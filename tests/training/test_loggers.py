@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import wandb
+from quiet import but_compiling
 from training.wandb_files import history, records
 from training.wandb_server import Server
 
@@ -103,7 +104,7 @@ def train(folder, *settings):
         [*command, *settings], cwd=folder, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    assert "note:" not in done.stderr and "arning" not in done.stderr
+    assert "note:" not in but_compiling(done.stderr) and "arning" not in done.stderr
     return done.stdout
 
 
@@ -285,7 +286,7 @@ def test_two_processes_segment_as_well_as_one(tmp_path, monkeypatch):
     two, runs = seamline.load(tmp_path / "out/model.ckpt"), simulate.runs("demo", 7)
     one, unseen = seamline.fit(runs, 3, overrides=settings), simulate.runs("demo", 16, seed=1)
     assert mean_covering(two, unseen) > max(0.95, mean_covering(one, unseen) - 0.01)
-    # The ranks scored four runs and three; the log must hold the mean of all seven.
+    # The log must hold the mean of all seven runs, not of one rank's share.
     logged = pd.read_csv(tmp_path / "out/metrics.csv")["score/covering"].dropna()
     assert logged.iloc[-1] == pytest.approx(mean_covering(two, runs), abs=1e-5)
 
