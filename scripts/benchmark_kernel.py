@@ -73,10 +73,11 @@ def by_enumeration(log_lik):
     return lambda values: values[0].T.gather(0, paths).sum(1).logsumexp(0) - log_placings(values)
 
 
-def by_dynamax(log_lik, prior=None):
+def by_dynamax(log_lik, prior=None, switches=False):
     """Log-likelihood and smoothed probabilities, in JAX's float32.
 
-    The HMM has the switches of a recurring `prior`, or else goes from left to right.
+    The HMM has the switches of a recurring `prior`, or else goes from left to right. JAX leaves out
+    the expected counts of the `switches` unless they are returned.
     """
     import jax
     from dynamax.hidden_markov_model import hmm_smoother
@@ -91,7 +92,8 @@ def by_dynamax(log_lik, prior=None):
 
     def smooth(cells):
         posterior = hmm_smoother(initial, transitions, cells)
-        return posterior.marginal_loglik, posterior.smoothed_probs
+        counts = [posterior.trans_probs] if switches else []
+        return posterior.marginal_loglik, posterior.smoothed_probs, *counts
 
     compiled, cells = jax.jit(jax.vmap(smooth)), jax.numpy.asarray(log_lik.detach().numpy())
     return lambda: jax.block_until_ready(compiled(cells))
@@ -140,14 +142,17 @@ def recurring(_):
                 *prior.parameters(),
             )
         if find_spec("dynamax"):
-            calls["dynamax"] = by_dynamax(log_lik, prior)
-            for ours, theirs in zip(calls[1](), calls["dynamax"](), strict=True):
+            calls["dynamax"] = by_dynamax(log_lik, prior, switches=True)
+            calls["less"] = by_dynamax(log_lik, prior)
+            for ours, theirs in zip(calls[1](), calls["less"](), strict=True):
                 np.testing.assert_allclose(ours.detach(), theirs, rtol=1e-3, atol=1e-4)
         seconds = median_seconds(calls)
         costs = [f"{seconds[each] * 1e9 / log_lik.numel():.1f}" for each in (1, 20)]
-        gains = [f"{seconds.get('dynamax', math.nan) / seconds[each]:.1f}×" for each in (1, 20)]
+        pairs = itertools.product(("dynamax", "less"), (1, 20))
+        gains = [f"{seconds.get(peer, math.nan) / seconds[ours]:.1f}×" for peer, ours in pairs]
         table.append([shape, *costs, *gains])
-    print_table(["(batch, n, m)", "ns", "minimum 20", "faster than dynamax", "minimum 20"], table)
+    gains = "faster than dynamax", "minimum 20", "without its counts", "minimum 20"
+    print_table(["(batch, n, m)", "ns", "minimum 20", *gains], table)
 
 
 def partial(_):

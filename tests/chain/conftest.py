@@ -7,4 +7,4 @@ from seamline.chain import autograd
 def engine(request, monkeypatch):
     """Run a test on the kernels, and again on the PyTorch code that other devices get."""
     if request.param == "plain":
-        monkeypatch.setattr(autograd, "_kernels_can_run", lambda log_lik: False)
+        monkeypatch.setattr(autograd, "kernels_can_run", lambda log_lik: False)

@@ -5,8 +5,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from seamline.chain import OrderedPrior, autograd, partial, plain
+from seamline.chain import FreePrior, OrderedPrior, autograd, partial, plain
 from seamline.chain.marginal import open_ends
+from seamline.chain.priors import TimedPrior
 from seamline.chain.recurring import LEAST_LOG_SWITCH
 
 
@@ -100,3 +101,17 @@ def test_open_ends_equal_a_sweep_from_each_regime(regimes, rows, min_length, spr
         np.testing.assert_allclose(
             posterior.regime_probs, probs[series, : lengths[series]], atol=1e-9
         )
+
+
+@pytest.mark.parametrize("prior", [FreePrior(5), TimedPrior(12, phases=3)], ids=["free", "timed"])
+@pytest.mark.parametrize("stride", [1, 7])
+@pytest.mark.parametrize("spread", [1, 30])
+def test_the_switches_in_numpy_equal_those_in_pytorch(prior, stride, spread):
+    rng, found = np.random.default_rng(0), []
+    logits = list(prior.double().parameters())
+    for each in logits:
+        each.data = torch.from_numpy(spread * rng.normal(size=each.shape))
+    upstream = [torch.from_numpy(rng.normal(size=each.shape)) for each in logits[::2]]
+    for chain in prior._chain(stride), (prior._log_first(), prior.log_switch(stride)):
+        found.append((*chain, *torch.autograd.grad(chain, logits, upstream)))
+    assert_close(*found, rtol=1e-9, atol=1e-12)

@@ -20,7 +20,7 @@ def ordered_total(
     min_lengths: Int[np.ndarray, " batch"],
 ) -> Float[Tensor, " batch"]:
     """Over paths that start in regime 0, weighing each change and the last regime. In float64."""
-    total = _Ordered.apply if _kernels_can_run(log_lik) else plain.ordered_total
+    total = _Ordered.apply if kernels_can_run(log_lik) else plain.ordered_total
     return total(log_lik, log_w, log_ends, lengths, min_lengths)
 
 
@@ -32,7 +32,7 @@ def recurring_total(
     min_lengths: Int[np.ndarray, " batch"],
 ) -> Float[Tensor, " batch"]:
     """Over paths in any order, weighing the first regime, each stay and each switch. In float64."""
-    total = _Recurring.apply if _kernels_can_run(log_lik) else plain.recurring_total
+    total = _Recurring.apply if kernels_can_run(log_lik) else plain.recurring_total
     return total(log_lik, log_first, log_switch, lengths, min_lengths)
 
 
@@ -44,7 +44,7 @@ def partial_total(
 ) -> Float[Tensor, " batch"]:
     """Over paths in order from any regime, weighing the number of changes. In float64."""
     gaps = partial.widest_gap(partial.stand_in(log_priors)[1])
-    if not _kernels_can_run(log_lik) or (gaps > partial.WIDEST_GAP).any():
+    if not kernels_can_run(log_lik) or (gaps > partial.WIDEST_GAP).any():
         return _from_each_regime(log_lik, log_priors, lengths, min_length)
     wanted = torch.is_grad_enabled() and log_lik.requires_grad
     return _Partial.apply(log_lik, wanted, log_priors, lengths, min_length)
@@ -65,7 +65,7 @@ def _from_each_regime(
     return totals.masked_fill(impossible, 0).logsumexp(0).masked_fill(impossible, -torch.inf)
 
 
-def _kernels_can_run(log_lik: Tensor) -> bool:
+def kernels_can_run(log_lik: Tensor) -> bool:
     # Inside torch.func's transforms a tensor has no memory to hand to NumPy.
     return log_lik.is_cpu and not torch._C._are_functorch_transforms_active()
 

@@ -27,7 +27,7 @@ from seamline.chain.lanes import (
     zero_below,
 )
 from seamline.chain.ordered import forward_one
-from seamline.chain.wide import NEGLIGIBLE, filled, to_probabilities, whole_groups
+from seamline.chain.wide import NEGLIGIBLE, filled, to_probabilities
 from seamline.jit import kernel
 
 #: The true prior may lie at most this many nats under the stand-in, or `_TINY` would matter.
@@ -112,6 +112,18 @@ def _forwards(
 
 
 @kernel
+def _take_largest(values: Float[np.ndarray, "1 width"], least: float) -> int:
+    """Where the largest is, which becomes 0; or -1 if none is above `least`."""
+    place = -1
+    for at in range(values.shape[1]):
+        if values[0, at] > least:
+            place, least = at, values[0, at]
+    if place >= 0:
+        values[0, place] = 0.0
+    return place
+
+
+@kernel
 def totals_and_probs(
     start: int,
     stop: int,
@@ -123,15 +135,15 @@ def totals_and_probs(
     negligible: float,
     totals: Float[np.ndarray, " batch"],
     probs: Float[np.ndarray, "batch time_or_0 regime"],
+    scratch: Float[np.ndarray, "4 time+min_length width"],
 ) -> None:
     """The log marginal of series `start` to `stop` and, if there is room for it, its gradient.
 
     A first regime is left out if it is sure to hold less than the share `negligible` of the mass.
     """
-    (_, longest, regimes), one = log_lik.shape, np.intp(1)
-    width, no_weights = whole_groups(regimes), np.empty((1, 0))[0]
-    stay, enter = np.empty((longest, width)), np.empty((longest, width))
-    flows, starts = np.empty((longest + min_length, width)), np.empty((probs.shape[1], width))
+    regimes, width, one = log_lik.shape[2], scratch.shape[2], np.intp(1)
+    stay, enter, flows, starts = scratch[0], scratch[1], scratch[2], scratch[3]
+    no_weights, wanted = np.empty((1, 0))[0], probs.shape[1]
     log_starts, ends = filled(one, regimes, 0.0), filled(one, regimes, 0.0)
     bounds, weights = filled(one, width, 0.0), filled(one, width, 0.0)
     for series in range(start, stop):
@@ -147,40 +159,41 @@ def totals_and_probs(
                 staying = 1.0 / (1.0 + odds)
                 put(stay, row, first, staying)
                 put(enter, row, first, odds * staying)
-            for row in range(len(starts)):
-                put(starts, row, first, spread(0.0))
         _backwards(stay, enter, weights, rows, min_length, np.intp(0), flows)
-        for first in range(0, width, WIDTH):
-            put(bounds, 0, first, get(flows, min_length - 1, first))
+        for regime in range(regimes):
+            bounds[0, regime] = flows[min_length - 1, regime]
 
-        total = 0.0  # As a share of the stand-in's.
-        while log_total > -np.inf:
-            likeliest = 0
-            for regime in range(regimes):
-                likeliest = regime if bounds[0, regime] > bounds[0, likeliest] else likeliest
-            if not bounds[0, likeliest] > negligible * total:
-                break
-            bounds[0, likeliest] = 0.0
+        # `total` is a share of the stand-in's. With one first regime, all the flows began in it.
+        total, found = 0.0, flows[min_length - 1 :]
+        regime = _take_largest(bounds, 0.0) if log_total > -np.inf else -1
+        while regime >= 0:
             for last in range(regimes):
-                gap = rest[series, last - likeliest] - rest[series, 0]
-                weight = ends[0, last] * math.exp(gap) if last >= likeliest else 0.0
+                gap = rest[series, last - regime] - rest[series, 0]
+                weight = ends[0, last] * math.exp(gap) if last >= regime else 0.0
                 weights[0, last] = weight if weight > _TINY else _TINY
-            _backwards(stay, enter, weights, rows, min_length, likeliest, flows)
-            total += flows[min_length - 1, likeliest]
-            if len(starts):
-                _forwards(stay, enter, rows, min_length, likeliest, flows, starts)
+            _backwards(stay, enter, weights, rows, min_length, regime, flows)
+            is_first = total == 0
+            total += flows[min_length - 1, regime]
+            following = _take_largest(bounds, negligible * total)
+            if wanted and (following >= 0 or not is_first):
+                for row in range(rows if is_first else 0):
+                    for first in range(0, width, WIDTH):
+                        put(starts, row, first, spread(0.0))
+                _forwards(stay, enter, rows, min_length, regime, flows, starts)
+                found = starts
+            regime = following
         totals[series] = log_total + math.log(total)
 
         # A run is in a regime from when that starts until the next does.
-        unit, series_probs = 1 / total if total else 0.0, probs[series]
+        series_probs, possible, unit = probs[series], rows if wanted and total else 0, 1 / total
         for first in range(0, width, WIDTH):
             inside = spread(0.0)
-            for row in range(len(starts)):
-                starting = get(starts, row, first)
+            for row in range(possible):
+                starting = get(found, row, first)
                 inside = inside + starting
                 if row:
-                    edge = starts[row, first + WIDTH] if first + WIDTH < width else 0.0
+                    edge = found[row, first + WIDTH] if first + WIDTH < width else 0.0
                     inside = inside - shift_down(starting, edge)
                 store(series_probs, row, first, zero_below(inside * unit, NEGLIGIBLE))
-            for row in range(rows, len(starts)):
+            for row in range(possible, wanted):
                 store(series_probs, row, first, spread(0.0))

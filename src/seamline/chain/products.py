@@ -4,6 +4,7 @@ The factors must be 0 or normal numbers, and none negative. Each sum then starts
 above the subnormal ones, which some processors take a hundred times as long over.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -95,13 +96,18 @@ def _product(of_row: bool) -> Any:
 row_times, column_times = _product(of_row=True), _product(of_row=False)
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, placed where no group of lanes straddles a cache line."""
+    memory = np.empty(math.prod(shape) + 16, dtype)
+    skipped = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
+    return memory[skipped : skipped + math.prod(shape)].reshape(shape)
+
+
 def padded(matrix: Float[np.ndarray, "rows columns"], dtype: Any) -> Float[np.ndarray, "_ _"]:
-    """With zeros added to suit the products, and placed where no load straddles a cache line."""
+    """With zeros added to suit the products."""
     rows, columns = matrix.shape
-    shape = rows + -rows % _MOST_SUMS, columns + -columns % WIDTH
-    memory = np.zeros(shape[0] * shape[1] + 16, dtype)
-    table = memory[-memory.ctypes.data % 64 // memory.itemsize :][: shape[0] * shape[1]]
-    table = table.reshape(shape)
+    table = aligned((rows + -rows % _MOST_SUMS, columns + -columns % WIDTH), dtype)
+    table.fill(0)
     table[:rows, :columns] = matrix
     return table
 

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.chain import decode, markov, ordered, partial, recurring
-from seamline.chain.products import narrow, padded
+from seamline.chain.lanes import WIDTH
+from seamline.chain.products import aligned, narrow, padded
 
 # Several parts a thread even out unequal lengths and busy cores.
 _PARTS_PER_THREAD = 4
@@ -182,8 +183,13 @@ def partial_totals(
     totals = np.empty(batch)
     probs = np.empty((batch, longest if with_probs else 0, regimes), log_lik.dtype)
     settings = *partial.stand_in(log_priors), lengths, min_length, _negligible(log_lik)
-    cost = log_lik.size * _OTHER_COST
-    _run(partial.totals_and_probs, (log_lik, *settings, totals, probs), cost, threads)
+
+    def sweep(*arguments: Any) -> None:
+        # From NumPy, which asks for huge pages. Numba's would be paged in as slowly as it is used.
+        scratch = aligned((4, longest + min_length, regimes + -regimes % WIDTH), np.float64)
+        partial.totals_and_probs(*arguments, scratch)
+
+    _run(sweep, (log_lik, *settings, totals, probs), log_lik.size * _OTHER_COST, threads)
     return totals, probs
 
 

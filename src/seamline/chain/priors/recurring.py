@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from seamline.chain.autograd import recurring_total
+from seamline.chain.autograd import kernels_can_run, recurring_total
 from seamline.chain.marginal import (
     Lengths,
 )
@@ -17,6 +17,7 @@ from seamline.chain.online import Moves
 from seamline.chain.plain import precise
 from seamline.chain.posterior import Posterior
 from seamline.chain.priors.base import PathPrior, overhang, posteriors
+from seamline.chain.priors.switches import Chain, Switches
 from seamline.chain.recurring import LEAST_LOG_SWITCH
 from seamline.chain.sweep import Sweep
 from seamline.errors import SeamlineError
@@ -43,16 +44,11 @@ class FreePrior(PathPrior):
 
     def log_switch(self, stride: int = 1) -> Float[Tensor, "regime regime"]:
         """log P(regime `stride` rows on | regime now), once a segment has its minimum length."""
-        logits = precise(self.leave_logits).clamp(min=LEAST_LOG_SWITCH)
-        log_stay = logsigmoid(-logits)
-        if stride == 1:  # The same in fewer operations, whose overhead rivals the sum over paths.
-            log_leave = log_stay + logits
-        else:
-            log_stay = stride * log_stay
-            log_leave = torch.log(-torch.expm1(log_stay))
-        log_switch = torch.where(self._same(), log_stay, log_leave[:, None] + self._log_next())
+        log_stay = stride * logsigmoid(-precise(self.leave_logits).clamp(min=LEAST_LOG_SWITCH))
+        log_leave = torch.log(-torch.expm1(log_stay))[:, None] + self._log_next()
         # A lone regime has nowhere to go. Multiplying keeps its parameters in the graph, for DDP.
-        return log_switch.clamp(min=LEAST_LOG_SWITCH) if self.regimes > 1 else log_switch * 0
+        log_switch = torch.where(self._same(), log_stay, log_leave) * (self.regimes > 1)
+        return log_switch.clamp(min=LEAST_LOG_SWITCH)
 
     @torch.no_grad()
     def start_from(self, paths: Sequence[Int[np.ndarray, " time"]]) -> None:
@@ -94,8 +90,7 @@ class FreePrior(PathPrior):
     ) -> Float[Tensor, " batch"]:
         log_lik, rows, min_length = self._prepare(log_lik, lengths, stride)
         log_lik, rows, min_lengths = self._fit_ends(log_lik, rows, min_length, partial)
-        log_first = self._log_first()
-        total = recurring_total(log_lik, log_first, self.log_switch(stride), rows, min_lengths)
+        total = recurring_total(log_lik, *self._chain(stride), rows, min_lengths)
         return total.to(log_lik.dtype)
 
     @torch.no_grad()
@@ -108,7 +103,7 @@ class FreePrior(PathPrior):
     ) -> list[Posterior]:
         log_lik, rows, min_length = self._prepare(log_lik, lengths)
         log_lik, rows, min_lengths = self._fit_ends(log_lik, rows, min_length, partial)
-        tensors = log_lik, self._log_first(), self.log_switch()
+        tensors = log_lik, *self._chain(stride=1)
         entries, log_first, log_switch = (each.numpy(force=True) for each in tensors)
         sweep = Sweep.recurring(
             entries, log_first, log_switch, rows, min_lengths, torch.get_num_threads()
@@ -122,6 +117,18 @@ class FreePrior(PathPrior):
         stay = np.exp(log_switch.diagonal())
         switch = np.exp(log_switch) * ~self._same().numpy(force=True)
         return Moves(log_first, stay, switch, False, self.min_length, self.phases)
+
+    def _chain(self, stride: int) -> Chain:
+        """The log probabilities of the first regime and of the switches."""
+
+        def plain() -> Chain:
+            return self._log_first(), self.log_switch(stride)
+
+        is_ours = type(self).log_switch is FreePrior.log_switch
+        if not (is_ours and self.regimes > 1 and kernels_can_run(self.next_logits)):
+            return plain()
+        logits = self.first_logits, self.leave_logits, self.next_logits
+        return Switches.apply(plain, self._barred().numpy(), stride, *logits)
 
     def _same(self) -> Bool[Tensor, "regime regime"]:
         return torch.eye(self.regimes, dtype=torch.bool, device=self.next_logits.device)
