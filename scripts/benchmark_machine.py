@@ -72,7 +72,7 @@ def together(rounds):
 
 
 def compiling(rounds):
-    """Against a fixed kernel under Numba's defaults, since the machine's speed is in both."""
+    """What the fit itself waits for, against a fixed kernel under Numba's defaults."""
     reference = "import numba; numba.njit(lambda x: np.sort(x).cumsum())(wave)"
 
     def seconds(fit):

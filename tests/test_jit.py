@@ -1,13 +1,18 @@
 """Kernels: their disk cache, their twins, and the note that they are being compiled."""
 
 import gc
+import subprocess
 import sys
+import time
 
 import numba
 import numpy as np
 import pytest
+import torch
 
-from seamline.jit import cache, compiling
+from seamline.chain import FreePrior, OrderedPrior, sweep
+from seamline.chain.rehearsal import rehearse
+from seamline.jit import ahead, cache, compiling
 
 HEADER = "from seamline.jit import kernel\n"
 
@@ -24,7 +29,7 @@ def fresh(tmp_path, monkeypatch):
 
     def imported():
         cache._digest.cache_clear()
-        monkeypatch.setattr(compiling, "_pause", compiling._Pause())
+        monkeypatch.setattr(compiling, "pause", compiling._Pause())
         sys.modules.pop("inner", None)
         sys.modules.pop("outer", None)
         return __import__("outer").outer
@@ -76,3 +81,48 @@ def test_a_long_pause_is_explained_once(fresh, tmp_path, monkeypatch, caplog, ke
     (note,) = caplog.messages
     assert note.startswith("compiling for this machine") and remedy in note
     assert fresh()(1) == 2 and len(caplog.messages) == (1 if kept else 2)
+
+
+def test_a_file_that_another_process_took_for_other_types_is_not_used(fresh, tmp_path):
+    outer = fresh()
+    assert (outer(1), outer(1.5)) == (2, 2.5)
+    of_integers, of_floats = sorted(tmp_path.rglob("outer.*.nbc"))
+    of_floats.write_bytes(of_integers.read_bytes())
+    assert fresh()(1.5) == 2.5
+
+
+def test_another_process_compiles_ahead_only_when_there_is_compiling(fresh, tmp_path, monkeypatch):
+    (tmp_path / "later.py").write_text("import inner, time; inner.inner(0.5); time.sleep(600)")
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(ahead, "_may_start", lambda: True)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[0]
+    )
+    outer = fresh()
+    with ahead.compiling_ahead("later"):
+        assert (outer(1), outer(1.5)) == (2, 2.5)
+        while not list(tmp_path.rglob("inner.*.nbc")) and started[0].poll() is None:
+            time.sleep(0.05)
+    assert len(started) == 1 and started[0].returncode is not None
+    outer, inner = fresh(), sys.modules["inner"].inner
+    with ahead.compiling_ahead("later"):
+        assert (outer(1), inner(0.5), len(inner.stats.cache_hits)) == (2, 1.5, 1)
+    assert len(started) == 1
+
+
+@pytest.mark.parametrize("prior", [OrderedPrior(2, 5), FreePrior(2), FreePrior(2, 5)], ids=str)
+def test_the_rehearsal_calls_the_kernels_with_the_types_that_training_does(prior, monkeypatch):
+    def calls(work):
+        seen = set()
+
+        def run(kernel, arguments, *_):
+            seen.add((kernel, *map(numba.typeof, arguments)))
+            kernel(0, 1, *arguments)
+
+        monkeypatch.setattr(sweep, "_run", run)
+        work()
+        return seen
+
+    log_lik = torch.zeros(1, 30, 2, requires_grad=True)
+    trained = calls(lambda: prior.log_marginal(log_lik).backward())
+    assert len(trained) == 2 and trained <= calls(lambda: rehearse(prior.recurs, wide=False))

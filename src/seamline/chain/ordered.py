@@ -72,7 +72,7 @@ def forward_one(
         for slot in range(min_length):
             put(recent, slot, 0, mass[0])
             put(recent, slot, WIDTH, mass[1])
-        slot = 0
+        slot = min_length * 0  # A literal 0 would compile `window_sum` a second time.
         for row in range(rows):
             window = load(log_lik, row, first)
             stay_factor = wide_exp(window, itemsize)

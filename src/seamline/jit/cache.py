@@ -22,11 +22,14 @@ class DiskCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except Exception:  # An unreadable or truncated file: start afresh.
             with suppress(OSError):
                 self.flush()
             return None
+        # Two processes that compile a kernel at once, for other types, may take the same file.
+        is_other = found and isinstance(signature, tuple) and found.signature.args != signature
+        return None if is_other else found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # A full disk, or a folder that has become read-only.

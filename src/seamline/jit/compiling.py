@@ -44,7 +44,7 @@ class Kernel(CPUDispatcher):
         try:
             self._cache = DiskCache(function)
         except (RuntimeError, OSError):  # Numba finds no folder to write to.
-            _pause.is_kept = False
+            pause.is_kept = False
 
     @property
     def _numba_type_(self) -> Any:
@@ -90,7 +90,7 @@ class _ToRun(Compiler):
         self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         self.state.flags = _Flags(self.state.flags)
-        with _pause.going_on():
+        with pause.going_on():
             return super().compile_extra(function)
 
 
@@ -114,9 +114,13 @@ class _Pause:
         self.seconds, self.explained = 0.0, False
         #: Whether a folder can be written, in which to keep what is compiled.
         self.is_kept = True
+        #: Called whenever compiling begins.
+        self.listeners: list[Callable[[], None]] = []
 
     @contextmanager
     def going_on(self) -> Iterator[None]:
+        for listener in self.listeners[:]:
+            listener()
         # Numba makes many objects, and each full collection would go through PyTorch's too.
         began, collecting = time.perf_counter(), gc.isenabled()
         excuse = threading.Timer(_QUIET_SECONDS - self.seconds, self._explain)
@@ -137,4 +141,4 @@ class _Pause:
             log.warning(_KEPT if self.is_kept else _NOT_KEPT)
 
 
-_pause = _Pause()
+pause = _Pause()

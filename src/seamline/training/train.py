@@ -12,12 +12,14 @@ import torch
 from pytorch_lightning import Trainer
 
 from seamline.atomic import fresh_folder
+from seamline.chain.lanes import WIDTH
 from seamline.config import TaskConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import SeamlineError, log
 from seamline.init.lesson import is_taught
 from seamline.init.network import check_fit
 from seamline.init.taught import lesson_for
+from seamline.jit.ahead import compiling_ahead
 from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from seamline.threads import one_blas_thread, sleeping_threads
@@ -68,8 +70,9 @@ def train(
     scores = LabelScores()
     steps = {name: each.trainer.get("max_steps", -1) for name, each in list(configs.items())[1:]}
     callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
+    ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.lesson)))
     try:
-        with _contained(config.seed), sleeping_threads(), one_blas_thread():
+        with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead:
             with explaining_lightning():
                 trainer = build_trainer(
                     config.trainer, folder, logger, io, callbacks, always_show_bar
@@ -99,6 +102,12 @@ def train(
     finally:
         if logger:
             logger.close(succeeded=model is not None)
+
+
+def _likely_chain(task: TaskConfig, taught: bool) -> tuple[bool, bool]:
+    """Whether it recurs, and has more states than a group of lanes. Labels give regimes phases."""
+    recurs = task.prior != "ordered" or (taught and not task.has_sequence)
+    return recurs, taught or (isinstance(task.regimes, int) and task.regimes > WIDTH)
 
 
 def _fit(
