@@ -16,7 +16,8 @@ def compiling_ahead(module: str, *arguments: object) -> Iterator[None]:
 
     Nothing waits for it: a kernel that it has not finished is compiled here, as it would have been.
     """
-    pause, started = compiling.pause, []
+    pause = compiling.pause
+    started: list[subprocess.Popen[bytes]] = []
 
     def start() -> None:
         if started or not (pause.is_kept and _may_start()):
