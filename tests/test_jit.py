@@ -26,6 +26,7 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
 
     def imported():
         cache._digest.cache_clear()
@@ -92,7 +93,7 @@ def test_a_file_that_another_process_took_for_other_types_is_not_used(fresh, tmp
 
 
 def test_another_process_compiles_ahead_only_when_there_is_compiling(fresh, tmp_path, monkeypatch):
-    (tmp_path / "later.py").write_text("import inner, time; inner.inner(0.5); time.sleep(600)")
+    (tmp_path / "later.py").write_text("import inner, time; inner.inner(0.5); time.sleep(60)")
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(ahead, "_may_start", lambda: True)
     monkeypatch.setattr(

@@ -55,11 +55,14 @@ class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Left to the passes over the whole module, which do the same again."""
         module.data_layout = self._codegen._data_layout
-        # The wrapper that unpacks Python's arguments is often longer than the kernel.
+
+    def add_ir_module(self, module: Any) -> None:
+        """The wrapper that unpacks Python's arguments is long, and is left unoptimised."""
         for function in module.functions:
             if function.name.startswith("_ZN7cpython") and not function.is_declaration:
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
 
 
 class _Fragment(_Library):
