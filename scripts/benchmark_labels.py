@@ -118,22 +118,22 @@ def closed_form(trial: Trial) -> float:
     """The initialiser's own answer for the test runs, which it is given without their labels."""
     from seamline.config import MODELS, TaskConfig
     from seamline.data import with_known
-    from seamline.init.lesson import lesson_of
-    from seamline.init.taught import aligned
+    from seamline.init.labelled.labels import labels_of
+    from seamline.init.labelled.start import aligned
 
     train, test = trial.runs("train"), trial.runs("test")
     given = trial.knowledge(train)
     runs = [*(with_known(train, given["known"]) if "known" in given else train), *test]
     task = TaskConfig(order=given.get("order"))
-    lesson = lesson_of(runs, task)
-    found = aligned([run.values for run in runs], task, MODELS["taught"], lesson).found
-    number = np.array([trial.names.index(name) for name in lesson.names])
-    regimes = number[list(lesson.order)] if lesson.order else number
-    path, labels = (
+    labels = labels_of(runs, task)
+    found = aligned([run.values for run in runs], task, MODELS["taught"], labels).found
+    number = np.array([trial.names.index(name) for name in labels.names])
+    regimes = number[list(labels.order)] if labels.order else number
+    path, truth = (
         np.concatenate(found.paths[len(train) :]),
         np.concatenate([r.labels for r in test]),
     )
-    return np.mean((regimes[path] == labels)[labels >= 0])
+    return np.mean((regimes[path] == truth)[truth >= 0])
 
 
 def measure(trial: Trial, threads: int | None) -> dict[str, float]:

@@ -55,7 +55,7 @@ def fit(
     from seamline.cli.compose import compose, composed, under_each_model
     from seamline.cli.retraining import lasting_settings
     from seamline.config import typed
-    from seamline.init.lesson import is_taught
+    from seamline.init.labelled.labels import has_labels
     from seamline.training.train import train
 
     if isinstance(overrides, str):
@@ -75,7 +75,7 @@ def fit(
     runs = read_lazily(data, **config.data.reading())
     if (table := config.known if known is None else known) is not None:
         runs = with_known(runs, table)
-    each = under_each_model(chosen, choices, is_taught(runs, config), config.prior != "ordered")
+    each = under_each_model(chosen, choices, has_labels(runs, config), config.prior != "ordered")
     configs = {
         name: config if own == chosen else typed(compose("train", own), **changes)
         for name, own in each.items()

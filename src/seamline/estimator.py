@@ -18,7 +18,7 @@ from seamline.data.notes import Notes
 from seamline.data.sources import expand, is_frame
 from seamline.data.table import as_written
 from seamline.errors import SeamlineError, import_extra
-from seamline.init.held_out_judge import HeldOutJudge
+from seamline.init.selection_score import HeldOutScore
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.words import counted, quote
@@ -80,14 +80,16 @@ class Segmenter(BaseEstimator):
         items = _items(X)
         runs = read(items, time=False)
         names, labels = _read_y(y, X, runs)
-        taught = [replace(run, known=_stretches(own)) for run, own in zip(runs, names, strict=True)]
-        model = fit(taught, **self.get_params(deep=False))
+        labelled_runs = [
+            replace(run, known=_stretches(own)) for run, own in zip(runs, names, strict=True)
+        ]
+        model = fit(labelled_runs, **self.get_params(deep=False))
 
         ordered = {} if self.order is None else {str(label): label for label in self.order}
         self._labels = _regime_labels(model.names, ordered | labels)
         self._learned_from_y = bool(labels)
         matched = [one_hot(run) for run in model._matched(runs)]
-        self._judge = HeldOutJudge(model._network, matched, self.partial)
+        self._held_out_score = HeldOutScore(model._network, matched, self.partial)
         self.model_, self.classes_ = model, np.sort(self._labels)
         self.n_features_in_ = _width(items[0]) or len(runs[0].columns)
         columns = list(getattr(items[0], "columns", ())) if is_frame(items[0]) else []
@@ -111,7 +113,7 @@ class Segmenter(BaseEstimator):
         return self.fit(X, y).predict(X)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the known rows that are named right; without any, the judge's score.
+        """The share of the known rows that are named right; without any, the selection score.
 
         A model that learned no names has each regime paired with the label that suits it best.
         """
@@ -123,7 +125,7 @@ class Segmenter(BaseEstimator):
                     "y knows no row of these runs, so they have no accuracy. "
                     "Split so that every test fold holds a labelled run."
                 )
-            return self._judge([one_hot(run) for run in runs])
+            return self._held_out_score([one_hot(run) for run in runs])
         truth = np.concatenate(names)
         found = np.concatenate([result.regimes for result in self._segment(runs)])[truth != ""]
         truth = truth[truth != ""]

@@ -20,7 +20,7 @@ import seamline
 from seamline.cli.launch import launch
 from seamline.cli.overrides import protect
 from seamline.data import simulate
-from seamline.init.held_out_judge import HeldOutJudge
+from seamline.init.selection_score import HeldOutScore
 
 SEAMLINE = [sys.executable, "-c", "from seamline.cli import main; main()"]
 TINY = ["+experiment=demo", "data.count=3", "holdout=0.4", "trainer.max_steps=2", "periods=[]"]
@@ -52,9 +52,9 @@ def test_optuna_chooses_the_best_held_out_score_and_outlives_a_failure():
 
     first, held, last = simulate.runs("demo", 3)
     for trial in scored.itertuples():
-        judge = HeldOutJudge(seamline.load(trial.checkpoint)._network, [first, last], partial=False)
+        score = HeldOutScore(seamline.load(trial.checkpoint)._network, [first, last], partial=False)
         logged = pd.read_csv(f"out/{trial.job}/metrics.csv")["held_out/score"].dropna().item()
-        assert [trial.score, logged] == pytest.approx([judge([held])] * 2)
+        assert [trial.score, logged] == pytest.approx([score([held])] * 2)
     best = next(trials.itertuples())
     assert best.score == scored.score.max() > scored.score.min()
     assert seamline.load(best.checkpoint).regimes == 3
@@ -178,8 +178,8 @@ def test_a_trial_of_the_wandb_sweep_reports_its_metric(tmp_path):
     history = values(item for record in found for item in record.history.item)
     summary = values(item for record in found for item in record.summary.update)
     first, held, last = simulate.runs("rotation", 3)
-    judge = HeldOutJudge(seamline.load(summary["checkpoint_path"])._network, [first, last], False)
-    assert history[sweep["metric"]["name"]] == pytest.approx(judge([held]))
+    score = HeldOutScore(seamline.load(summary["checkpoint_path"])._network, [first, last], False)
+    assert history[sweep["metric"]["name"]] == pytest.approx(score([held]))
     assert sweep["metric"]["goal"] == "maximize"
 
 

@@ -10,34 +10,34 @@ from sklearn.metrics import mutual_info_score
 from training.brief import brief_runs
 
 from seamline.init.initialiser import Scale
-from seamline.init.judge import Judge, path_cost, run_share
-from seamline.init.mixture import Mixture, Points
-from seamline.init.nulls import are_steps, with_random_phases
+from seamline.init.mixtures.mixture import Mixture, Points
+from seamline.init.mixtures.nulls import are_steps, with_random_phases
 from seamline.init.ring import on_ring
+from seamline.init.selection_score import SelectionScore, path_cost, run_share
 from seamline.scores import adjusted_rand
 
 RUNS = brief_runs(4)
 VALUES, TRUTH = [run.values for run in RUNS], [run.labels for run in RUNS]
 
 
-def test_the_judge_prefers_the_truth():
-    judge, rng = Judge(VALUES), np.random.default_rng(0)
+def test_the_selection_score_prefers_the_truth():
+    score, rng = SelectionScore(VALUES), np.random.default_rng(0)
     wrong = [
         [path // 2 for path in TRUTH],
         [np.roll(path, 1) for path in TRUTH],
         [path + 4 * rng.integers(2, size=len(path)) for path in TRUTH],
         [path + 4 * (index % 2) for index, path in enumerate(TRUTH)],
     ]
-    assert judge(TRUTH) > max(map(judge, wrong)) + 0.1
+    assert score(TRUTH) > max(map(score, wrong)) + 0.1
 
 
-def test_the_judge_gives_nothing_for_one_regime_or_for_telling_runs_apart():
-    judge = Judge([values / 4 + 3 * index for index, values in enumerate(VALUES)])
-    assert judge.gain([0 * path for path in TRUTH]) == pytest.approx(0, abs=1e-4)
-    assert judge.gain([0 * path + at for at, path in enumerate(TRUTH)]) == pytest.approx(
+def test_the_selection_score_gives_nothing_for_one_regime_or_for_telling_runs_apart():
+    score = SelectionScore([values / 4 + 3 * index for index, values in enumerate(VALUES)])
+    assert score.gain([0 * path for path in TRUTH]) == pytest.approx(0, abs=1e-4)
+    assert score.gain([0 * path + at for at, path in enumerate(TRUTH)]) == pytest.approx(
         0, abs=1e-3
     )
-    assert judge(TRUTH) == pytest.approx(Judge(VALUES)(TRUTH), abs=0.01)
+    assert score(TRUTH) == pytest.approx(SelectionScore(VALUES)(TRUTH), abs=0.01)
 
 
 def test_run_share_is_mutual_information_over_entropy():

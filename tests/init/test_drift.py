@@ -6,7 +6,7 @@ from scipy.signal import sawtooth
 
 from seamline.config import MODELS, TaskConfig
 from seamline.init import Problem
-from seamline.init.drift import Variogram
+from seamline.init.blocks.drift import Variogram
 from seamline.init.initialiser import INITIALISERS
 from seamline.model.scaling import Scaling
 from seamline.scores import label_changepoints

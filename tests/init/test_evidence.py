@@ -7,11 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 from seamline.evidence.partitions import Partitions
-from seamline.init.diagnostics import dispersion
-from seamline.init.grid import Grid
-from seamline.init.regression import regressions
-from seamline.init.vocabulary import Vocabulary
-from seamline.init.votes import Votes
+from seamline.init.blocks.diagnostics import dispersion
+from seamline.init.blocks.grid import Grid
+from seamline.init.blocks.regression import regressions
+from seamline.init.blocks.vocabulary import Vocabulary
+from seamline.init.blocks.votes import Votes
 from seamline.model.scaling import Scaling
 
 

@@ -7,7 +7,7 @@ from ordinary import CASES, dated, steps
 
 import seamline
 from seamline import SeamlineError
-from seamline.init import contest
+from seamline.init.plain import contest
 
 BRIEF = ["trainer.max_steps=10"]
 

@@ -2,19 +2,21 @@
 
 from dataclasses import replace
 
-from seamline.init import constants as c
-from seamline.init.alignment import align
-from seamline.init.autoregression import search_rows
-from seamline.init.contest import exact_if_better
-from seamline.init.exact_start import exact
+from seamline.init.blocks.autoregression import search_rows
+from seamline.init.blocks.search import Search
+from seamline.init.blocks.windows import conclude_windows, search_windows
 from seamline.init.initialiser import InitialSegmentation, Problem, register
-from seamline.init.search import Search
-from seamline.init.windows import conclude_windows, search_windows
+from seamline.init.labelled.alignment import align
+from seamline.init.plain.contest import exact_if_better
+from seamline.init.plain.exact import exact
+
+# Against a true model, the windows must pay more than usual for a further change.
+_CHALLENGER_SENSITIVITY = 0.7
 
 
 @register("closed_form")
 def closed_form(problem: Problem) -> InitialSegmentation:
-    if problem.lesson:
+    if problem.labels:
         return align(problem)
     if problem.needs_trends:
         return replace(exact(problem), name="exact", reason="it alone takes inputs and periods")
@@ -52,7 +54,7 @@ def _explains_all(rows: Search, windows: Search) -> bool:
         # What windows find in a series that is all but predictable is a trend, or a creeping phase.
         if rows.regression.is_smooth:
             return True
-        return windows.best_count(c.CHALLENGER_SENSITIVITY) <= rows.best_count()
+        return windows.best_count(_CHALLENGER_SENSITIVITY) <= rows.best_count()
 
     def reluctance(search: Search) -> float:
         fewer = (1, max(1, count - 1))

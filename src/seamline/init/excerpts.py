@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from seamline.init import constants as c
+_LONGEST_EXCERPT = 8192
 
 
 def excerpts(lengths: Sequence[int], rows: int) -> list[tuple[int, slice]]:
     """Evenly spaced runs, or parts of long ones, of about so many `rows`; each with its run."""
     total, parts = sum(lengths), []
     for index, length in enumerate(lengths):
-        count = 1 if total <= rows else -(-length // c.LONGEST_EXCERPT)
+        count = 1 if total <= rows else -(-length // _LONGEST_EXCERPT)
         edges = (np.arange(count + 1) * length // count).tolist()
         parts += [(index, slice(*pair)) for pair in pairwise(edges)]
     kept = int(np.clip(len(parts) * rows // total, 1, len(parts)))

@@ -5,18 +5,23 @@ from dataclasses import replace
 
 from seamline.config import ModelConfig, TaskConfig
 from seamline.data.series import Series, spread_over
-from seamline.init import constants as c
-from seamline.init.choice import choose
-from seamline.init.initialiser import Problem, segment_lengths, usual_min_length
-from seamline.init.network import (
+from seamline.init.build import (
     Initialised,
     built_network,
     dilated_sizes,
     learned_scaling,
     note_spikes_of,
 )
+from seamline.init.choice import choose
+from seamline.init.initialiser import (
+    MOST_CELLS,
+    MOST_RUNS,
+    Problem,
+    segment_lengths,
+    usual_min_length,
+)
+from seamline.init.mixtures.networks import untrained_and_closed_form
 from seamline.init.ring import on_ring
-from seamline.init.self_taught import student_and_start
 from seamline.model.start import InitialPath
 
 
@@ -24,7 +29,7 @@ def initialise(
     runs: Sequence[Series], task: TaskConfig, models: Mapping[str, ModelConfig]
 ) -> tuple[str, Initialised]:
     """The name of the one of `models` that suits the data, and its start."""
-    chosen = spread_over(runs, c.MOST_RUNS, c.MOST_CELLS)
+    chosen = spread_over(runs, MOST_RUNS, MOST_CELLS)
     series = [runs[index] for index in chosen]
     values, model = [run.values for run in series], next(iter(models.values()))
 
@@ -48,7 +53,7 @@ def initialise(
     if ring := task.ring(regimes):
         found = replace(found, paths=on_ring(found.paths, ring))
     if model.self_teaching:
-        network, fallback = student_and_start(problem, found, scaling, regimes)
+        network, fallback = untrained_and_closed_form(problem, found, scaling, regimes)
     else:
         fallback = None
         network = built_network(

@@ -14,14 +14,21 @@ from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
 from seamline.data.series import Series
 from seamline.exact.season import Pattern
-from seamline.init import constants as c
-from seamline.init.grid import Grid
-from seamline.init.lesson import Lesson
-from seamline.init.regression import Regression
-from seamline.init.vocabulary import Vocabulary
+from seamline.init.blocks.grid import Grid
+from seamline.init.blocks.regression import Regression
+from seamline.init.blocks.vocabulary import Vocabulary
+from seamline.init.labelled.labels import Labels
 from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.registry import Registry
 from seamline.result import InitialiserChoice
+
+# An initialiser sees at most so many runs and cells, which bounds its time and memory.
+MOST_RUNS, MOST_CELLS = 40, 50_000_000
+# A new run's segments may be shorter than those of training, but must not flicker: the model's
+# min_length is this share of this quantile of their lengths.
+MIN_LENGTH_SHARE, _MIN_LENGTH_QUANTILE = 0.5, 0.1
+# To `trends`, Gaussian noise is Student's with so many degrees of freedom.
+GAUSSIAN_DOF = 60.0
 
 Paths = Sequence[Int[np.ndarray, " time"]]
 
@@ -42,14 +49,14 @@ class Problem:
         runs: Sequence[Run],
         task: TaskConfig,
         model: ModelConfig,
-        lesson: Lesson | None = None,
+        labels: Labels | None = None,
         *,
         series: Sequence[Series] = (),
         scaling: Scaling | None = None,
     ) -> None:
         #: Without labels: the runs as they were read, with their times and inputs, and their map.
         self.series, self.scaling = series, scaling
-        self.runs, self.task, self.model, self.lesson = runs, task, model, lesson
+        self.runs, self.task, self.model, self.labels = runs, task, model, labels
         self.count, self.prior = task.count, PRIORS[task.prior]
         self.recurs = self.prior.recurs
         self.rng = np.random.default_rng(task.seed)
@@ -94,7 +101,7 @@ class ChannelKind(NamedTuple):
 
     discrete: bool = False
     has_spikes: bool = True
-    dof: float = c.GAUSSIAN_DOF
+    dof: float = GAUSSIAN_DOF
     correlation: float = 0.0
     weight: float = 1.0
     #: In scaled units.
@@ -154,8 +161,8 @@ def segment_lengths(paths: Paths) -> Int[np.ndarray, " segment"]:
 
 
 def usual_min_length(paths: Paths) -> int:
-    short = np.quantile(segment_lengths(paths), c.MIN_LENGTH_QUANTILE)
-    return max(1, int(short * c.MIN_LENGTH_SHARE))
+    short = np.quantile(segment_lengths(paths), _MIN_LENGTH_QUANTILE)
+    return max(1, int(short * MIN_LENGTH_SHARE))
 
 
 Initialiser = Callable[[Problem], InitialSegmentation]

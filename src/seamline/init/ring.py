@@ -6,8 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import quadratic_assignment
 
-from seamline.init import constants as c
 from seamline.init.initialiser import Paths
+
+# Random starts of the search for the best ring.
+_RING_TRIES = 20
 
 
 def switch_counts(paths: Paths, regimes: int) -> Float[np.ndarray, "regime regime"]:
@@ -37,7 +39,7 @@ def ring_numbers(paths: Paths, ring: Sequence[int]) -> Int[np.ndarray, " regime"
     firsts = np.bincount([path[0] for path in paths], minlength=len(allowed)) / (len(paths) + 1)
     given, wanted = counts + np.diag(firsts), allowed + np.diag(np.arange(len(allowed)) == ring[0])
     options = {"maximize": True, "rng": rng, "P0": "randomized"}
-    tries = [quadratic_assignment(given, wanted, options=options) for _ in range(c.RING_TRIES)]
+    tries = [quadratic_assignment(given, wanted, options=options) for _ in range(_RING_TRIES)]
     numbers = max(tries, key=lambda each: each.fun).col_ind
     if len(ring) > len(allowed):
         return numbers

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from seamline.init.initialiser import Paths
-from seamline.init.known_rows import UNKNOWN
+from seamline.init.labelled.known_rows import UNKNOWN
 from seamline.model.dynamics.local import FARTHEST, LEAST_ENERGY
 from seamline.model.scaling import Run
 from seamline.scores import label_changepoints

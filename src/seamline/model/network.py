@@ -111,7 +111,7 @@ class Network(nn.Module, ABC):
         """How sparsely a crop of recurring regimes may be observed."""
 
     @abstractmethod
-    def teaching(
+    def usable_states(
         self, rows: Rows, length: int, path: InitialPath | None
     ) -> Bool[np.ndarray, " time"]:
         """Which of these rows, of a run of `length`, have a state that training may learn from."""

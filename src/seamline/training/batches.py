@@ -8,7 +8,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from seamline.config import ModelConfig
 from seamline.data import Series
-from seamline.init.network import Initialised
+from seamline.init.build import Initialised
 from seamline.model.elbo import Batch
 from seamline.model.network import Rows
 from seamline.model.observations import Observations
@@ -83,7 +83,9 @@ class Batches:
         if whole is not None and len(rows) == len(run):
             return whole
         given = network.observe(run, torch.from_numpy(rows))
-        given.latent &= torch.from_numpy(network.teaching(rows, len(run), self._paths.get(index)))
+        given.latent &= torch.from_numpy(
+            network.usable_states(rows, len(run), self._paths.get(index))
+        )
         if index not in self._kept and self._room > 0:
             whole = given if len(rows) == len(run) else None
             self._room -= run.values.numel() + (0 if whole is None else whole.values.numel())

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from seamline.chain.posterior import sharpened
 from seamline.chain.priors.named import USUAL_SHARPNESS
 from seamline.data import Series
-from seamline.init.known_rows import UNKNOWN, KnownRows
+from seamline.init.labelled.known_rows import UNKNOWN, KnownRows
 from seamline.model.inference import infer
 from seamline.model.network import Network
 

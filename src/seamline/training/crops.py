@@ -11,9 +11,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from seamline.config import ModelConfig
 from seamline.data.series import Series, spread_over
-from seamline.init.known_rows import UNKNOWN, KnownRows
-from seamline.init.lesson import Lesson
-from seamline.init.network import Initialised
+from seamline.init.build import Initialised
+from seamline.init.labelled.known_rows import UNKNOWN, KnownRows
+from seamline.init.labelled.labels import Labels
 from seamline.model.network import Rows
 from seamline.model.observations import Observations
 from seamline.model.scaling import Run
@@ -65,12 +65,12 @@ class Cropper:
         self._known: dict[int, KnownRows] = {}
         self._labelled = self._anywhere
 
-    def learn_from(self, lesson: Lesson) -> None:
+    def learn_from(self, labels: Labels) -> None:
         """With labels: called before the first batch, and again when the held-out labels join."""
-        self._known = lesson.known
+        self._known = labels.known
         stretches = [
             (first, last, index)
-            for index, own in lesson.known.items()
+            for index, own in labels.known.items()
             for first, last, regime in zip(own.starts, own.ends, own.regimes, strict=True)
             if regime != UNKNOWN
         ]

@@ -16,7 +16,7 @@ from seamline.data import Series, drop_constant, match_columns, read_lazily, wit
 from seamline.data.cache import map_runs
 from seamline.data.categories import Categories, one_hot
 from seamline.data.labelled import labelled
-from seamline.init.lesson import Lesson
+from seamline.init.labelled.labels import Labels
 from seamline.model.elbo import Batch
 from seamline.model.teaching import Crops
 from seamline.training.batches import Batches
@@ -47,7 +47,7 @@ class SeamlineDataModule(LightningDataModule):
         self._take(drop_constant(self._read))
         self.holdout = float(holdout)
         #: Set by a module that learns from labels or an order.
-        self.lesson: Lesson | None = None
+        self.labels: Labels | None = None
 
     def state_dict(self) -> dict[str, Any]:
         return {"holdout": self.holdout}
@@ -70,7 +70,7 @@ class SeamlineDataModule(LightningDataModule):
     @property
     def held_out(self) -> list[int]:
         """Evenly spaced, and the same for every seed, so that a sweep's jobs can be compared."""
-        if self.lesson:
+        if self.labels:
             return []
         total = len(self.runs)
         held = min(int(round(self.holdout * total, 6)), total - 1, _MOST_HELD_OUT)

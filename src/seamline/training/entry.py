@@ -5,7 +5,7 @@ from typing import Any
 
 from seamline.data.categories import Categories
 from seamline.errors import SeamlineError
-from seamline.init.network import Initialised
+from seamline.init.build import Initialised
 from seamline.model.checkpoint import FORMAT, Checkpoint, restore, stored
 from seamline.model.start import InitialPath
 from seamline.result import InitialiserChoice
@@ -65,7 +65,7 @@ class Entry:
                 "supported": start.supported,
                 "gap": start.gap,
                 "variation": start.variation,
-                "labels": data.lesson and data.lesson.checksum,
+                "labels": data.labels and data.labels.checksum,
             },
         }
 
@@ -106,7 +106,7 @@ def check_resumable(checkpoint: Checkpoint, where: object, data: SeamlineDataMod
             f"{where} was trained on other data ({training['rows']:,} rows of "
             f"{len(columns)} channels). Give the same data, or train afresh without resume."
         )
-    if training["labels"] != (data.lesson and data.lesson.checksum):
+    if training["labels"] != (data.labels and data.labels.checksum):
         raise SeamlineError(
             f"{where} was trained with other known regimes or another order. Give the same, "
             "or train afresh without resume."

@@ -3,7 +3,7 @@
 import zlib
 from typing import NamedTuple
 
-from seamline.init.held_out_judge import HeldOutJudge
+from seamline.init.selection_score import HeldOutScore
 from seamline.model import Model
 from seamline.training.datamodule import SeamlineDataModule
 
@@ -26,7 +26,7 @@ def held_out_score(model: Model, data: SeamlineDataModule, partial: bool) -> Sco
         return Score(labels.accuracy, _checksum((labels.source, rows)))
     if not (held := [data.runs[index] for index in data.held_out]):
         return None
-    judge = HeldOutJudge(model._network, data.training_runs, partial)
+    judge = HeldOutScore(model._network, data.training_runs, partial)
     return Score(judge(held), _checksum([zlib.crc32(run.values.tobytes()) for run in held]))
 
 

@@ -14,10 +14,10 @@ from seamline.checks import check_choice
 from seamline.config import MODELS, ModelConfig, TaskConfig, models_for, still_open, typed
 from seamline.data.categories import Categories
 from seamline.errors import SeamlineError
+from seamline.init.build import Initialised, check_fit
 from seamline.init.initialise import initialise
-from seamline.init.lesson import is_taught
-from seamline.init.network import Initialised, check_fit
-from seamline.init.taught import initialise_taught, lesson_for
+from seamline.init.labelled.labels import has_labels
+from seamline.init.labelled.start import labelled_start, labels_for
 from seamline.model.checkpoint import Checkpoint, migrated
 from seamline.model.elbo import Batch, Terms, elbo, regime_probs
 from seamline.model.families import FAMILIES
@@ -111,7 +111,7 @@ class SeamlineModule(LightningModule):
                 "Set the trainer's accelerator to cpu."
             )
         data, is_new = self.data, not hasattr(self, "network")
-        taught = is_taught(data.runs, self.task)
+        taught = has_labels(data.runs, self.task)
         if is_new and taught:
             self._consider(taught)
         family = self.config.family
@@ -124,8 +124,8 @@ class SeamlineModule(LightningModule):
             data.keep(
                 self.columns, self.categories, self.network.architecture.covariates.input_columns
             )
-        if taught and data.lesson is None:
-            data.lesson = lesson_for(
+        if taught and data.labels is None:
+            data.labels = labels_for(
                 data.runs, self.task, self.config, None if is_new else self.start
             )
         if stage == "fit" and not is_new and self.start.names and not (taught or self.task.names):
@@ -148,11 +148,11 @@ class SeamlineModule(LightningModule):
     def _initialised(self) -> tuple[str, Initialised]:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.task.seed)
-            runs, lesson = self.data.training_runs, self.data.lesson
-            if not lesson:
+            runs, labels = self.data.training_runs, self.data.labels
+            if not labels:
                 return initialise(runs, self.task, self._models)
-            lesson = hold_out(lesson, runs, self.data.holdout).rest
-            return self.model_name, initialise_taught(runs, self.task, self.config, lesson)
+            labels = hold_out(labels, runs, self.data.holdout).rest
+            return self.model_name, labelled_start(runs, self.task, self.config, labels)
 
     def _take(
         self, start: Initialised, columns: list[str], categories: Categories, data: object
@@ -168,10 +168,10 @@ class SeamlineModule(LightningModule):
         rate = self.hparams["learning_rate"]  # where Lightning's tuner puts what it finds
         adam: torch.optim.Optimizer
         self.teaching = None
-        if self.data.lesson:
+        if self.data.labels:
             self.teaching = Teaching(
                 self.data.runs,
-                self.data.lesson,
+                self.data.labels,
                 self.data.holdout,
                 self.start,
                 self.config,
@@ -192,7 +192,7 @@ class SeamlineModule(LightningModule):
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _slowdown(self, step: int) -> float:
-        if self.data.lesson or self.config.self_teaching:
+        if self.data.labels or self.config.self_teaching:
             return self.stages.slowdown(step, self._horizon)
         return self.progress.slowdown
 
@@ -232,7 +232,7 @@ class SeamlineModule(LightningModule):
         self._note(found.elbo * self.network.temper, found.batch, found.terms, found.log_lik)
         known, rows = found.known.detach(), found.rows.detach()
         with_labels = {"known/log_prob": known, "known/rows": rows}
-        self._label_terms = with_labels if self.data.lesson else {"posterior/rows": rows}
+        self._label_terms = with_labels if self.data.labels else {"posterior/rows": rows}
         return -found.total - self.network.log_prior() / self._training_rows
 
     def _note(self, a_row: Tensor, batch: Batch, terms: Terms, log_lik: Tensor) -> None:

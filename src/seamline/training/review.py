@@ -10,9 +10,9 @@ from jaxtyping import Int
 from seamline.chain.posterior import MergedPosterior
 from seamline.data.series import Series, spread_over
 from seamline.errors import log
-from seamline.init.judge import run_share
-from seamline.init.known_rows import UNKNOWN
-from seamline.init.network import Initialised
+from seamline.init.build import Initialised
+from seamline.init.labelled.known_rows import UNKNOWN
+from seamline.init.selection_score import run_share
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.forecast.forecaster import Forecaster
 from seamline.model.inference import Inference, infer

@@ -10,10 +10,10 @@ import torch
 from seamline.config import ModelConfig
 from seamline.data.series import Series, spread_over
 from seamline.init.bands import bands
+from seamline.init.build import Initialised, phased
 from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import Paths
-from seamline.init.judge import Judge
-from seamline.init.network import Initialised, phased
+from seamline.init.selection_score import SelectionScore
 from seamline.init.variation import variation
 from seamline.model.inference import infer
 from seamline.model.network import Network
@@ -55,7 +55,7 @@ class SelfTeaching:
             bands=split,
         )
         self._judged = spread_over(self._runs, len(paths), _JUDGED_ROWS * len(runs[0].columns))
-        self._judge = Judge([scaled[at].values.numpy() for at in self._judged])
+        self._judge = SelectionScore([scaled[at].values.numpy() for at in self._judged])
         self.scores: dict[str, float] = {}
         if stages.moments is None:
             stages.moments = torch.zeros(network.architecture.regimes, 1 + 2 * split[0].shape[1])

@@ -10,8 +10,8 @@ from torch import Tensor
 from seamline.chain.priors.named import NamedPrior
 from seamline.config import ModelConfig
 from seamline.data import Series
-from seamline.init.lesson import Lesson
-from seamline.init.network import Initialised
+from seamline.init.build import Initialised
+from seamline.init.labelled.labels import Labels
 from seamline.model.network import Network
 from seamline.model.teaching import Crops, Objective, objective
 from seamline.result import HeldOut
@@ -72,21 +72,21 @@ class Teaching:
     def __init__(
         self,
         runs: Sequence[Series],
-        lesson: Lesson,
+        labels: Labels,
         holdout: float,
         start: Initialised,
         config: ModelConfig,
         partial: bool,
         stages: Stages,
     ) -> None:
-        self._runs, self._lesson, self._network = runs, lesson, start.network
+        self._runs, self._labels, self._network = runs, labels, start.network
         self._partial, self._stages = partial, stages
-        self._labels = hold_out(lesson, runs, holdout)
-        rows = sum(len(runs[index]) for index in self._labels.held)
+        self._split = hold_out(labels, runs, holdout)
+        rows = sum(len(runs[index]) for index in self._split.held)
         self._epochs_between, self._epoch = 1 + rows // _ROWS_AN_EPOCH, config.patience
         self.scores: dict[str, float] = {}
         self.cropper = Cropper(runs, start, config, partial)
-        self.cropper.learn_from(lesson if stages.held_out else self._labels.rest)
+        self.cropper.learn_from(labels if stages.held_out else self._split.rest)
 
     def objective(self, crops: Crops) -> Objective:
         return objective(self._network, crops)
@@ -94,13 +94,13 @@ class Teaching:
     def after_step(self, step: int, horizon: float, agreed: Callable[[Any], Any]) -> None:
         """`agreed` gives every rank the first one's value, so that all end a stage together."""
         stages, due = self._stages, step >= _FIRST_STAGE * horizon
-        if stages.held_out or not self._labels.held:
+        if stages.held_out or not self._split.held:
             return
         if step % (self._epoch * self._epochs_between) and not due:
             return
         self._sharpen(1.0)
-        found = agreed(calibration(self._network, self._runs, self._labels.held, self._partial))
-        accuracy = HeldOut(found.confusion, self._labels.source).accuracy
+        found = agreed(calibration(self._network, self._runs, self._split.held, self._partial))
+        accuracy = HeldOut(found.confusion, self._split.source).accuracy
         self.scores = {"val/accuracy": accuracy, "val/brier": found.brier}
         if found.brier < stages.best - _LEAST_GAIN:
             stages.best, stages.stale = found.brier, 0
@@ -109,8 +109,8 @@ class Teaching:
         if stages.stale >= _STALE_EPOCHS and not due:
             stages.last_step, due = round(step / _FIRST_STAGE), True
         if due:
-            stages.held_out = {"confusion": found.confusion.tolist(), "source": self._labels.source}
-            self.cropper.learn_from(self._lesson)
+            stages.held_out = {"confusion": found.confusion.tolist(), "source": self._split.source}
+            self.cropper.learn_from(self._labels)
         self._sharpen(found.sharpness)
 
     def _sharpen(self, sharpness: float) -> None:

@@ -16,9 +16,9 @@ from seamline.chain.lanes import WIDTH
 from seamline.config import TaskConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import SeamlineError, log
-from seamline.init.lesson import is_taught
-from seamline.init.network import check_fit
-from seamline.init.taught import lesson_for
+from seamline.init.build import check_fit
+from seamline.init.labelled.labels import has_labels
+from seamline.init.labelled.start import labels_for
 from seamline.jit.ahead import compiling_ahead
 from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -54,8 +54,8 @@ def train(
     module._settings = lasting
     data = SeamlineDataModule(runs, config.holdout)
     # Refused before any other process starts.
-    if is_taught(data.runs, config):
-        data.lesson = lesson_for(data.runs, config, config.model, None)
+    if has_labels(data.runs, config):
+        data.labels = labels_for(data.runs, config, config.model, None)
     check_fit(data.runs, config, config.model)
     checkpoint = checkpoint_path(config)
     if checkpoint and checkpoint.is_dir():
@@ -70,7 +70,7 @@ def train(
     scores = LabelScores()
     steps = {name: each.trainer.get("max_steps", -1) for name, each in list(configs.items())[1:]}
     callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
-    ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.lesson)))
+    ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.labels)))
     try:
         with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead:
             with explaining_lightning():

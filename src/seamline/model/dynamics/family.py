@@ -51,7 +51,7 @@ class Dynamics(Network):
     def largest_stride(self) -> int:
         return 1
 
-    def teaching(
+    def usable_states(
         self, rows: Rows, length: int, path: InitialPath | None
     ) -> Bool[np.ndarray, " time"]:
         """The first rows of a patch do not follow from those before them in the batch."""

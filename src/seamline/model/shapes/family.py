@@ -52,7 +52,7 @@ class Shapes(Network):
     def largest_stride(self) -> int:
         return max(1, self.architecture.min_length // 2)
 
-    def teaching(
+    def usable_states(
         self, rows: Rows, length: int, path: InitialPath | None
     ) -> Bool[np.ndarray, " time"]:
         widest = max(self.architecture.widths)

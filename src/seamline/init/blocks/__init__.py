@@ -1,0 +1,1 @@
+"""Starts for a few long segments: `autoregression` and `windows`, searched over blocks of rows."""

@@ -1,0 +1,199 @@
+"""The steps from an initial segmentation to a network, which all ways of learning share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from seamline.chain.priors import PRIORS
+from seamline.config import ModelConfig, TaskConfig
+from seamline.data.noise import note_spikes
+from seamline.data.series import Series, spread_over
+from seamline.errors import SeamlineError
+from seamline.init.blocks.window_fit import fit_windows
+from seamline.init.initialiser import (
+    INITIALISERS,
+    MOST_CELLS,
+    ChannelKind,
+    InitialSegmentation,
+    Problem,
+)
+from seamline.init.labelled.known_rows import UNKNOWN
+from seamline.init.plain.trend_fit import covariates_for, fit_trends
+from seamline.model.architecture import Architecture
+from seamline.model.covariates import Covariates
+from seamline.model.families import FAMILIES
+from seamline.model.network import Network
+from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS
+from seamline.model.scaling import EachRun, Scaling
+from seamline.model.start import InitialPath, Start
+from seamline.result import InitialiserChoice
+
+# For `dilated`: strides in a usual and in a brief segment; a longer stride would make a
+# batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
+_STRIDES_A_SEGMENT, _STRIDES_A_BRIEF_SEGMENT, _LONGEST_STRIDE, _LAYERS = 18, 3, 64, (5, 7)
+
+#: `windows` gives way to `trends` where the start needs it.
+HOLD_SEASONS = ("windows", "trends")
+
+
+@dataclass
+class Initialised:
+    """`paths` holds the initial segmentation of the runs that the initialiser saw, by index."""
+
+    network: Network
+    paths: dict[int, InitialPath]
+    count_scores: dict[int, float]
+    initialiser: InitialiserChoice | None
+    #: With labels: each regime's name, `InitialSegmentation.gap`, and what `variation` found.
+    names: list[str] | None = None
+    gap: int = 0
+    variation: tuple[float, float] = (0.0, 0.0)
+    #: An earlier or simpler network, and whether the user gets it in place of `network`.
+    fallback: Network | None = None
+    falls_back: bool = False
+    #: As in `InitialSegmentation`.
+    supported: bool = True
+
+    @property
+    def shown(self) -> Network:
+        return self.fallback if self.fallback and self.falls_back else self.network
+
+
+def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> None:
+    """Refuse names that nothing has, parts of the other family, and data that a part refuses."""
+    INITIALISERS[model.start]
+    names = {"encoder": model.encoder, "transition": model.transition, "emission": model.emission}
+    parts = ENCODERS[model.encoder], TRANSITIONS[model.transition], EMISSIONS[model.emission]
+    for (kind, name), part in zip(names.items(), parts, strict=True):
+        if part.only_for not in (None, model.family):
+            raise SeamlineError(
+                f"the {kind} {name!r} belongs to model={part.only_for}. Choose that model too."
+            )
+    if model.self_teaching and (model.family != "dynamics" or not PRIORS[task.prior].recurs):
+        raise SeamlineError(
+            "only dynamics can teach itself, and only regimes that recur. Set regimes, or leave "
+            "model unset."
+        )
+    takes_inputs = model.emission == "windows" or any(part.takes_inputs for part in parts)
+    if runs[0].input_columns and (model.self_teaching or not takes_inputs):
+        raise SeamlineError("this model cannot use inputs. Leave model unset, or the inputs out.")
+    if task.periods and model.emission not in HOLD_SEASONS:
+        raise SeamlineError(
+            "only model=shapes has seasons, and it takes no known regimes. Leave out periods."
+        )
+    PRIORS[task.prior].check_runs(runs, task.count or 1, task.min_length or 1, task.partial)
+    for run in runs:
+        for part in parts:
+            part.check_series(run)
+
+
+def learned_scaling(
+    values: Sequence[Float[np.ndarray, "time channel"]],
+    task: TaskConfig,
+    model: ModelConfig,
+    each_run: EachRun | None = None,
+) -> Scaling:
+    scaling, raw = Scaling(values[0].shape[1]), EMISSIONS[model.emission].raw
+    # Only runs that all hold the same regimes can be put on one scale by their own figures.
+    drift = PRIORS[task.prior].visits_all(task.partial) and not raw
+    scaling.learn(values, outliers=None if raw else task.outliers, drift=drift, each_run=each_run)
+    return scaling
+
+
+def initial_segmentation(problem: Problem) -> InitialSegmentation:
+    return _checked(INITIALISERS[problem.model.start](problem), problem)
+
+
+def built_network(
+    problem: Problem, found: InitialSegmentation, scaling: Scaling, **sizes: Any
+) -> Network:
+    """`sizes` are the fields of its architecture that are not settings."""
+    model = problem.model
+    window_fit = cache(partial(fit_windows, problem, found, sizes["regimes"]))
+    start = Start(runs=problem.runs, paths=found.paths, scaling=scaling, window_fit=window_fit)
+    if model.emission == "trends":
+        kinds = found.kinds or [ChannelKind()] * problem.channels
+        start = replace(
+            start, trend_fit=fit_trends(problem, found.paths, sizes["regimes"], kinds)[0]
+        )
+        sizes["covariates"] = covariates_for(problem, kinds)
+    sizes.setdefault("covariates", Covariates.of_inputs(problem.series))
+    architecture = Architecture(
+        family=model.family,
+        encoder=model.encoder,
+        transition=model.transition,
+        emission=model.emission,
+        channels=problem.channels,
+        state=model.state,
+        hidden=model.hidden,
+        history=model.history,
+        learn_w=model.learn_w,
+        **sizes,
+    )
+    family = FAMILIES[model.family]
+    network = family(replace(architecture, **family.sizes_from(start)))
+    with torch.no_grad():
+        network.initialise_from(start)
+    return network
+
+
+def dilated_sizes(
+    lengths: Int[np.ndarray, " segment"], model: ModelConfig, strided: bool = True
+) -> dict[str, int]:
+    """A stride that resolves the brief segments, and layers that reach across the long ones."""
+    if model.encoder != "dilated":
+        return {}
+    brief, usual, long = np.quantile(lengths, [0.1, 0.5, 0.9])
+    stride = round(min(usual / _STRIDES_A_SEGMENT, brief / _STRIDES_A_BRIEF_SEGMENT))
+    # A transition that looks back must see the same spacing in training as in segmenting.
+    stride = min(max(stride, 1), _LONGEST_STRIDE) if strided and not model.history else 1
+    layers = np.clip(np.ceil(np.log2(long / stride)), *_LAYERS)
+    return {"stride": stride, "layers": int(layers)}
+
+
+def phase_count(problem: Problem, usual: int) -> int:
+    """As many as were asked for, or else the `usual` number; but one with a `min_length`."""
+    asked = problem.model.phases
+    if (problem.task.min_length or 1) > 1:
+        if (asked or 1) > 1:
+            raise SeamlineError("min_length does not go with model.phases above 1. Leave one out.")
+        return 1
+    return asked or usual
+
+
+def phased(path: Int[np.ndarray, " time"], phases: int) -> Int[np.ndarray, " time"]:
+    """Each row's code, with every segment cut into equal phases."""
+    firsts = np.flatnonzero(np.diff(path, prepend=UNKNOWN - 1))
+    lengths = np.diff(firsts, append=len(path))
+    along = (np.arange(len(path)) - np.repeat(firsts, lengths) + 0.5) / np.repeat(lengths, lengths)
+    return np.where(path == UNKNOWN, UNKNOWN, path * phases + (along * phases).astype(np.int64))
+
+
+def note_spikes_of(runs: Sequence[Series], scaling: Scaling) -> None:
+    looked_at = spread_over(runs, len(runs), MOST_CELLS)
+    note_spikes(
+        [(runs[index].name, scaling.spikes(runs[index].values)) for index in looked_at],
+        "the rows" + f" of {len(looked_at):,} sampled runs" * (len(looked_at) < len(runs)),
+    )
+
+
+def _checked(found: object, problem: Problem) -> InitialSegmentation:
+    """What an initialiser returned, which may be a user's."""
+    who = f"the initialiser {problem.model.start!r}"
+    if not isinstance(found, InitialSegmentation):
+        raise SeamlineError(f"{who} must return a seamline.init.InitialSegmentation.")
+    paths = [np.asarray(path) for path in found.paths]
+    if [path.shape for path in paths] != [(len(run),) for run in problem.runs]:
+        raise SeamlineError(f"{who} must give a path for each run, with a regime for each row.")
+    most = problem.count or sum(map(len, paths))
+    if any(path.dtype.kind not in "iu" or path.min() < 0 or path.max() >= most for path in paths):
+        raise SeamlineError(f"{who} must give regimes as integers from 0 to {most - 1}.")
+    paths = [path.astype(np.int64, copy=False) for path in paths]
+    if found.trusted and not problem.recurs and any((np.diff(path) < 0).any() for path in paths):
+        raise SeamlineError(f"{who} gave regimes out of order. To let them recur, set regimes.")
+    return replace(found, paths=paths)

@@ -1,0 +1,1 @@
+"""The start with labels or an order: an alignment that obeys them."""

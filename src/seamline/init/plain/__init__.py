@@ -1,0 +1,1 @@
+"""The start for plain series of levels, trends, seasons, counts and inputs: `exact`."""
