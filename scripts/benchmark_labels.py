@@ -68,7 +68,7 @@ def fitted(trial: Trial) -> Model:
         runs = [run for run in runs if run.name in labelled]
     overrides = ["model.learn_w=false"] if trial.variant == "w fixed" else []
     runs = [replace(run, labels=None) for run in runs]
-    no_elbo = patch("seamline.model.teaching._ELBO_WEIGHT", 0.0)
+    no_elbo = patch("seamline.training.objectives.jittered._ELBO_WEIGHT", 0.0)
     with no_elbo if trial.variant == "no ELBO" else nullcontext():
         return seamline.fit(runs, **given, seed=trial.seed, overrides=overrides)
 

@@ -18,8 +18,7 @@ from seamline import config, data, exact, mcmc
 from seamline.cli.compose import compose
 from seamline.data.settings import Settings as Reading
 from seamline.exact.names import _MODELS as LIKELIHOODS
-from seamline.training.lightning_module import _LARGEST_GRADIENT
-from seamline.training.teaching import LARGEST_TAUGHT_GRADIENT
+from seamline.training.objectives import Elbo, Labelled
 from seamline.training.trainer import _STEPS_BETWEEN_LOGS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -181,7 +180,7 @@ See [Training](training.md), and [Labels](labels.md) for `known` and `order`.
 
 Add [any other argument of Lightning's `Trainer`](training.md#lightnings-settings) with a plus sign.
 Unless you do, `log_every_n_steps` is {_STEPS_BETWEEN_LOGS}, and `gradient_clip_val` is
-{_LARGEST_GRADIENT:g}, or {LARGEST_TAUGHT_GRADIENT:g} with labels or self-teaching.
+{Elbo.largest_gradient:g}, or {Labelled.largest_gradient:g} with labels or self-training.
 
 ### The logger
 

@@ -28,9 +28,9 @@ def each_config_composed_once(request):
 
     composed = compose.composed
 
-    def remembered(name, given):
+    def remembered(given):
         listed = isinstance(given, list) and all(isinstance(item, str) for item in given)
-        return _once(composed, name, *given) if listed else composed(name, given)
+        return _once(composed, *given) if listed else composed(given)
 
     with pytest.MonkeyPatch.context() as patch:
         if request.path.parent.name != "cli":
@@ -49,5 +49,5 @@ def logging_as_it_was():
 
 
 @cache
-def _once(composed, name, *given):
-    return composed(name, given)
+def _once(composed, *given):
+    return composed(given)

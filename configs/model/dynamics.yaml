@@ -1,5 +1,26 @@
 # A regime is a way in which a hidden state moves and is seen.
-defaults:
-  # MODELS in src/seamline/config.py has the settings.
-  - /seamline_dynamics@_here_
-  - _self_
+
+# The parts: each a name, or a mapping such as {_target_: mine.Recurrent, layers: 2}.
+step: row
+encoder: conv
+transition: mlp
+emission: gaussian
+
+# Their sizes.
+state: 4
+hidden: 32
+history: 1
+phases: null
+
+# How it starts and learns. docs/settings.md explains each key.
+start: closed_form
+learn_w: true
+self_teaching: false
+optimizer: null
+scheduler: null
+learning_rate: 0.01
+batch_size: 32
+batch_steps: 6144
+hold_steps: 300
+patience: 100
+most_steps: 2000

@@ -1,5 +1,26 @@
 # `dynamics` for many brief segments without labels: it learns from its own posterior.
-defaults:
-  # MODELS in src/seamline/config.py has the settings.
-  - /seamline_self_taught@_here_
-  - _self_
+
+# The parts: each a name, or a mapping such as {_target_: mine.Recurrent, layers: 2}.
+step: row
+encoder: dilated
+transition: linear
+emission: linear
+
+# Their sizes.
+state: 16
+hidden: 32
+history: 0
+phases: null
+
+# How it starts and learns. docs/settings.md explains each key.
+start: clusters
+learn_w: true
+self_teaching: true
+optimizer: null
+scheduler: null
+learning_rate: 0.01
+batch_size: 32
+batch_steps: 2048
+hold_steps: 100
+patience: 100
+most_steps: 800

@@ -52,10 +52,8 @@ def fit(
         seed: The same seed, data and machine give the same model.
         overrides: Any keys of the config, as on the command line: `["trainer.max_steps=500"]`.
     """
-    from seamline.cli.compose import compose, composed, under_each_model
+    from seamline.cli.compose import composed
     from seamline.cli.retraining import lasting_settings
-    from seamline.config import typed
-    from seamline.init.labelled.labels import has_labels
     from seamline.training.train import train
 
     if isinstance(overrides, str):
@@ -70,19 +68,15 @@ def fit(
     if order is not None:
         changes.update(order=order, segments=segments, regimes=regimes)
     chosen = ["logger=none", *([f"model={model}"] if model else []), *overrides]
-    given_config, choices = composed("train", chosen)
-    config = typed(given_config, **changes)
+    job = composed(chosen).job(**changes)
+    config = job.config
     runs = read_lazily(data, **config.data.reading())
     if (table := config.known if known is None else known) is not None:
         runs = with_known(runs, table)
-    each = under_each_model(chosen, choices, has_labels(runs, config), config.prior != "ordered")
-    configs = {
-        name: config if own == chosen else typed(compose("train", own), **changes)
-        for name, own in each.items()
-    }
-    config.data.simulate = None
-    config.data.path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
-    trained = train(configs, runs, lasting_settings(config), scored=False)
+    path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    for each in job.under.values():
+        each.data.simulate, each.data.path = None, path
+    trained = train(job, runs, lasting_settings(config), scored=False)
     if trained is None:
         raise SystemExit(0)  # a further rank of distributed training, whose part is done
     return trained[0]

@@ -5,12 +5,13 @@ The `#:` comments are the meanings in docs/settings.md, which `make docs` writes
 """
 
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, field, fields, make_dataclass, replace
+from dataclasses import dataclass, field, fields, make_dataclass
 from itertools import pairwise
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
-from omegaconf import OmegaConf
+from omegaconf import ListConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationError
 
 from seamline.checks import check_choice, check_positive, check_whole, refusal
@@ -61,6 +62,8 @@ class SegmentConfig(CommandConfig):
     checkpoint: str | None = None
     #: Runs may start late or stop early. The probable regimes at the last row are printed.
     partial: bool = False
+    #: The modules that the checkpoint may have imported for parts of your own, as `[mine]`.
+    trust: Any = None
 
 
 @dataclass
@@ -70,6 +73,8 @@ class WatchConfig:
     checkpoint: str | None = None
     #: The log may start late or stop early.
     partial: bool = False
+    #: The modules that the checkpoint may have imported for parts of your own, as `[mine]`.
+    trust: Any = None
 
 
 @dataclass
@@ -149,16 +154,17 @@ class TaskConfig:
 
 @dataclass
 class ModelConfig:
-    """The networks and how they learn. The defaults are those of `shapes`."""
+    """The networks and how they learn. The defaults are those of configs/model/shapes.yaml."""
 
     #: What is observed at a row, `windows` or `row`. It decides the family.
     step: str = "windows"
-    #: The part that draws the hidden states from the data.
-    encoder: str = "projection"
+    #: The part that draws the hidden states from the data: a name, or a mapping with `_target_`.
+    encoder: Any = "projection"
     #: The part that scores a state in each regime.
-    transition: str = "vocabulary"
-    #: The part that scores the data, given the state, in each regime.
-    emission: str = "windows"
+    transition: Any = "vocabulary"
+    #: The part that scores the data, given the state, in each regime. Unless you set it, `windows`
+    #: becomes `trends` for plain series.
+    emission: Any = "windows"
     #: The dimensions of the state; for `shapes`, the most in each view.
     state: int = 16
     #: The hidden units of the networks.
@@ -166,15 +172,21 @@ class ModelConfig:
     #: How many earlier states the transition sees; that of `shapes` sees none. Above 0, the encoder
     #: `dilated` has no stride.
     history: int = 0
-    #: The phases of each regime, with labels or self-teaching. If unset, the start chooses.
+    #: The phases of each regime, with labels or self-training. If unset, the start chooses.
     phases: int | None = None
     #: Learn where in a run changes tend to fall. `false` makes all rows equally likely.
     learn_w: bool = True
     #: The initialiser, which finds the first segmentation.
     start: str = "closed_form"
-    #: Learn from the model's own posterior, and keep the start unless it is outdone.
+    #: Self-training: learn from the model's own posterior, and keep the start unless it is outdone.
     self_teaching: bool = False
-    #: Adam's learning rate.
+    #: One of `torch.optim` in lower case, or a mapping with `_target_`. If unset, it is Adam, or
+    #: AdamW with labels or self-training.
+    optimizer: Any = None
+    #: `constant`, `cosine`, or a mapping with `_target_`. If unset, the rate falls at plateaus of
+    #: the ELBO, or towards the last step with labels or self-training.
+    scheduler: Any = None
+    #: The optimiser's learning rate.
     learning_rate: float = 0.02
     #: The most runs in a batch.
     batch_size: int = 32
@@ -189,6 +201,11 @@ class ModelConfig:
 
     def __post_init__(self) -> None:
         check_choice("model.step", self.step, _FAMILIES)
+        for key in ("encoder", "transition", "emission"):
+            _check_spec(f"model.{key}", getattr(self, key))
+        for key in ("optimizer", "scheduler"):
+            if getattr(self, key) is not None:
+                _check_spec(f"model.{key}", getattr(self, key))
         check_positive("model.learning_rate", self.learning_rate)
         for key in ("state", "hidden", "batch_size", "batch_steps", "patience"):
             check_whole(f"model.{key}", getattr(self, key), 1)
@@ -202,74 +219,34 @@ class ModelConfig:
         return _FAMILIES[self.step]
 
 
-MODELS = {
-    "shapes": ModelConfig(),
-    "dynamics": ModelConfig(
-        step="row",
-        encoder="conv",
-        transition="mlp",
-        emission="gaussian",
-        state=4,
-        hidden=32,
-        history=1,
-        learning_rate=0.01,
-        batch_steps=6144,
-        hold_steps=300,
-        patience=100,
-        most_steps=2000,
-    ),
-    # What `dynamics` is with known regimes or an order.
-    "taught": ModelConfig(
-        step="row",
-        encoder="dilated",
-        transition="linear",
-        emission="linear",
-        hidden=32,
-        learning_rate=0.01,
-        batch_steps=2048,
-        hold_steps=300,
-        patience=100,
-        most_steps=1400,
-    ),
-}
-# What `dynamics` is for many brief segments without labels.
-MODELS["self_taught"] = replace(
-    MODELS["taught"], start="clusters", self_teaching=True, hold_steps=100, most_steps=800
-)
-# An override of one of these describes a model, and rules out those that differ.
-_DEFINING = (
-    "step",
-    "encoder",
-    "transition",
-    "emission",
-    "state",
-    "history",
-    "start",
-    "self_teaching",
-)
+def config_folder() -> Path:
+    """The configs inside an installed wheel, or else those at the top of the checkout."""
+    package = Path(__file__).resolve().parent
+    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
 
 
-def models_for(asked: str | None, taught: bool, recurs: bool) -> list[str]:
-    """The names in `MODELS` that the data may choose among, given the one that the user asked for.
-
-    The first stands unless the data speaks against it.
-    """
-    if taught:
-        return ["shapes" if asked == "shapes" else "taught"]
-    if recurs and asked in (None, "dynamics"):
-        return ["shapes", "dynamics", "self_taught"][asked is not None :]
-    return [asked or "shapes"]
+def _preset(name: str) -> ModelConfig:
+    return typed(
+        OmegaConf.merge(ModelConfig, OmegaConf.load(config_folder() / f"model/{name}.yaml"))
+    )
 
 
-def still_open(models: Mapping[str, ModelConfig]) -> dict[str, ModelConfig]:
-    """The first, and those of the others that the user's overrides have left as they are."""
-    (first, usual), *others = models.items()
-    return {first: usual} | {
-        name: model
-        for name, model in others
-        if usual.start == MODELS[first].start
-        and all(getattr(model, key) == getattr(MODELS[name], key) for key in _DEFINING)
-    }
+@dataclass(frozen=True)
+class ModelRequest:
+    """What the user has said about the model. `init.select` decides the rest."""
+
+    #: That of the model asked for, if one was.
+    name: str | None
+    #: The settings that were given, and did not come with a model.
+    given: frozenset[str]
+    #: Each of `MODELS` under those settings.
+    models: Mapping[str, ModelConfig]
+
+    @staticmethod
+    def of(name: str | None, settings: Mapping[str, Any]) -> "ModelRequest":
+        check_choice("model", name or "shapes", MODELS)
+        models = {each: typed(MODELS[each], **settings) for each in MODELS}
+        return ModelRequest(name, frozenset(settings), models)
 
 
 @dataclass
@@ -301,11 +278,32 @@ class TrainConfig(TaskConfig, CommandConfig):
     model: ModelConfig = field(default_factory=ModelConfig)
     trainer: dict[str, Any] = field(default_factory=dict)  # arguments of Lightning's Trainer
     logger: LoggerConfig = field(default_factory=LoggerConfig)
-    #: The file to write. If unset, the command writes `model.ckpt` in `output`, and `fit` writes
-    #: nothing.
+    #: The file or URL to write. If unset, the command writes `model.ckpt` in `output`, and `fit`
+    #: writes nothing.
     checkpoint: str | None = None
     #: A checkpoint to go on from, or `true` for this run's own.
     resume: str | bool | None = None
+    #: The modules that `resume` may have imported, beside those that these settings name.
+    trust: Any = None
+
+
+@dataclass(frozen=True)
+class TrainJob:
+    """One config. Its `${model...}` may follow the model, so it is resolved under each."""
+
+    request: ModelRequest
+    under: Mapping[str, TrainConfig]
+
+    @property
+    def config(self) -> TrainConfig:
+        """As it was composed."""
+        return self.under[self.request.name or "shapes"]
+
+
+def _check_spec(key: str, value: object) -> None:
+    target = value.get("_target_") if isinstance(value, dict) else value
+    if not isinstance(target, str):
+        raise refusal(key, "a name, or a mapping such as {_target_:mine.MyClass,size:2}", value)
 
 
 def _checked_order(order: list[str], segments: int | str | None, cycle: bool) -> list[str]:
@@ -334,18 +332,17 @@ def typed(config: Any, **changes: Any) -> Any:
             plain["order"] = [_plain("" if name is None else str(name)) for name in order]
         if isinstance(periods := changes.get("periods"), Iterable) and not isinstance(periods, str):
             plain["periods"] = list(map(_plain, periods))
-        settings = OmegaConf.to_object(OmegaConf.merge(config, plain))
+        settings: Any = OmegaConf.to_object(OmegaConf.merge(config, plain))
     except ConfigKeyError as error:
         raise SeamlineError(f"there is no setting {error.key!r}.") from None
     except MissingMandatoryValue as error:
         raise SeamlineError(f"{error.full_key} is ???, which means missing. Set it.") from None
     except ValidationError as error:
         raise mistyped(error) from None
-    # `+logger.group=7` adds a key that nothing would read.
-    for name in ("data", "logger"):
-        if group := getattr(settings, name, None):
-            for key in vars(group).keys() - {each.name for each in fields(group)}:
-                raise SeamlineError(f"there is no setting '{name}.{key}'.")
+    # A user's own keys have served their `${...}`.
+    for group in filter(None, (settings, getattr(settings, "model", None))):
+        for key in vars(group).keys() - {each.name for each in fields(group)}:
+            delattr(group, key)
     return settings
 
 
@@ -358,9 +355,17 @@ def mistyped(error: ValidationError) -> SeamlineError:
 
 
 def _plain(value: object) -> object:
-    """NumPy's numbers as Python's, and all else as text that the config will not interpret."""
+    """NumPy's numbers as Python's, and other values as text that the config will not interpret."""
     if isinstance(value, bool | None):
         return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | ListConfig):
+        return list(map(_plain, value))
     if isinstance(value, Integral):
         return int(value)
     return float(value) if isinstance(value, Real) else str(value).replace("${", "\\${")
+
+
+#: The four models, which configs/model/ spells out.
+MODELS = {name: _preset(name) for name in ("shapes", "dynamics", "taught", "self_taught")}

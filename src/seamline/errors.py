@@ -1,15 +1,31 @@
 """How Seamline speaks to its user: one error type, and one logger for notes."""
 
 import logging
+import warnings
 from importlib import import_module
 from typing import Any
 
 # Notes are warnings on this logger, so they reach stderr without any logging set-up.
 log = logging.getLogger("seamline")
 
+# What these warn of is Seamline's use of them, which a user cannot change. PyTorch is not among
+# them, since it speaks for a user's parts too.
+_LIBRARIES = (
+    r"(pytorch_lightning|lightning_\w+|torchmetrics|wandb|pydantic|hydra\w*|omegaconf|optuna|numba"
+    r"|matplotlib|bokeh|pandas|arviz|nutpie|xarray|sklearn|scipy|numpy)(\.|$)"
+)
+
 
 class SeamlineError(ValueError):
     """Input or a setting that Seamline cannot use. The message names the cause and the remedy."""
+
+
+def ignore_library_warnings() -> None:
+    """Those of a user's parts and callbacks still show."""
+    warnings.filterwarnings("ignore", module=_LIBRARIES)
+    # These two are laid at Seamline's door: it checks for NaNs, and allows for an empty cluster.
+    warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"seamline\.")
+    warnings.filterwarnings("ignore", "One of the clusters is empty", module=r"seamline\.")
 
 
 def import_extra(module: str, extra: str, user: str) -> Any:

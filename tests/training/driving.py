@@ -12,7 +12,7 @@ import pandas as pd
 from pytorch_lightning import Callback
 
 from seamline.cli.launch import launch
-from seamline.init.initialise import initialise
+from seamline.init.select import select
 
 CHECKOUT = Path(__file__).parents[2]
 QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
@@ -49,13 +49,19 @@ class SaveAt(Callback):
             trainer.save_checkpoint(self.folder / f"{trainer.global_step}.ckpt")
 
 
-_starts, _NOT_IN_START = {}, dict.fromkeys(["learning_rate", "hold_steps", "patience"])
+_starts, _NOT_IN_START = (
+    {},
+    dict.fromkeys(["optimizer", "scheduler", "learning_rate", "hold_steps", "patience"]),
+)
 
 
-def remembered_start(runs, task, models):
-    """In the place of `initialise`, where many tests train from the same start."""
-    key = repr((task, [(name, vars(it) | _NOT_IN_START) for name, it in models.items()]))
+def remembered_start(runs, task, request, labels):
+    """In the place of `select`, where many tests train from the same start."""
+    models = [vars(each) | _NOT_IN_START for each in request.models.values()]
+    key = repr(
+        (task, request.name, "emission" in request.given, models, labels and labels.checksum)
+    )
     key = key, *(run.values.tobytes() for run in runs)
     if key not in _starts:
-        _starts[key] = initialise(runs, task, models)
+        _starts[key] = select(runs, task, request, labels)
     return deepcopy(_starts[key])

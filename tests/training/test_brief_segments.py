@@ -1,4 +1,4 @@
-"""Many brief segments without labels: the choice of model, self-teaching, and cycles."""
+"""Many brief segments without labels: the choice of model, self-training, and cycles."""
 
 from dataclasses import replace
 
@@ -126,7 +126,7 @@ def own_trainer(module, runs=RUNS, resume=None, callbacks=()):
     return trainer
 
 
-def test_self_teaching_resumes_exactly_and_goes_on_with_other_runs(tmp_path):
+def test_self_training_resumes_exactly_and_goes_on_with_other_runs(tmp_path):
     def module():
         return SeamlineModule(regimes=4, batch_steps=512, patience=5)
 
@@ -135,7 +135,7 @@ def test_self_teaching_resumes_exactly_and_goes_on_with_other_runs(tmp_path):
     for step in (7, 17):
         own_trainer(resumed := module(), resume=tmp_path / f"{step}.ckpt")
         torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict())
-        assert resumed.stages.to_beat == unbroken.stages.to_beat
+        assert resumed.objective.schedule.to_beat == unbroken.objective.schedule.to_beat
 
     loaded = SeamlineModule.load_from_checkpoint(tmp_path / "end")
     torch.testing.assert_close(loaded.state_dict(), unbroken.state_dict())

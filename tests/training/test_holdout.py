@@ -19,7 +19,7 @@ RUNS = simulate.runs("demo", 10)
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("seamline.training.lightning_module.initialise", remembered_start)
+    monkeypatch.setattr("seamline.training.lightning_module.select", remembered_start)
 
 
 def fit(runs, *overrides, model="dynamics"):

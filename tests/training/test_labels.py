@@ -147,7 +147,7 @@ def test_resuming_is_exact_before_and_after_the_held_out_labels_join(tmp_path):
     for step in steps:
         resumed = own_trainer(KNOWN, tmp_path / f"{step}.ckpt")
         torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict())
-        assert resumed.stages == unbroken.stages
+        assert resumed.objective.schedule == unbroken.objective.schedule
     assert SeamlineModule.load_from_checkpoint(tmp_path / "31.ckpt").config == unbroken.config
     with pytest.raises(SeamlineError, match="trained with other known regimes"):
         own_trainer(KNOWN[:-1], tmp_path / "7.ckpt")

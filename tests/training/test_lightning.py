@@ -13,7 +13,7 @@ from training.driving import remembered_start
 import seamline
 from seamline import SeamlineError
 from seamline.data import simulate
-from seamline.init.initialise import initialise
+from seamline.init.select import select
 from seamline.training import SeamlineDataModule, SeamlineModule
 
 RUNS = simulate.runs("demo", 3)
@@ -23,7 +23,7 @@ KEPT = Path(__file__).parents[1] / "model/checkpoints"
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("seamline.training.lightning_module.initialise", remembered_start)
+    monkeypatch.setattr("seamline.training.lightning_module.select", remembered_start)
 
 
 def trained(module, runs=RUNS, resume=None, **settings):
@@ -45,7 +45,7 @@ def same_weights(one, other):
 
 @pytest.mark.parametrize("model", ["shapes", "dynamics"])
 def test_a_users_trainer_gives_the_model_that_fit_gives(model, caplog, monkeypatch):
-    monkeypatch.setattr("seamline.training.lightning_module.initialise", initialise)  # each its own
+    monkeypatch.setattr("seamline.training.lightning_module.select", select)  # each its own
     trainer = trained(SeamlineModule(3, model=model, patience=4, seed=5), max_epochs=3)
     loaded = seamline.load(trainer.checkpoint_callback.best_model_path)
     same_weights(loaded._network, fit(model=model, seed=5)._network)
@@ -106,7 +106,8 @@ class Watch(Callback):
         self.rates.append(optimizer.param_groups[0]["lr"])
 
     def on_train_batch_end(self, trainer, module, *_):
-        self.norms.append(float(torch.nn.utils.get_total_norm([p.grad for p in module._learned])))
+        gradients = [each.grad for each in module.parameters() if each.requires_grad]
+        self.norms.append(float(torch.nn.utils.get_total_norm(gradients)))
 
 
 @pytest.fixture

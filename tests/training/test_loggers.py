@@ -62,7 +62,7 @@ def notes(caplog):
 
 def opened(*settings):
     config = typed(compose("train", settings))
-    logger = loggers.FailsafeLogger({"taught": config}, Path("out [1]"))
+    logger = loggers.FailsafeLogger(lambda: config, Path("out [1]"))
     logger.log_metrics({"elbo": -1.0}, 49)
     return logger
 

@@ -23,7 +23,7 @@ STOPPER = "_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:val/elbo,m
 @pytest.fixture(autouse=True)
 def a_second_a_batch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("seamline.training.lightning_module.initialise", remembered_start)
+    monkeypatch.setattr("seamline.training.lightning_module.select", remembered_start)
     batches = []
     monkeypatch.setattr(timer, "time", SimpleNamespace(monotonic=lambda: len(batches)))
     monkeypatch.setattr(Timer, "on_train_batch_start", lambda *_: batches.append(None))
@@ -110,7 +110,7 @@ def fail(*_, **__):
     [
         "seamline.training.callbacks.infer",
         "seamline.training.train.held_out_score",
-        "seamline.training.lightning_module.review",
+        "seamline.training.entry.review",
         "seamline.training.callbacks.LabelScores.on_train_end",
     ],
 )

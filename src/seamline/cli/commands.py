@@ -1,6 +1,6 @@
 """What each command does with its config: read, call an engine, report."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,6 @@ from tqdm import tqdm
 
 import seamline
 from seamline.cli import retraining
-from seamline.cli.compose import engine_settings
 from seamline.cli.console import notes
 from seamline.cli.sweeps import Scored
 from seamline.config import Source
@@ -22,13 +21,13 @@ from seamline.words import listed, printable
 _BATCH_CELLS, _BATCH_RUNS = 2_000_000, 1000
 
 
-def run(command: str, configs: Mapping[str, Any], swept: str | None = None) -> Scored | None:
+def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
     """Run one job, and return the held-out score of a sweep's training that has one.
 
     In a sweep, `swept` says which values it has of those that are varied.
-    For `train`, `configs` has the settings under each model that the data may choose.
+    `job` is the command's config, or for `train` a `TrainJob`.
     """
-    config = next(iter(configs.values()))
+    config = job.config if command == "train" else job
     if config.data.path is None and config.data.simulate is None:
         raise SeamlineError("no data given. Set data.path to a file, a folder or a glob.")
     settings = {key: value for key, value in vars(config).items() if key not in ("data", "output")}
@@ -42,8 +41,9 @@ def run(command: str, configs: Mapping[str, Any], swept: str | None = None) -> S
         from seamline.training.train import checkpoint_path, train
 
         checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
-        config.checkpoint = str(checkpoint)
-        trained = train(configs, runs, lasting, always_show_bar=True, scored=swept is not None)
+        for each in job.under.values():
+            each.checkpoint = str(checkpoint)
+        trained = train(job, runs, lasting, always_show_bar=True, scored=swept is not None)
         if trained is None:
             return None
         model, score = trained
@@ -70,7 +70,7 @@ def run(command: str, configs: Mapping[str, Any], swept: str | None = None) -> S
             raise SeamlineError("no checkpoint given. Set checkpoint to a file that train wrote.")
         from seamline.model.trained import load
 
-        model = load(config.checkpoint)
+        model = load(config.checkpoint, trust=config.trust)
         earlier = model._checkpoint["seamline"]["settings"]
         config.data.columns = config.data.columns or model.columns
         config.data.inputs = config.data.inputs or model.inputs or None
@@ -80,9 +80,6 @@ def run(command: str, configs: Mapping[str, Any], swept: str | None = None) -> S
         runs, title = _read(config.data), "Exact segmentation"
         results = (seamline.exact.segment(series, **settings) for series in runs)
     else:
-        # `+key=value` can add any key, and `sample` would hand an unknown one to the reader.
-        for key in settings.keys() - engine_settings(command).keys():
-            raise SeamlineError(f"sample has no setting {key!r}; see `seamline sample --help`.")
         runs, title, mcmc = _read(config.data), "Segmentation by MCMC", seamline.mcmc
         results = (mcmc.to_segmentation(mcmc.sample(series, **settings)) for series in runs)
 

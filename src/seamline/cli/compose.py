@@ -1,11 +1,10 @@
-"""Where the configs are, how Python callers compose them, and what a config error should say."""
+"""How Python callers compose a config, and what an error in one should say."""
 
-import difflib
 import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from inspect import signature
-from pathlib import Path
 from typing import Any
 
 from hydra import version
@@ -20,6 +19,8 @@ from omegaconf.errors import OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
 import seamline
+from seamline.cli.composition import Composition
+from seamline.cli.keys import hint, refuse_unread
 from seamline.cli.overrides import protect
 from seamline.config import (
     MODELS,
@@ -27,8 +28,8 @@ from seamline.config import (
     SegmentConfig,
     TrainConfig,
     WatchConfig,
+    config_folder,
     mistyped,
-    models_for,
     schema_of,
 )
 from seamline.errors import SeamlineError
@@ -38,12 +39,6 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 _composing = threading.RLock()
 
 
-def config_folder() -> Path:
-    """The configs inside an installed wheel, or else those at the top of the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
-
-
 def store_schemas(command: str) -> DictConfig:
     """Give Hydra the structured configs that configs/ refers to, and return the command's."""
     schema = {"train": TrainConfig, "segment": SegmentConfig, "watch": WatchConfig}.get(command)
@@ -51,6 +46,7 @@ def store_schemas(command: str) -> DictConfig:
         schema = schema_of(command, engine_settings(command), CommandConfig)
     root = OmegaConf.structured(schema)
     OmegaConf.set_struct(root, False)  # an experiment may have keys of its own, to refer to
+    # A user's files may build on `seamline_shapes` and the like.
     for name, node in {command: root, **MODELS}.items():
         ConfigStore.instance().store(f"seamline_{name}", node)
     return root
@@ -68,21 +64,35 @@ def engine_settings(command: str) -> dict[str, Any]:
 
 def compose(command: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config of `command` under `overrides`, which are written as on the command line."""
-    return composed(command, overrides)[0]
+    with _explained(command, overrides) as protected:
+        return _checked(command, protected)[0]
 
 
-def composed(command: str, overrides: Sequence[str]) -> tuple[DictConfig, Mapping[str, str]]:
-    """The same, and what was chosen from each of Hydra's groups."""
+def composed(overrides: Sequence[str]) -> Composition:
+    """That of `train`, under each model."""
+    with _explained("train", overrides) as protected:
+        return Composition.of(*_checked("train", protected))
+
+
+@contextmanager
+def _explained(command: str, overrides: Sequence[str]) -> Iterator[list[str]]:
     if isinstance(overrides, str) or not all(isinstance(item, str) for item in overrides):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
     with _composing:
         protected = [protect(override) for override in overrides]
         try:
-            config, choices = _load(command, protected)
-            OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
+            yield protected
+        except SeamlineError:
+            raise
         except (*CONFIG_ERRORS, ValueError) as error:
             raise explain(error, command, protected) from None
-    return config, choices
+
+
+def _checked(command: str, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
+    config, hydra = _load(command, overrides)
+    OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
+    refuse_unread(command, config, hydra, store_schemas(command))
+    return config, hydra
 
 
 def explain(error: BaseException, command: str, overrides: Sequence[str]) -> SeamlineError:
@@ -118,24 +128,8 @@ class _Loader(ConfigLoaderImpl):
         return super()._load_single_config(default, repo)
 
 
-def under_each_model(
-    overrides: Sequence[str], choices: Mapping[str, str], taught: bool, recurs: bool
-) -> dict[str, list[str]]:
-    """The overrides under each model that the data may choose. `choices` are Hydra's groups."""
-    group = choices.get("model")
-    if group not in (*MODELS, "default"):  # a user's own
-        return {"taught" if taught else "shapes": list(overrides)}
-    asked, rest = (
-        None if group == "default" else group,
-        [item for item in overrides if not item.startswith("model=")],
-    )
-    return {
-        name: list(overrides) if name == (asked or "shapes") else [*rest, f"model={name}"]
-        for name in models_for(asked, taught, recurs)
-    }
-
-
-def _load(command: str, overrides: Sequence[str]) -> tuple[DictConfig, Mapping[str, str]]:
+def _load(command: str, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
+    """The config, and Hydra's own, which says what it was composed from."""
     store_schemas(command)
     Plugins.instance()  # registers the readers of file:// and pkg://
     search_path = ConfigSearchPathImpl()
@@ -150,10 +144,10 @@ def _load(command: str, overrides: Sequence[str]) -> tuple[DictConfig, Mapping[s
         # Loading settles Hydra's compatibility level if the caller has not chosen one yet.
         if base.version_base is version.__compat_version__:
             base.version_base = before
-    choices = dict(config.hydra.runtime.choices)
+    hydra = config.hydra
     with open_dict(config):
         del config["hydra"]
-    return config, choices
+    return config, hydra
 
 
 def _hint(key: str, command: str, overrides: Sequence[str]) -> str:
@@ -164,16 +158,4 @@ def _hint(key: str, command: str, overrides: Sequence[str]) -> str:
         config, _ = _load(command, choices)
     except CONFIG_ERRORS:
         config, _ = _load(command, [])
-    keys = list(_keys(OmegaConf.to_container(config)))
-    same_ending = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
-    nearest = same_ending or difflib.get_close_matches(key, keys, n=1)
-    if nearest:
-        return f"Did you mean {nearest[0]!r}?"
-    return f"`seamline {command} --help` lists the settings."
-
-
-def _keys(node: Any, prefix: str = "") -> Iterator[str]:
-    if isinstance(node, dict):
-        for key, value in node.items():
-            yield f"{prefix}{key}"
-            yield from _keys(value, f"{prefix}{key}.")
+    return hint(key, command, config)

@@ -7,12 +7,11 @@ import logging
 import os
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from seamline.errors import SeamlineError, log
+from seamline.errors import SeamlineError, ignore_library_warnings, log
 from seamline.words import printable
 
 #: Errors that are the input's or the machine's fault. Any other is a bug, and gets its traceback.
@@ -115,12 +114,13 @@ def take_over() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # See `seamline.threads`.
+    # `seamline.threads` covers a fit or a call. This covers all that follows, such as `watch`.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     # Collecting among the libraries' objects, as they load and again at the end, takes seconds.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     if not sys.warnoptions:
-        warnings.simplefilter("ignore")
+        ignore_library_warnings()
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # PyTorch's C++ warns by itself
     # Lightning and Matplotlib print their own remarks only where the root logger has no handler.
     errors_only = logging.StreamHandler()

@@ -9,11 +9,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
-from hydra import compose as hydra_compose
 from hydra import version
 from hydra._internal import utils as hydras_main
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -23,12 +23,12 @@ from seamline.cli import processes
 from seamline.cli.commands import run
 from seamline.cli.compose import (
     CONFIG_ERRORS,
-    config_folder,
     explain,
     store_schemas,
-    under_each_model,
 )
+from seamline.cli.composition import Composition
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
+from seamline.cli.keys import refuse_unread
 from seamline.cli.overrides import escape, protect, quote
 from seamline.cli.sweeps import (
     HopelessSweep,
@@ -38,8 +38,9 @@ from seamline.cli.sweeps import (
     explaining_sweeper,
     needs_score,
 )
-from seamline.config import WatchConfig, typed
+from seamline.config import TrainJob, config_folder, typed
 from seamline.errors import SeamlineError
+from seamline.location import local_folder, located
 
 
 class _Parser(ArgumentParser):
@@ -139,42 +140,41 @@ class _Job:
     def _run(self, config: DictConfig) -> float | None:
         hydra = HydraConfig.get()
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, None
+        schema = store_schemas(self.command)
+        if OmegaConf.get_type(config) is dict:  # a user's --config-name need not name the schema
+            config = cast(DictConfig, OmegaConf.merge(schema, config))
+        refuse_unread(self.command, config, cast(DictConfig, hydra), schema)
+        _find_users_modules(config, hydra)
         if self.command == "watch":
             self._watch(config, sweeping)
             return None
         choosing = sweeping and needs_score(self.command, hydra.sweeper)
-        own = OmegaConf.to_container(hydra.overrides.task)
-        assert isinstance(own, list)
-        configs = {self.command: config}
-        if self.command == "train":
-            each = under_each_model(own, hydra.runtime.choices, *_kind_of_task(config))
-            configs = {
-                name: config if given == own else hydra_compose(hydra.job.config_name, given)
-                for name, given in each.items()
-            }
-        config = next(iter(configs.values()))
+        own = list(hydra.overrides.task)
         OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
-        folder = _path(config.output or hydras or self.default_folder)
+        folder = local_folder(str(config.output or hydras or self.default_folder))
         if sweeping:
             folder /= str(hydra.job.num)
             swept = " ".join(item for item in own if item not in self.overrides)
             if not notes.muted:
                 print(f"Job {hydra.job.num}: {swept}")
-        places = {"output": folder}
+        config.output = escape(str(folder))
         if self.command == "train" and config.get("checkpoint"):
-            path = _path(config.checkpoint)
+            path = located(str(config.checkpoint))
             if sweeping and path.name:
                 path = path.with_stem(f"{path.stem}-{hydra.job.num}")
-            places["checkpoint"] = path
-            _check_writable(path.parent)
+            config.checkpoint = escape(str(path))
+            if isinstance(path, Path):
+                _check_writable(path.parent)
         _check_writable(folder)
         if sweeping:
             self.trials.folder = folder.parent
             self.trials.started.append(trial := Trial(hydra.job.num, swept or ""))
         with _leaving_no_empty_folder(folder):
-            settings = {name: self._typed(it, places) for name, it in configs.items()}
-            score = self._score(settings, swept)
+            if self.command == "train":
+                score = self._train(Composition.of(config, cast(DictConfig, hydra)).job(), swept)
+            else:
+                score = run(self.command, typed(config), swept)
         if sweeping and score:
             trial.score = score
         elif choosing and not is_helper_rank():
@@ -184,48 +184,28 @@ class _Job:
             )
         return score.value if score else None
 
-    def _score(self, settings: dict[str, Any], swept: str | None) -> Scored | None:
-        if self.command != "train" or not processes.has_ranks(next(iter(settings.values()))):
-            return run(self.command, settings, swept)
-        with processes.shared(settings, swept) as job:
+    def _train(self, job: TrainJob, swept: str | None) -> Scored | None:
+        if not processes.has_ranks(job.config):
+            return run("train", job, swept)
+        with processes.shared(job, swept) as folder:
             # Another launcher gives each job a process itself, with a command line of its own.
             if swept is not None and os.getpid() == self.launcher_pid:
-                return processes.run_apart(job)
-            return run(self.command, settings, swept)
+                return processes.run_apart(folder)
+            return run("train", job, swept)
 
     def _watch(self, config: DictConfig, sweeping: bool) -> None:
         from seamline.cli.watch import watch
 
         if sweeping:
             raise HopelessSweep("watch takes no --multirun. Start one for each log or checkpoint.")
-        # `+key=value` can add any key.
-        for key in config.keys() - vars(WatchConfig()).keys():
-            raise SeamlineError(f"watch has no setting {key!r}; see `seamline watch --help`.")
-        watch(self._typed(config, {}))
-
-    def _typed(self, config: DictConfig, places: dict[str, Path]) -> Any:
-        for key, path in places.items():
-            config[key] = escape(str(path))
-        if OmegaConf.get_type(config) is dict:  # a user's --config-name need not name the schema
-            return typed(OmegaConf.merge(store_schemas(self.command), config))
-        return typed(config)
+        watch(typed(config))
 
 
-def _kind_of_task(config: DictConfig) -> tuple[bool, bool]:
-    """Whether labels or an order teach the model, and whether regimes recur."""
-
-    def given(key: str) -> bool:
-        return OmegaConf.select(config, key) not in (None, False)
-
-    taught = given("known") or given("data.known") or (given("order") and not given("cycle"))
-    return taught, given("regimes") or given("cycle")
-
-
-def _path(text: object) -> Path:
-    try:
-        return Path(str(text)).expanduser()
-    except RuntimeError:
-        raise SeamlineError(f"{text} starts with no known user's home. Write it in full.") from None
+def _find_users_modules(config: DictConfig, hydra: HydraConf) -> None:
+    """Where a config names modules, they may lie in the working folder or beside the config."""
+    if config.get("trust") or "_target_" in OmegaConf.to_yaml(config):
+        added = [it.path for it in hydra.runtime.config_sources if it.provider == "command-line"]
+        sys.path += [folder for folder in (hydra.runtime.cwd, *added) if folder not in sys.path]
 
 
 def _check_writable(folder: Path) -> None:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,7 +18,7 @@ from hydra.utils import get_original_cwd
 from seamline.cli.commands import run
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.sweeps import Scored
-from seamline.config import TrainConfig
+from seamline.config import TrainConfig, TrainJob
 from seamline.errors import SeamlineError
 
 # The other processes start with this one's command line, which may be a whole sweep and names no
@@ -41,11 +41,11 @@ def has_ranks(config: TrainConfig) -> bool:
 
 
 @contextmanager
-def shared(configs: Mapping[str, TrainConfig], swept: str | None) -> Iterator[Path]:
+def shared(job: TrainJob, swept: str | None) -> Iterator[Path]:
     """Have any process that starts from this one do this job."""
     before = dict(os.environ)
     with TemporaryDirectory(prefix="seamline-") as folder:
-        Path(folder, "job").write_bytes(pickle.dumps((configs, swept, Path.cwd())))
+        Path(folder, "job").write_bytes(pickle.dumps((job, swept, Path.cwd(), sys.path)))
         os.environ.update({_JOB: folder, _PARENT: str(os.getpid())})
         try:
             yield Path(folder)
@@ -94,13 +94,13 @@ def do_job() -> NoReturn:
         threading.Thread(target=_end_with, args=[int(os.environ[_PARENT])], daemon=True).start()
     os.environ[_PARENT] = str(os.getpid())
     notes.muted = is_helper_rank()
-    configs, swept, working = pickle.loads((folder / "job").read_bytes())
+    job, swept, working, sys.path[:] = pickle.loads((folder / "job").read_bytes())
     sys.argv[0] = str(Path(sys.argv[0]).absolute())  # Lightning starts the ranks by this name
     os.chdir(working)  # which hydra.job.chdir may have changed
     try:
         from seamline.training.ranks import LostRank
 
-        score = run("train", configs, swept)
+        score = run("train", job, swept)
         if not further:
             (folder / "score").write_bytes(pickle.dumps(score))
     except KeyboardInterrupt:

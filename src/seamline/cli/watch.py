@@ -39,7 +39,7 @@ def watch(config: WatchConfig) -> None:
     ):
         from seamline.model.trained import load
 
-        model = load(str(config.checkpoint))
+        model = load(str(config.checkpoint), trust=config.trust)
         reader = LogReader(where, model.columns, model.inputs, model._categories, settings)
         events, ended = Events(model, config.partial, where), False
         stop_at = None

@@ -1,4 +1,4 @@
-"""The steps from an initial segmentation to a network, which all ways of learning share."""
+"""From an initial segmentation to a network's first weights, for every kind of start."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,9 +28,10 @@ from seamline.model.architecture import Architecture
 from seamline.model.covariates import Covariates
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
-from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS
+from seamline.model.parts import PARTS, part_class
 from seamline.model.scaling import EachRun, Scaling
 from seamline.model.start import InitialPath, Start
+from seamline.model.targets import target_of
 from seamline.result import InitialiserChoice
 
 # For `dilated`: strides in a usual and in a brief segment; a longer stride would make a
@@ -67,16 +68,16 @@ class Initialised:
 def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> None:
     """Refuse names that nothing has, parts of the other family, and data that a part refuses."""
     INITIALISERS[model.start]
-    names = {"encoder": model.encoder, "transition": model.transition, "emission": model.emission}
-    parts = ENCODERS[model.encoder], TRANSITIONS[model.transition], EMISSIONS[model.emission]
-    for (kind, name), part in zip(names.items(), parts, strict=True):
+    parts = [part_class(kind, getattr(model, kind)) for kind in PARTS]
+    for kind, part in zip(PARTS, parts, strict=True):
         if part.only_for not in (None, model.family):
+            name = target_of(getattr(model, kind))
             raise SeamlineError(
                 f"the {kind} {name!r} belongs to model={part.only_for}. Choose that model too."
             )
     if model.self_teaching and (model.family != "dynamics" or not PRIORS[task.prior].recurs):
         raise SeamlineError(
-            "only dynamics can teach itself, and only regimes that recur. Set regimes, or leave "
+            "only dynamics has self-training, and only regimes that recur. Set regimes, or leave "
             "model unset."
         )
     takes_inputs = model.emission == "windows" or any(part.takes_inputs for part in parts)
@@ -92,13 +93,17 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> N
             part.check_series(run)
 
 
+def takes_raw_values(model: ModelConfig) -> bool:
+    return part_class("emission", model.emission).raw
+
+
 def learned_scaling(
     values: Sequence[Float[np.ndarray, "time channel"]],
     task: TaskConfig,
     model: ModelConfig,
     each_run: EachRun | None = None,
 ) -> Scaling:
-    scaling, raw = Scaling(values[0].shape[1]), EMISSIONS[model.emission].raw
+    scaling, raw = Scaling(values[0].shape[1]), takes_raw_values(model)
     # Only runs that all hold the same regimes can be put on one scale by their own figures.
     drift = PRIORS[task.prior].visits_all(task.partial) and not raw
     scaling.learn(values, outliers=None if raw else task.outliers, drift=drift, each_run=each_run)
@@ -140,6 +145,12 @@ def built_network(
     with torch.no_grad():
         network.initialise_from(start)
     return network
+
+
+def as_built(model: ModelConfig, architecture: Architecture) -> ModelConfig:
+    """The settings with the parts and sizes that the start, or a checkpoint, has settled."""
+    keys = *PARTS, "state", "hidden", "history", "phases", "learn_w"
+    return replace(model, **{key: getattr(architecture, key) for key in keys})
 
 
 def dilated_sizes(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from seamline.checks import check_whole
 from seamline.model.covariates import Covariates
+from seamline.model.targets import Spec
 from seamline.model.windows import Windows
 
 _LARGEST, _MOST_LAYERS = 4096, 16
@@ -15,9 +16,9 @@ class Architecture:
     """What each part is built from. A user's part reads `observed`, `regimes` and the sizes."""
 
     family: str = "dynamics"
-    encoder: str
-    transition: str
-    emission: str
+    encoder: Spec
+    transition: Spec
+    emission: Spec
     channels: int
     #: How many regimes a part scores. Every phase counts as one.
     regimes: int

@@ -11,9 +11,9 @@ import io
 import os
 import warnings
 import zipfile
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,27 +21,32 @@ import torch
 from seamline.atomic import atomic_write
 from seamline.data.categories import Categories, indicator_names
 from seamline.errors import SeamlineError
+from seamline.location import Location, Url, located
 from seamline.model.architecture import Architecture
 from seamline.model.families import FAMILIES
 from seamline.model.network import Network
+from seamline.model.targets import check_trust
 
-FORMAT = 7
+FORMAT = 8
 Checkpoint = dict[str, Any]
 
 _PREFIX = "network."
 _MOST_BYTES = 4 << 30
 
 
-def write_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+def write_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str] | Location) -> None:
     # Through memory, since PyTorch turns a full disk into an error that does not say so.
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
-    with atomic_write(path) as file:
-        file.write(buffer.getbuffer())
+    if isinstance(path := located(path), Url):
+        path.write_bytes(buffer.getvalue())
+    else:
+        with atomic_write(path) as file:
+            file.write(buffer.getbuffer())
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
-    path = Path(path).expanduser()
+def read_checkpoint(path: str | os.PathLike[str] | Location) -> Checkpoint:
+    path = located(path)
     if not path.is_file():
         raise SeamlineError(f"there is no checkpoint {path}. Name a file that training wrote.")
     try:
@@ -89,6 +94,8 @@ def migrated(checkpoint: Checkpoint, path: object = "the checkpoint") -> Checkpo
             checkpoint["seamline"].update(format_version=6, labelled=[], settings={})
         if version <= 6:
             checkpoint["seamline"].update(format_version=7, forecaster=None)
+        if version <= 7:
+            _from_format_7(checkpoint["seamline"])
     return checkpoint
 
 
@@ -116,6 +123,19 @@ def _from_format_3(own: dict[str, Any]) -> None:
     own["training"].update(self_teaching=False, falls_back=False, spare=None, supported=True)
 
 
+def _from_format_7(own: dict[str, Any]) -> None:
+    own.update(format_version=8, reach=None)
+    training = own["training"]
+    progress, stages = training.pop("progress"), training.pop("stages")
+    skipped = {"skipped": progress.get("skipped", 0)}
+    standing = {key: stages.pop(key) for key in ("to_beat", "moments") if key in stages}
+    training["schedules"] = {
+        "elbo": progress,
+        "labels": stages | skipped,
+        "self_training": standing | skipped,
+    }
+
+
 def stored(network: Network, columns: list[str], categories: Categories) -> Checkpoint:
     """A network, as the part of a checkpoint that `restore` reads."""
     own = {
@@ -126,9 +146,12 @@ def stored(network: Network, columns: list[str], categories: Categories) -> Chec
     return {"seamline": own, "state_dict": network.state_dict()}
 
 
-def restore(checkpoint: Checkpoint, where: object = "the checkpoint") -> Network:
-    """The network in a checkpoint. Its parts come from those registered, never from the file."""
+def restore(
+    checkpoint: Checkpoint, where: object = "the checkpoint", trust: Collection[str] = ()
+) -> Network:
+    """The network in a checkpoint. Its parts are registered ones, or from modules in `trust`."""
     try:
+        check_trust(checkpoint["seamline"]["architecture"], trust)
         architecture = Architecture(**checkpoint["seamline"]["architecture"])
         with torch.random.fork_rng(devices=[]):
             network = FAMILIES[architecture.family](architecture)

@@ -11,6 +11,10 @@ from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
 
+#: With labels or self-training, an observation's log-likelihood counts for this much, since its
+#: neighbours see much the same.
+TEMPER = 0.3
+
 
 @dataclass
 class Batch:
@@ -73,6 +77,15 @@ def elbo(
     if batch.held is None:
         return _marginal(network, batch, log_lik), terms, log_lik
     return (log_lik.gather(2, batch.held[..., None])[..., 0] * given.inside).sum(1), terms, log_lik
+
+
+def elbo_a_row(
+    network: Network, batch: Batch, seed: int
+) -> tuple[Float[Tensor, ""], Terms, LogLik]:
+    """The same for the whole batch, in nats a row."""
+    noise = torch.Generator(network.temper.device).manual_seed(seed)
+    total, terms, log_lik = elbo(network, batch, noise)
+    return total.sum() / batch.rows, terms, log_lik
 
 
 def regime_probs(network: Network, batch: Batch, log_lik: LogLik) -> LogLik:

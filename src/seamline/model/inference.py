@@ -117,12 +117,13 @@ def _is_fragment(network: Network, partial: bool) -> bool:
 def chunk_rows(network: Network) -> int:
     shortcut = network.shortcut()
     numbers = shortcut.numbers_a_row if shortcut else network.numbers_a_row()
-    return max(16, network.reach, CHUNK // numbers)
+    return max(16, sum(network.margins), CHUNK // numbers)
 
 
 def _with_margins(network: Network, length: int, first: int, last: int) -> Int[Tensor, " row"]:
-    start = max(0, first - network.reach)
-    return torch.arange(start - start % network.encoder.stride, min(length, last + network.reach))
+    margin = sum(network.margins)
+    start = max(0, first - margin)
+    return torch.arange(start - start % network.encoder.stride, min(length, last + margin))
 
 
 def score_runs(
@@ -141,7 +142,9 @@ def score_runs(
             for index, run in enumerate(runs)
             for first in range(0, len(run), size)
         ]
-        for group in _groups([last - first for _, first, last in chunks], size):
+        # A user's part that reaches past its row would read the padding of a batch.
+        rows = 0 if network.measured and any(network.measured) else size
+        for group in _groups([last - first for _, first, last in chunks], rows):
             taken = [chunks[at] for at in group]
             found = _score_chunks(network, [(runs[at], first, last) for at, first, last in taken])
             for (index, first, last), (relative, top, mean) in zip(taken, found, strict=True):

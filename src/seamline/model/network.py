@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,11 +15,22 @@ from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.baseline import ScoreBaseline
 from seamline.model.observations import Observations
-from seamline.model.parts import EMISSIONS, ENCODERS, TRANSITIONS, LogLik, Part, States
+from seamline.model.parts import Emission, Encoder, LogLik, Part, States, Transition, build_part
 from seamline.model.scaling import Run, Scaling
 from seamline.model.start import InitialPath, Start
 
 Rows = Int[np.ndarray, " time"]
+
+
+#: The reach of a part that may depend on any row of a run.
+UNBOUNDED = 2**40
+
+
+class Reach(NamedTuple):
+    """How many rows to either side bear on a row's state, and on its score given the states."""
+
+    encoder: int
+    scores: int
 
 
 class Shortcut(Protocol):
@@ -42,14 +53,16 @@ class Network(nn.Module, ABC):
     shows_states: ClassVar[bool]
     #: Multiplies the log-likelihood. It is below 1 where observations count a row many times.
     temper: Tensor
+    #: What `reach.measure` found for the weights as they are. Built-in parts need none.
+    measured: Reach | None = None
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = sizes = architecture
         self.scaling = Scaling(sizes.channels)
-        self.encoder = ENCODERS[sizes.encoder](sizes)
-        self.transition = TRANSITIONS[sizes.transition](sizes)
-        self.emission = EMISSIONS[sizes.emission](sizes)
+        self.encoder: Encoder = build_part("encoder", sizes)
+        self.transition: Transition = build_part("transition", sizes)
+        self.emission: Emission = build_part("emission", sizes)
         self.prior = PRIORS[sizes.prior].build(
             sizes.regimes,
             sizes.min_length,
@@ -65,8 +78,19 @@ class Network(nn.Module, ABC):
         return self.encoder, self.transition, self.emission
 
     @property
+    def declared(self) -> Reach:
+        return Reach(self.encoder.reach, max(self.transition.reach, self.emission.reach))
+
+    @property
     def reach(self) -> int:
-        return self.encoder.reach + max(self.transition.reach, self.emission.reach)
+        """As the parts declare it."""
+        return sum(self.declared)
+
+    @property
+    def margins(self) -> Reach:
+        """What chunks and streams need around a row. A declared reach may cut off a fading one."""
+        pairs = zip(self.declared, self.measured or self.declared, strict=True)
+        return Reach(*(own if own and it == UNBOUNDED else max(own, it) for own, it in pairs))
 
     def log_prior(self) -> Tensor:
         return self.prior.log_prior() + sum(part.log_prior() for part in self.parts)

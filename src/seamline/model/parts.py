@@ -1,7 +1,7 @@
 """The three replaceable parts of a model, and their names in configs and checkpoints."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from seamline.data import Series
 from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.start import Start
+from seamline.model.targets import Spec, arguments_of, build, class_of, target_of
 from seamline.registry import Registry
 
 Values = Float[Tensor, "batch time observed"]
@@ -20,10 +21,13 @@ LogLik = Float[Tensor, "batch time regime"]
 
 
 class Part(nn.Module):
-    """What encoders, transitions and emissions share. Each is built from an `Architecture`."""
+    """What encoders, transitions and emissions share.
+
+    Each is built from an `Architecture`, and any keywords that stand beside its `_target_`.
+    """
 
     #: How many rows to either side can affect a row's result. Long series are run in chunks that
-    #: overlap by this much.
+    #: overlap by this much. If a trained part of yours reaches further, that is measured.
     reach: int = 0
     #: The one family that the part works in, if it does not work in both.
     only_for: str | None = None
@@ -112,7 +116,12 @@ class Emission(Part):
 ENCODERS = Registry[type[Encoder]]("encoder", "seamline.model.register")
 TRANSITIONS = Registry[type[Transition]]("transition", "seamline.model.register")
 EMISSIONS = Registry[type[Emission]]("emission", "seamline.model.register")
-_KINDS: dict[type, Registry] = {Encoder: ENCODERS, Transition: TRANSITIONS, Emission: EMISSIONS}
+#: Each kind's base class and names, by its key under `model`.
+PARTS: dict[str, tuple[type, Registry]] = {
+    "encoder": (Encoder, ENCODERS),
+    "transition": (Transition, TRANSITIONS),
+    "emission": (Emission, EMISSIONS),
+}
 _Class = TypeVar("_Class", bound=type[Part])
 
 
@@ -123,9 +132,32 @@ def register(name: str) -> Callable[[_Class], _Class]:
     """
 
     def decorate(part: _Class) -> _Class:
-        for kind, registry in _KINDS.items():
+        for kind, registry in PARTS.values():
             if issubclass(part, kind):
                 return registry.add(name, part)
         raise SeamlineError(f"{part.__name__} must inherit from Encoder, Transition or Emission.")
 
     return decorate
+
+
+def part_class(kind: str, spec: Spec) -> Any:
+    base, registry = PARTS[kind]
+    return class_of(f"model.{kind}", spec, registry, base)
+
+
+def build_part(kind: str, architecture: Architecture) -> Any:
+    spec = getattr(architecture, kind)
+    return build(f"model.{kind}", part_class(kind, spec), spec, architecture)
+
+
+def is_built_in(part: type) -> bool:
+    return part.__module__.startswith("seamline.")
+
+
+def by_name(kind: str, spec: Spec) -> Spec:
+    """With a built-in class under its name, which unlike its module stays as it is."""
+    registry, target, arguments = PARTS[kind][1], target_of(spec), arguments_of(spec)
+    for name, part in registry.items():
+        if is_built_in(part) and target in (name, f"{part.__module__}.{part.__name__}"):
+            return {"_target_": name, **arguments} if arguments else name
+    return spec

@@ -1,7 +1,7 @@
 """A trained model, as its user holds it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
@@ -30,8 +30,11 @@ from seamline.model.forecast.recorded import forecaster_of
 from seamline.model.forecast.rollout import Rollout
 from seamline.model.forecast.support import Support
 from seamline.model.inference import Inference, infer
+from seamline.model.network import Reach
 from seamline.model.ranges import ChannelRanges
+from seamline.model.reach import measure
 from seamline.model.stream import Stream
+from seamline.model.targets import trusted
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
@@ -50,15 +53,19 @@ class Model:
         inputs: The columns that explain them, if any do.
         regimes: How many regimes it has.
         names: Each regime's name, by its number.
-        description: Which model it is, and whether self-teaching improved on its start.
+        description: Which model it is, and whether self-training improved on its start.
         held_out: How it named labels that were held out of training, if any were.
         count_scores: The score of each number that training considered, if it had to choose.
         initialiser: The `name` of the one that training started from and the `reason`, if known.
     """
 
-    def __init__(self, checkpoint: Checkpoint, where: object = "the checkpoint") -> None:
+    def __init__(
+        self, checkpoint: Checkpoint, where: object = "the checkpoint", trust: Collection[str] = ()
+    ) -> None:
         self._checkpoint = checkpoint
-        self._network = restore(checkpoint, where)
+        self._network = restore(checkpoint, where, trust)
+        reach = checkpoint["seamline"].get("reach")
+        self._network.measured = Reach(*reach) if reach else measure(self._network)
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
         self.inputs: list[str] = self._network.architecture.covariates.input_columns
         self._categories: dict[str, list[str]] = checkpoint["seamline"].get("categories", {})
@@ -298,10 +305,15 @@ def _described(architecture: Architecture, own: dict[str, Any]) -> str:
     return "dynamics, self-taught; training improved on its start"
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Open a checkpoint. Nothing is imported or called because the file names it."""
+def load(path: str | os.PathLike[str], *, trust: Collection[str] = ()) -> Model:
+    """Open a checkpoint. Nothing is imported or called only because the file names it.
+
+    Args:
+        path: A file, or a URL that fsspec can open.
+        trust: The modules that may be imported for parts of your own, as `["mine"]`.
+    """
     checkpoint = read_checkpoint(path)
-    model = Model(checkpoint, path)
+    model = Model(checkpoint, path, trusted(trust))
     if not checkpoint["seamline"].get("training", {}).get("finished", True):
         log.warning("%s is from training that did not finish; resume it for the best result.", path)
     return model

@@ -1,12 +1,12 @@
 """What `train` adds to the module: a progress bar, the stop, and scores against labels."""
 
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from seamline.config import TrainJob
 from seamline.data.series import spread_over
 from seamline.metrics import F1, AdjustedRand, Covering
 from seamline.model.inference import infer
@@ -43,7 +43,7 @@ class Bar(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"ELBO {module.last[0]:.3f} a row", refresh=False)
+            self._bar.set_postfix_str(f"ELBO {module.loss.elbo:.3f} a row", refresh=False)
             self._bar.update(trainer.global_step - self._bar.n)
 
     def on_fit_end(self, *_: Any) -> None:
@@ -57,19 +57,20 @@ class Bar(Callback):
 class StepsOfModel(Callback):
     """Each model has its own default of `trainer.max_steps`, and the start may choose the model."""
 
-    def __init__(self, steps: Mapping[str, int]) -> None:
-        self._steps = steps
+    def __init__(self, job: TrainJob) -> None:
+        self._job = job
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         loop = trainer.fit_loop.epoch_loop
-        loop.max_steps = self._steps.get(module.model_name, loop.max_steps)
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            loop.max_steps = self._job.under[module.model_name].trainer.get("max_steps", -1)
 
 
 class StopAtLastPlateau(Callback):
     """Lightning's EarlyStopping counts plateaus in a row, and this counts them all."""
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if module.progress.converged and module.progress.counted == 0:
+        if module.objective.has_just_converged:
             trainer.should_stop = True
 
 

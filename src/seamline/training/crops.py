@@ -1,4 +1,4 @@
-"""Batches for labels and for self-teaching: crops of runs, each also in a jittered copy."""
+"""Batches for labels and for self-training: crops of runs, each also in a jittered copy."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from seamline.config import ModelConfig
@@ -17,7 +18,6 @@ from seamline.init.labelled.labels import Labels
 from seamline.model.network import Rows
 from seamline.model.observations import Observations
 from seamline.model.scaling import Run
-from seamline.model.teaching import Crops
 from seamline.training.jitter import Jitter
 
 _KEPT_CELLS = 50_000_000
@@ -27,6 +27,22 @@ _FEWEST_OBSERVATIONS, _REACHES_A_CROP = 256, 2
 # The log of the largest factor by which a crop is played faster or slower.
 _WARP = 0.25
 _WEIGHT_RANGE = 32
+
+
+@dataclass
+class Crops:
+    """Stretches of a few runs. The last three fields are for every stride-th row."""
+
+    clean: Observations
+    jittered: Observations
+    partial: bool
+    #: Whether training is still held to the anchors.
+    holding: bool
+    allowed: Bool[Tensor, "batch step regime"]
+    #: The code that the initial segmentation gave, where labels support it; otherwise -1.
+    anchors: Int[Tensor, "batch step"]
+    #: For self-training: the clean rows, as `init.bands` splits them.
+    bands: Float[Tensor, "batch step band"] | None = None
 
 
 class Cropper:

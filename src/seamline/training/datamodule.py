@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -11,15 +10,18 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import Subset
 
 from seamline.checks import check_positive
-from seamline.config import TrainConfig
+from seamline.config import ModelConfig, TaskConfig, TrainConfig
 from seamline.data import Series, drop_constant, match_columns, read_lazily, with_known
 from seamline.data.cache import map_runs
 from seamline.data.categories import Categories, one_hot
 from seamline.data.labelled import labelled
+from seamline.errors import SeamlineError
+from seamline.init.build import Initialised
 from seamline.init.labelled.labels import Labels
+from seamline.init.labelled.start import labels_for
 from seamline.model.elbo import Batch
-from seamline.model.teaching import Crops
 from seamline.training.batches import Batches
+from seamline.training.held_labels import hold_out
 
 # More would slow every epoch, and add little to the precision of their mean.
 _MOST_HELD_OUT = 32
@@ -46,7 +48,7 @@ class SeamlineDataModule(LightningDataModule):
             self._read = with_known(self._read, known)
         self._take(drop_constant(self._read))
         self.holdout = float(holdout)
-        #: Set by a module that learns from labels or an order.
+        #: Set by `read_labels`, if there are labels or an order.
         self.labels: Labels | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -67,6 +69,26 @@ class SeamlineDataModule(LightningDataModule):
         self.labelled = labelled(runs)
         self.runs = map_runs(runs, one_hot) if self.categories else runs
 
+    def has_labels(self, task: TaskConfig) -> bool:
+        return task.has_sequence or any(run.known for run in self.runs)
+
+    def read_labels(
+        self, task: TaskConfig, model: ModelConfig, trained: Initialised | None, fitting: bool
+    ) -> None:
+        """For a new model, or one that is `trained` already."""
+        if self.has_labels(task):
+            self.labels = self.labels or labels_for(self.runs, task, model, trained)
+        elif fitting and trained and trained.names and not task.names:
+            raise SeamlineError(
+                "this model learned from known regimes, and would forget them if it trained on "
+                "without any. Give some, as SeamlineDataModule(runs, known=...)."
+            )
+
+    @property
+    def first_labels(self) -> Labels | None:
+        """Those that are not held out, which are all that the start may see."""
+        return self.labels and hold_out(self.labels, self.runs, self.holdout).rest
+
     @property
     def held_out(self) -> list[int]:
         """Evenly spaced, and the same for every seed, so that a sweep's jobs can be compared."""
@@ -84,7 +106,7 @@ class SeamlineDataModule(LightningDataModule):
         return Subset(self.runs, indices)  # type: ignore[arg-type]  # runs on disk stay there
 
     def train_dataloader(self) -> "_Epochs":
-        return _Epochs(self.trainer, self.training_runs)
+        return _Epochs(self.trainer)
 
     def val_dataloader(self) -> Any:
         return _HeldOut(self.trainer, self._subset(self.held_out)) if self.held_out else []
@@ -109,37 +131,15 @@ class _HeldOut:
 
 
 class _Epochs:
-    """Each batch is a function of the seed, the rank and the step alone, so resuming is exact."""
+    """The batches of the module's objective, `model.patience` steps to an epoch."""
 
-    def __init__(self, trainer: Any, runs: Sequence[Series]) -> None:
-        module = trainer.lightning_module
-        self._trainer, self._module = trainer, module
-        self._runs = runs
-        self._all, self._started = map(self._share, (range(len(runs)), sorted(module.start.paths)))
+    def __init__(self, trainer: Any) -> None:
+        self._trainer, self._module = trainer, trainer.lightning_module
 
     def __len__(self) -> int:
         return self._module.config.patience * self._trainer.accumulate_grad_batches
 
-    @cached_property
-    def _batches(self) -> Batches:
-        module = self._module
-        return Batches(self._runs, module.start, module.config, module.task.partial)
-
-    def __iter__(self) -> Iterator[Batch | Crops]:
+    def __iter__(self) -> Iterator[Any]:
         # Lightning takes an epoch's worth. The step is read at the first batch, when it is settled.
-        trainer, module = self._trainer, self._module
-        self_taught = module.config.self_teaching
-        for index in count(trainer.global_step * trainer.accumulate_grad_batches):
-            rng = np.random.default_rng([module.task.seed, trainer.global_rank, index])
-            holding = index < module.hold_steps and (len(self._started) > 0 or self_taught)
-            if module.teaching:
-                yield module.teaching.cropper.batch(holding, rng)
-                continue
-            pool = self._started if holding else self._all
-            chosen = rng.choice(pool, min(self._batches.size, len(pool)), replace=False)
-            yield self._batches.of(sorted(chosen.tolist()), holding, rng)
-
-    def _share(self, indices: Sequence[int]) -> np.ndarray:
-        """With fewer runs than ranks, all ranks take all runs, and draw different rows of them."""
-        rank, ranks = self._trainer.global_rank, self._trainer.world_size
-        return np.array(indices[rank::ranks] if len(indices) >= ranks else indices, dtype=np.int64)
+        for index in count(self._trainer.global_step * self._trainer.accumulate_grad_batches):
+            yield self._module.objective.batch(index)

@@ -1,8 +1,11 @@
 """The "seamline" entry of a checkpoint, as training writes it and takes it up again."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from seamline.config import ModelConfig, TaskConfig
 from seamline.data.categories import Categories
 from seamline.errors import SeamlineError
 from seamline.init.build import Initialised
@@ -10,11 +13,9 @@ from seamline.model.checkpoint import FORMAT, Checkpoint, restore, stored
 from seamline.model.start import InitialPath
 from seamline.result import InitialiserChoice
 from seamline.training.datamodule import SeamlineDataModule
-from seamline.training.plateaus import Progress
-from seamline.training.teaching import Stages
-
-#: What `review` finds.
-FINDINGS = ("ranges", "doubt", "forecaster")
+from seamline.training.objectives import Labelled, Schedules
+from seamline.training.review import FINDINGS, review
+from seamline.training.saving import going_on_without
 
 
 @dataclass
@@ -24,10 +25,35 @@ class Entry:
     start: Initialised
     columns: list[str]
     categories: Categories
-    progress: Progress
-    stages: Stages
     self_teaching: bool
-    findings: dict[str, Any]
+    schedules: Schedules = field(default_factory=dict)
+    findings: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(FINDINGS))
+    # The rest is not saved.
+    #: The runs that `start.paths` are of.
+    data: SeamlineDataModule | None = None
+    #: When resuming: the task that the start was found for.
+    task: TaskConfig | None = None
+    reviewed_at: int | None = None
+
+    @classmethod
+    def new(cls, start: Initialised, config: ModelConfig, data: SeamlineDataModule) -> "Entry":
+        return cls(start, data.columns, data.categories, config.self_teaching, data=data)
+
+    def adopt(self, data: SeamlineDataModule) -> None:
+        """Take the model to these runs, which may be others than it started on."""
+        inputs = self.start.network.architecture.covariates.input_columns
+        data.keep(self.columns, self.categories, inputs)
+        if data is not self.data:
+            self.start.paths = {}
+
+    def begin_again(self) -> None:
+        self.schedules, self.reviewed_at = {}, None
+
+    def review(self, step: int, data: SeamlineDataModule, partial: bool) -> None:
+        if self.reviewed_at != step:
+            self.findings, self.reviewed_at = dict.fromkeys(FINDINGS), step
+            with going_on_without("the review of the training runs"):
+                self.findings = review(self.start, data.training_runs, partial)
 
     def write(
         self,
@@ -37,6 +63,8 @@ class Entry:
         finished: bool,
     ) -> None:
         """The checkpoint's weights become those of the network that users get."""
+        if self.reviewed_at != checkpoint["global_step"]:
+            self.findings.update(forecaster=None, reach=None)  # they are those of earlier weights
         start = self.start
         shown, spare = start.shown, start.network if start.falls_back else start.fallback
         if finished and not start.falls_back:
@@ -48,7 +76,7 @@ class Entry:
             "count_scores": start.count_scores,
             "initialiser": start.initialiser and start.initialiser._asdict(),
             "names": start.names,
-            "held_out": self.stages.held_out,
+            "held_out": self.schedules.get(Labelled.name, {}).get("held_out"),
             "labelled": list(map(tuple, data.labelled)),
             "settings": settings,
             **self.findings,
@@ -57,8 +85,7 @@ class Entry:
                 "rows": sum(len(run) for run in data.runs),
                 "held_out": data.held_out,
                 "initial_paths": {index: asdict(path) for index, path in start.paths.items()},
-                "progress": asdict(self.progress),
-                "stages": asdict(self.stages),
+                "schedules": deepcopy(self.schedules),
                 "self_teaching": self.self_teaching,
                 "falls_back": start.falls_back,
                 "spare": spare and stored(spare, self.columns, self.categories),
@@ -70,10 +97,10 @@ class Entry:
         }
 
     @classmethod
-    def read(cls, checkpoint: Checkpoint, where: object) -> "Entry":
-        network, own = restore(checkpoint, where), checkpoint["seamline"]
+    def read(cls, checkpoint: Checkpoint, where: object, trust: Collection[str]) -> "Entry":
+        network, own = restore(checkpoint, where, trust), checkpoint["seamline"]
         training = own["training"]
-        spare = training["spare"] and restore(training["spare"], where)
+        spare = training["spare"] and restore(training["spare"], where, trust)
         if training["falls_back"]:
             network, spare = spare, network
         start = Initialised(
@@ -92,14 +119,21 @@ class Entry:
             start,
             own["columns"],
             own["categories"],
-            Progress(**training["progress"]),
-            Stages(**training["stages"]),
             training["self_teaching"],
+            deepcopy(training["schedules"]),
             {key: own[key] for key in FINDINGS},
         )
 
+    def resume(
+        self, checkpoint: Checkpoint, where: object, data: SeamlineDataModule, task: TaskConfig
+    ) -> None:
+        _check_resumable(checkpoint, where, data)
+        earlier = checkpoint.get("hyper_parameters", {})
+        settled = vars(task).keys() & earlier.keys() - {"seed", "partial"}
+        self.data, self.task = data, replace(task, **{key: earlier[key] for key in settled})
 
-def check_resumable(checkpoint: Checkpoint, where: object, data: SeamlineDataModule) -> None:
+
+def _check_resumable(checkpoint: Checkpoint, where: object, data: SeamlineDataModule) -> None:
     columns, training = checkpoint["seamline"]["columns"], checkpoint["seamline"]["training"]
     if (columns, training["rows"]) != (data.columns, sum(map(len, data.runs))):
         raise SeamlineError(

@@ -17,7 +17,7 @@ class Score(NamedTuple):
 
 
 def held_out_score(model: Model, data: SeamlineDataModule, partial: bool) -> Score | None:
-    """The accuracy on held-out labels, or else the judge's score of held-out runs, if any.
+    """The accuracy on held-out labels, or else the selection score of held-out runs, if any.
 
     The ELBO will not do: what it is a density of depends on the family and on the start.
     """
@@ -26,8 +26,8 @@ def held_out_score(model: Model, data: SeamlineDataModule, partial: bool) -> Sco
         return Score(labels.accuracy, _checksum((labels.source, rows)))
     if not (held := [data.runs[index] for index in data.held_out]):
         return None
-    judge = HeldOutScore(model._network, data.training_runs, partial)
-    return Score(judge(held), _checksum([zlib.crc32(run.values.tobytes()) for run in held]))
+    score = HeldOutScore(model._network, data.training_runs, partial)
+    return Score(score(held), _checksum([zlib.crc32(run.values.tobytes()) for run in held]))
 
 
 def _checksum(facts: object) -> int:

@@ -4,7 +4,7 @@ import json
 import os
 import shlex
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from seamline.chain import OrderedPrior
 from seamline.config import LoggerConfig, TrainConfig
 from seamline.data import Series
 from seamline.errors import log
+from seamline.location import Location
 from seamline.model import Model
 from seamline.report import plot_segmentation, plot_weights
 from seamline.training.held_out_score import Score
@@ -31,9 +32,13 @@ class FailsafeLogger(Logger):
 
     name = version = ""
 
-    def __init__(self, configs: Mapping[str, TrainConfig], folder: Path) -> None:
-        self._configs, self._config = configs, next(iter(configs.values()))
-        self._folder, self._failed = folder, False
+    def __init__(self, config: Callable[[], TrainConfig], folder: Path) -> None:
+        """`config` is asked once the model is chosen and built."""
+        self._settled, self._folder, self._failed = config, folder, False
+
+    @cached_property
+    def _config(self) -> TrainConfig:
+        return self._settled()
 
     @cached_property
     def _logger(self) -> Any:
@@ -57,9 +62,8 @@ class FailsafeLogger(Logger):
             self._failed = True
 
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
-        """The whole config of the chosen model, of which the module's `params` are a part."""
-        config = self._configs.get(params["model"], self._config)
-        settings = json.loads(json.dumps(config, default=vars))
+        """The whole config, of which the module's `params` are a part."""
+        settings = json.loads(json.dumps(self._config, default=vars))
         self._attempt(lambda: self._logger.log_hyperparams(settings))
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
@@ -79,12 +83,12 @@ class FailsafeLogger(Logger):
                 "Give more runs or known regimes, or raise holdout."
             )
 
-    def log_model(self, model: Model, path: Path | None, run: Series, step: int) -> None:
+    def log_model(self, model: Model, path: Location | None, run: Series, step: int) -> None:
         """For W&B: the checkpoint, the names, the held-out labels, a segmented run, and w."""
 
         def send() -> None:
             experiment, prior = self._logger.experiment, model._network.prior
-            if path and self._config.logger.checkpoint:
+            if isinstance(path, Path) and self._config.logger.checkpoint:
                 _send_checkpoint(experiment, path)
             if path:
                 experiment.summary["checkpoint_path"] = str(path.absolute())

@@ -18,7 +18,12 @@ from seamline.model.forecast.forecaster import Forecaster
 from seamline.model.inference import Inference, infer
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
+from seamline.model.reach import measure
+from seamline.training.saving import going_on_without
 from seamline.words import listed, quote
+
+#: What `review` finds.
+FINDINGS = ("ranges", "doubt", "forecaster", "reach")
 
 _MOST_RUNS, _MOST_CELLS, _MOST_RANGED_CELLS = 64, 400_000, 5_000_000
 # A regime has collapsed if it is left with less than this share of the rows that it started with.
@@ -33,10 +38,10 @@ def review(start: Initialised, runs: Sequence[Series], partial: bool) -> dict[st
     sample = [runs[index] for index in chosen]
     if start.paths:
         start.falls_back = False
-    found = infer(start.shown, sample, partial)
+    found = _inferred(start.shown, sample, partial)
     collapsed, lost = _losses(start, chosen, found)
     if len(collapsed) and start.fallback:
-        earlier = infer(start.fallback, sample, partial)
+        earlier = _inferred(start.fallback, sample, partial)
         if len((losses := _losses(start, chosen, earlier))[0]) < len(collapsed):
             log.warning(
                 "regime %s collapsed in training, so the weights from before that are kept.",
@@ -54,11 +59,20 @@ def review(start: Initialised, runs: Sequence[Series], partial: bool) -> dict[st
     optimism = network.optimism(sum(len(run) for run in runs))
     network.baseline.learn((each.scores - optimism, each.path) for each in found)
     ranged = [runs[index].values for index in spread_over(runs, 4 * _MOST_RUNS, _MOST_RANGED_CELLS)]
+    forecaster = None
+    with going_on_without("the fit of the forecaster"):
+        forecaster = _forecaster(network, sample, found)
     return {
         "ranges": asdict(ChannelRanges.of(ranged)),
         "doubt": _doubt(start, found),
-        "forecaster": _forecaster(network, sample, found),
+        "forecaster": forecaster,
+        "reach": network.measured and tuple(network.measured),
     }
+
+
+def _inferred(network: Network, runs: Sequence[Series], partial: bool) -> list[Inference]:
+    network.measured = measure(network, runs)
+    return infer(network, runs, partial)
 
 
 def _forecaster(

@@ -5,13 +5,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from seamline.errors import log
+from seamline.location import Location
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from seamline.training.stopping import is_within_step
 from seamline.words import first_line
@@ -50,7 +50,7 @@ class KeepProgress(Callback):
     A signal ends training after the current step, with a last save. A second one acts at once.
     """
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Location | None) -> None:
         self._path, self._due, self._signal = path, 0.0, 0
         self.has_stepped = False
 
@@ -87,7 +87,7 @@ class KeepProgress(Callback):
             )
             due = trainer.strategy.reduce_boolean_decision(due, all=False)
         if self._path and (stop or due):
-            trainer.save_checkpoint(self._path, weights_only=False)
+            trainer.save_checkpoint(str(self._path), weights_only=False)
         if due:
             self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
         if stop and self._path:

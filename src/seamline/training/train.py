@@ -2,10 +2,10 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,15 +13,14 @@ from pytorch_lightning import Trainer
 
 from seamline.atomic import fresh_folder
 from seamline.chain.lanes import WIDTH
-from seamline.config import TaskConfig, TrainConfig
+from seamline.config import TaskConfig, TrainConfig, TrainJob
 from seamline.data import Series
-from seamline.errors import SeamlineError, log
-from seamline.init.build import check_fit
-from seamline.init.labelled.labels import has_labels
-from seamline.init.labelled.start import labels_for
+from seamline.errors import SeamlineError, ignore_library_warnings, log
 from seamline.jit.ahead import compiling_ahead
+from seamline.location import Location, local_folder, located
 from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from seamline.model.targets import modules_in
 from seamline.threads import one_blas_thread, sleeping_threads
 from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
@@ -35,7 +34,7 @@ from seamline.words import first_line
 
 
 def train(
-    configs: Mapping[str, TrainConfig],
+    job: TrainJob,
     runs: Sequence[Series],
     lasting: dict[str, Any],
     always_show_bar: bool = False,
@@ -43,33 +42,28 @@ def train(
 ) -> tuple[Model, Score | None] | None:
     """The trained model and its held-out score on rank 0, and None on the others.
 
-    The runs carry what is known. `configs` has the settings under each model that the data may
-    choose, by its name. The checkpoint keeps those in `lasting`. Without `scored`, the score
-    is worked out only for a logger, and its failure is only a note.
+    The runs carry what is known. The checkpoint keeps the settings in `lasting`. Without `scored`,
+    the score is worked out only for a logger, and its failure is only a note.
     """
-    config = next(iter(configs.values()))
-    task = {key: getattr(config, key) for key in vars(TaskConfig())}
-    module = SeamlineModule(model=config.model.family, **task, **asdict(config.model))
-    module.choose_among({name: each.model for name, each in configs.items()})
-    module._settings = lasting
-    data = SeamlineDataModule(runs, config.holdout)
-    # Refused before any other process starts.
-    if has_labels(data.runs, config):
-        data.labels = labels_for(data.runs, config, config.model, None)
-    check_fit(data.runs, config, config.model)
+    module, data = (
+        SeamlineModule.for_job(job, lasting),
+        SeamlineDataModule(runs, job.config.holdout),
+    )
+    module.check(data)  # before any other process starts
+    config = job.under[module.model_name]
     checkpoint = checkpoint_path(config)
     if checkpoint and checkpoint.is_dir():
         raise SeamlineError(
             f"checkpoint={checkpoint} is a folder. Name a file, such as model.ckpt."
         )
 
-    folder = Path(config.output or fresh_folder("train")).expanduser()
-    logger = None if config.logger.kind == "none" else FailsafeLogger(configs, folder)
+    folder = local_folder(config.output or fresh_folder("train"))
+    settled = partial(_as_it_runs, job, module, data)
+    logger = None if config.logger.kind == "none" else FailsafeLogger(settled, folder)
     progress = checkpoint and _progress_file(checkpoint)
     io, keeper, model = SafeCheckpointIO(), KeepProgress(progress), None
     scores = LabelScores()
-    steps = {name: each.trainer.get("max_steps", -1) for name, each in list(configs.items())[1:]}
-    callbacks = [StepsOfModel(steps), StopAtLastPlateau(), keeper, scores]
+    callbacks = [StepsOfModel(job), StopAtLastPlateau(), keeper, scores]
     ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.labels)))
     try:
         with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead:
@@ -86,7 +80,7 @@ def train(
                 ranks.stop_watching()
                 if not trainer.is_global_zero:
                     return None
-                model = _saved(trainer, checkpoint)
+                model = _saved(trainer, module, checkpoint)
             keeper.obey_signal()  # one that came during the last steps
             if module.config.self_teaching and module.start.shown.architecture.encoder == "local":
                 log.warning("training did not improve on its start, so the start is kept.")
@@ -104,21 +98,27 @@ def train(
             logger.close(succeeded=model is not None)
 
 
-def _likely_chain(task: TaskConfig, taught: bool) -> tuple[bool, bool]:
+def _as_it_runs(job: TrainJob, module: SeamlineModule, data: SeamlineDataModule) -> TrainConfig:
+    """The config, with all that the start or a checkpoint has settled."""
+    task = {key: module.hparams[key] for key in vars(TaskConfig())}
+    return replace(job.under[module.model_name], **task, model=module.config, holdout=data.holdout)
+
+
+def _likely_chain(task: TaskConfig, labelled: bool) -> tuple[bool, bool]:
     """Whether it recurs, and has more states than a group of lanes. Labels give regimes phases."""
-    recurs = task.prior != "ordered" or (taught and not task.has_sequence)
-    return recurs, taught or (isinstance(task.regimes, int) and task.regimes > WIDTH)
+    recurs = task.prior != "ordered" or (labelled and not task.has_sequence)
+    return recurs, labelled or (isinstance(task.regimes, int) and task.regimes > WIDTH)
 
 
 def _fit(
     trainer: Trainer,
     module: SeamlineModule,
     data: SeamlineDataModule,
-    resume: Path | None,
+    resume: Location | None,
     keeper: KeepProgress,
 ) -> None:
     try:
-        trainer.fit(module, datamodule=data, ckpt_path=resume)
+        trainer.fit(module, datamodule=data, ckpt_path=str(resume) if resume else None)
     except Exception as error:
         # The last validation, or a callback's last words, may fail with the model complete.
         if not (trainer.is_global_zero and keeper.has_stepped and trainer.fit_loop.done):
@@ -126,12 +126,12 @@ def _fit(
         log.warning("something failed after the last step (%s).", first_line(error))
 
 
-def _saved(trainer: Trainer, path: Path | None) -> Model:
+def _saved(trainer: Trainer, module: SeamlineModule, path: Location | None) -> Model:
     # `trainer.save_checkpoint` would wait for the other ranks, of which one may have failed.
     checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
     if path:
         write_checkpoint(checkpoint, path)
-        with suppress(OSError):
+        with suppress(OSError, SeamlineError):
             _progress_file(path).unlink()
     if not checkpoint["seamline"]["training"]["finished"]:
         how = f"run this again with resume='{path}'" if path else "save it, and give that as resume"
@@ -141,33 +141,34 @@ def _saved(trainer: Trainer, path: Path | None) -> Model:
             trainer.global_step,
             how,
         )
-    return Model(checkpoint)
+    # Its parts are imported already.
+    return Model(checkpoint, trust=list(modules_in(asdict(module.config))))
 
 
-def checkpoint_path(config: TrainConfig) -> Path | None:
+def checkpoint_path(config: TrainConfig) -> Location | None:
     """Where the model goes: as named, or else where the resumed run meant to put it."""
     if config.checkpoint:
-        return Path(config.checkpoint).expanduser()
-    resume = Path(str(config.resume)).expanduser()
+        return located(config.checkpoint)
+    resume = located(str(config.resume))
     if resume.stem.endswith(".last"):
         return resume.with_stem(resume.stem.removesuffix(".last"))
     return None
 
 
-def _progress_file(checkpoint: Path) -> Path:
+def _progress_file(checkpoint: Location) -> Location:
     """Unfinished work goes beside the checkpoint, so that an earlier one outlives a failed run."""
-    return checkpoint.with_name(f"{checkpoint.stem}.last{checkpoint.suffix}")
+    return checkpoint.with_stem(f"{checkpoint.stem}.last")
 
 
-def _to_resume(config: TrainConfig) -> tuple[Path | None, Checkpoint | None]:
+def _to_resume(config: TrainConfig) -> tuple[Location | None, Checkpoint | None]:
     path = _resume_path(config.resume, checkpoint_path(config))
     return path, read_checkpoint(path) if path else None
 
 
-def _resume_path(resume: str | bool | None, checkpoint: Path | None) -> Path | None:
+def _resume_path(resume: str | bool | None, checkpoint: Location | None) -> Location | None:
     if not resume:
         return None
-    if (named := checkpoint if resume is True else Path(resume).expanduser()) is None:
+    if (named := checkpoint if resume is True else located(resume)) is None:
         raise SeamlineError("resume=true needs checkpoint=<file>. Or name the file: resume=<file>.")
     if not named.is_dir() and _progress_file(named).is_file():
         return _progress_file(named)
@@ -184,7 +185,7 @@ def _contained(seed: int) -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     try:
         with torch.random.fork_rng(devices=[]), torch.enable_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            ignore_library_warnings()
             for logger in loggers:
                 logger.setLevel(logging.ERROR)
             torch.default_generator.manual_seed(seed)

@@ -66,11 +66,7 @@ def build_trainer(
     if given.get("accelerator", "auto") == "auto" and MPSAccelerator.is_available():
         given["accelerator"] = "cpu"  # Lightning would choose MPS, which the module refuses
     given["plugins"] = [*_several(given.get("plugins")), io]
-    trainer = Trainer(**defaults | given, callbacks=list(callbacks))
-    if given.get("strategy", "auto") in ("auto", "ddp") and type(trainer.strategy) is DDPStrategy:
-        # Some weights of the prior have no gradient while regimes are held.
-        given["strategy"] = "ddp_find_unused_parameters_true"
-        trainer = Trainer(**defaults | given, callbacks=callbacks)
+    trainer = Trainer(**defaults | given, callbacks=callbacks)
     strategy = trainer.strategy
     spawns = isinstance(strategy.launcher, _MultiProcessingLauncher)
     if spawns or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):

@@ -50,10 +50,6 @@ class Labels:
         return replace(task, segments=counts[0], regimes=counts[1], order=None, cycle=False)
 
 
-def has_labels(runs: Sequence[Series], task: TaskConfig) -> bool:
-    return task.has_sequence or any(run.known for run in runs)
-
-
 def labels_of(runs: Sequence[Series], task: TaskConfig, names: list[str] | None = None) -> Labels:
     """Refuses what contradicts itself. `names` are those of a model that is already trained."""
     order = task.order or _order_shown(runs, task)

@@ -19,6 +19,7 @@ from seamline.init.build import (
     note_spikes_of,
     phase_count,
     phased,
+    takes_raw_values,
 )
 from seamline.init.initialiser import (
     MOST_RUNS,
@@ -34,10 +35,9 @@ from seamline.init.labelled.labels import Labels, labels_of
 from seamline.init.ring import ring_numbers
 from seamline.init.variation import variation
 from seamline.model.covariates import Covariates
-from seamline.model.parts import EMISSIONS
+from seamline.model.elbo import TEMPER
 from seamline.model.scaling import EachRun, Scaling
 from seamline.model.start import InitialPath
-from seamline.model.teaching import TEMPER
 
 # With labels, an initialiser sees up to so many labelled runs, and so many cells of either kind.
 _MOST_KNOWN_RUNS, _MOST_CELLS = 200, 10_000_000
@@ -130,7 +130,7 @@ def aligned(
         return Aligned(scaling, problem, found, anchors_in(found, labels))
 
     first = attempt(None)
-    if not labels.known or first.scaling.drifts.any() or EMISSIONS[model.emission].raw:
+    if not labels.known or first.scaling.drifts.any() or takes_raw_values(model):
         return first
     each_run = choose_each_run(first.problem, first.anchors)
     return attempt(each_run) if each_run else first

@@ -15,9 +15,9 @@ from seamline.init.mixtures.clusters import USUAL_REGIMES
 from seamline.init.mixtures.mixture import Points
 from seamline.model.dynamics.linear import LinearEmission, LinearTransition
 from seamline.model.dynamics.local import LocalEncoder
+from seamline.model.elbo import TEMPER
 from seamline.model.network import Network
 from seamline.model.scaling import Scaling
-from seamline.model.teaching import TEMPER
 
 # The closed form is fitted to at most so many rows.
 _FITTED_ROWS = 200_000

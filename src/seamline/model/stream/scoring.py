@@ -8,9 +8,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from seamline.errors import SeamlineError
 from seamline.model.inference import expected_log_lik, tempered
 from seamline.model.memo import Memo, weights_fixed
-from seamline.model.network import Network
+from seamline.model.network import UNBOUNDED, Network
 from seamline.model.scaling import Run
 from seamline.model.stream.scaling import Cells, Seen
 
@@ -39,10 +40,15 @@ class Scoring:
 
     def __init__(self, network: Network, columns: int) -> None:
         self._network, sizes = network, network.architecture
-        self._lead = max(network.transition.reach, network.emission.reach)
+        if UNBOUNDED in (margins := network.margins):
+            raise SeamlineError(
+                "a part of this model depends on rows that are any distance away, which a stream "
+                "does not keep. Give that part a reach: the rows to either side that it needs."
+            )
+        self._around, self._lead = margins
         self._most_open = _OPEN_WINDOWS if sizes.widths else _OPEN_ROWS
         #: How many rows on each side bear on a row's score.
-        self.reach = max(1, network.reach + max(max(sizes.widths, default=0) // 2, sizes.lags))
+        self.reach = max(1, sum(margins) + max(max(sizes.widths, default=0) // 2, sizes.lags))
         self._cells = np.empty((0, columns), dtype=np.float32)
         self._seen = np.empty((0, columns), dtype=bool)
         self._first = self._scored = 0
@@ -86,8 +92,8 @@ class Scoring:
     ) -> tuple[Float[Tensor, "row code"], Float[Tensor, " row"]]:
         network, device, taken = self._network, self._network.temper.device, torch.from_numpy(rows)
         given = network.observe(run, taken).to(device)
-        if network.encoder.reach or network.encoder.stride > 1:
-            first = self._margin(rows[0] - network.encoder.reach)
+        if self._around or network.encoder.stride > 1:
+            first = self._margin(rows[0] - self._around)
             around = network.observe(run, torch.arange(first, len(run))).to(device)
             inner = torch.from_numpy(rows - first).to(device)
             states = network.encoder(around.values, around.seen)

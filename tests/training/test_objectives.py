@@ -12,9 +12,11 @@ from seamline.model.architecture import Architecture
 from seamline.model.dynamics.dilated import DilatedEncoder
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.dynamics.linear import LinearEmission, LinearTransition
+from seamline.model.elbo import TEMPER
 from seamline.model.observations import Observations
-from seamline.model.self_teaching import Moments
-from seamline.model.teaching import TEMPER, Crops, objective
+from seamline.training.crops import Crops
+from seamline.training.objectives.labelled import labelled_gains
+from seamline.training.objectives.self_training import Moments
 
 SIZES = Architecture(
     family="dynamics",
@@ -84,7 +86,8 @@ def test_the_known_term_is_the_log_probability_of_the_labels():
     )
     labels = np.array([[0, -1, -1, 1, -1], [-1, 1, 1, -1, -1], [-1] * 5])
     allowed = torch.from_numpy((labels[..., None] == [0, 1]) | (labels[..., None] < 0))
-    found = objective(network, Crops(given, given, True, False, allowed, torch.full((3, 5), -1)))
+    crops = Crops(given, given, True, False, allowed, torch.full((3, 5), -1))
+    found = labelled_gains(network, crops)
 
     known = obeying = 0.0
     prior = network.prior.first_logits.log_softmax(0), network.prior.log_switch()
@@ -94,7 +97,8 @@ def test_the_known_term_is_the_log_probability_of_the_labels():
         known += np.log(listed.probs[obeys].sum())
         obeying += np.log(listed.probs[obeys].sum()) + listed.log_marginal.item()
     assert known < -1
-    assert found.known.item() == pytest.approx(known / TEMPER / sum(lengths), rel=1e-4)
+    logged = found.agreement["known/log_prob"].item()
+    assert logged == pytest.approx(known / TEMPER / sum(lengths), rel=1e-4)
     assert found.elbo.item() == pytest.approx(obeying / TEMPER / sum(lengths), rel=1e-4)
 
 

@@ -1,10 +1,10 @@
-"""From data without labels to a model that already segments it roughly."""
+"""From an initial segmentation without labels to a model that already segments roughly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from seamline.config import ModelConfig, TaskConfig
-from seamline.data.series import Series, spread_over
+from seamline.data.series import Series
 from seamline.init.build import (
     Initialised,
     built_network,
@@ -12,42 +12,43 @@ from seamline.init.build import (
     learned_scaling,
     note_spikes_of,
 )
-from seamline.init.choice import choose
 from seamline.init.initialiser import (
-    MOST_CELLS,
-    MOST_RUNS,
+    InitialSegmentation,
     Problem,
     segment_lengths,
     usual_min_length,
 )
 from seamline.init.mixtures.networks import untrained_and_closed_form
 from seamline.init.ring import on_ring
+from seamline.model.scaling import EachRun
 from seamline.model.start import InitialPath
+from seamline.model.targets import Spec
 
 
-def initialise(
-    runs: Sequence[Series], task: TaskConfig, models: Mapping[str, ModelConfig]
-) -> tuple[str, Initialised]:
-    """The name of the one of `models` that suits the data, and its start."""
-    chosen = spread_over(runs, MOST_RUNS, MOST_CELLS)
-    series = [runs[index] for index in chosen]
-    values, model = [run.values for run in series], next(iter(models.values()))
+def posed(
+    series: Sequence[Series], task: TaskConfig, model: ModelConfig, each_run: EachRun | None = None
+) -> Problem:
+    values = [run.values for run in series]
+    scaling = learned_scaling(values, task, model, each_run)
+    return Problem([scaling(each) for each in values], task, model, series=series, scaling=scaling)
 
-    def posed() -> Problem:
-        scaled = [scaling(each) for each in values]
-        return Problem(scaled, task, model, series=series, scaling=scaling)
 
-    scaling = learned_scaling(values, task, model)
-    name, found = choose(problem := posed(), models)
-    each_run = found.scale.each_run if found.scale else None
-    if (model := models[name]) is not problem.model or each_run:
-        scaling = learned_scaling(values, task, model, each_run)
-        problem = posed()
+def unlabelled_start(
+    runs: Sequence[Series],
+    sample: Sequence[int],
+    problem: Problem,
+    found: InitialSegmentation,
+    model: ModelConfig,
+    emission: Spec,
+) -> Initialised:
+    """`problem` holds the `sample` of the runs, and may have been posed for another `model`."""
+    task, each_run = problem.task, found.scale.each_run if found.scale else None
+    if model != problem.model or each_run:
+        problem = posed(problem.series, task, model, each_run)
     problem = problem.keeping_spikes([at for at, it in enumerate(found.kinds) if not it.has_spikes])
-    scaling = problem.scaling or scaling
+    problem.model, scaling = replace(model, emission=emission), problem.scaling
+    assert scaling is not None
     note_spikes_of(runs, scaling)
-    if model.emission == "windows" and (found.kinds or series[0].input_columns):
-        problem.model = replace(model, emission="trends")
 
     regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)
     if ring := task.ring(regimes):
@@ -70,9 +71,9 @@ def initialise(
     paths = {}
     if found.trusted and not fallback:
         network.prior.start_from(found.paths)
-        paths = dict(zip(chosen, map(InitialPath.of, found.paths), strict=True))
+        paths = dict(zip(sample, map(InitialPath.of, found.paths), strict=True))
     choice = found.choice(model.start)
     start = Initialised(network, paths, found.count_scores, choice, task.names)
-    return name, replace(
+    return replace(
         start, fallback=fallback, falls_back=model.self_teaching, supported=found.supported
     )
