@@ -35,6 +35,7 @@ from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
 from seamline.model.stream import Stream
 from seamline.model.targets import trusted
+from seamline.model.stream.rows import Intake
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
@@ -128,7 +129,9 @@ class Model:
         """
         for doubt in self._doubts:
             log.warning("%s", doubt)
-        return Stream(self._checkpoint, self._network, partial, resume)
+        time_column = self._checkpoint["seamline"].get("settings", {}).get("data.time")
+        intake = Intake(self._network, self.columns, self._categories, time_column)
+        return Stream(self._network, intake, self._ranges, partial, resume)
 
     def forecast(
         self,

@@ -14,13 +14,12 @@ from jaxtyping import Float, Int, Shaped
 
 from seamline.data import Series, match_columns, one_hot
 from seamline.data.arrays import as_array
-from seamline.data.categories import check_codes, has_numbers
+from seamline.data.categories import check_codes, has_numbers, indicator_names
 from seamline.data.names import column_names, default_names, look_up, place
 from seamline.data.roles import is_time_name, may_be_time_name
 from seamline.data.sources import is_frame
 from seamline.errors import SeamlineError
 from seamline.exact.clock import Clock, Time
-from seamline.model.checkpoint import Checkpoint
 from seamline.model.network import Network
 from seamline.model.stream.scaling import Cells
 from seamline.words import quote
@@ -35,16 +34,21 @@ class Intake:
 
     kept = ("_began", "_latest", "_timed")
 
-    def __init__(self, checkpoint: Checkpoint, network: Network) -> None:
-        own, self._parts = checkpoint["seamline"], network.parts
+    def __init__(
+        self,
+        network: Network,
+        columns: Sequence[str],
+        categories: dict[str, list[str]],
+        time_column: object,
+    ) -> None:
+        self._parts, self._categories, self._time_column = network.parts, categories, time_column
         self._covariates = covariates = network.architecture.covariates
-        self._columns, self._inputs = list(own["columns"]), covariates.input_columns
-        self._categories: dict[str, list[str]] = own.get("categories", {})
-        self._time_column = own.get("settings", {}).get("data.time")
+        self._columns, self._inputs = list(columns), covariates.input_columns
         self._needs_time = bool(covariates.span) and covariates.clock[0] != "rows"
         #: How many columns of each kind `take` returns.
         self.channels = network.architecture.channels
         self.covariates = covariates.shared + len(covariates.seasons)
+        self.channel_names = indicator_names(columns, categories)
         self._names = names = [*self._columns, *self._inputs]
         self._has_one_column = len(names) == 1 and (place(names[0]) or (0, 1))[1] == 1
         self._header: tuple[Any, ...] = ()

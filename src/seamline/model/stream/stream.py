@@ -9,9 +9,7 @@ from jaxtyping import Float, Int
 
 from seamline.chain.online import OnlineChain, Settled
 from seamline.chain.posterior import sharpened
-from seamline.data.categories import indicator_names
 from seamline.errors import SeamlineError
-from seamline.model.checkpoint import Checkpoint
 from seamline.model.inference import chunk_rows
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
@@ -59,25 +57,23 @@ class Stream:
 
     def __init__(
         self,
-        checkpoint: Checkpoint,
         network: Network,
+        intake: Intake,
+        ranges: ChannelRanges | None,
         partial: bool,
         resume: str | os.PathLike[str] | None,
     ) -> None:
         saved = None if resume is None else read_stream(resume, network)
         self._network, self._partial = network, bool(partial if saved is None else saved["partial"])
-        own, prior, sizes = checkpoint["seamline"], network.prior, network.architecture
-        self._intake = Intake(checkpoint, network)
-        covariates = self._intake.covariates
+        prior, sizes = network.prior, network.architecture
+        self._intake, covariates = intake, intake.covariates
         self._scoring = Scoring(network, sizes.channels + covariates)
         reach = self._scoring.reach
         self._scaling = CausalScaling(
             network.scaling, prior.recurs, self._partial, covariates, reach
         )
         self._fit, self._chunk = Fit(network), chunk_rows(network)
-        columns = indicator_names(own["columns"], own.get("categories", {}))
-        ranges = ChannelRanges(**own["ranges"]) if own.get("ranges") else None
-        self._channel_alerts = ChannelAlerts(ranges, columns)
+        self._channel_alerts = ChannelAlerts(ranges, intake.channel_names)
 
         self._sharpness = float(getattr(prior, "sharpness", 1.0))
         self._regime_of = prior.codes // prior.phases
