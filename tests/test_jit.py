@@ -120,7 +120,7 @@ def test_the_rehearsal_calls_the_kernels_with_the_types_that_training_does(prior
             seen.add((kernel, *map(numba.typeof, arguments)))
             kernel(0, 1, *arguments)
 
-        monkeypatch.setattr(sweep, "_run", run)
+        monkeypatch.setattr(sweep, "run_in_parts", run)
         work()
         return seen
 

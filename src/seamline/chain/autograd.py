@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from seamline.chain import partial, plain
-from seamline.chain.sweep import Sweep, partial_totals
+from seamline.chain.open_ended import partial_totals
+from seamline.chain.sweep import Sweep
 
 
 def ordered_total(

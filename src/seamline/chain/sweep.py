@@ -15,18 +15,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.chain import decode, markov, ordered, partial, recurring
-from seamline.chain.lanes import WIDTH
-from seamline.chain.products import aligned, narrow, padded
+from seamline.chain import decode, markov, ordered, recurring
+from seamline.chain.products import narrow, padded
 
 # Several parts a thread even out unequal lengths and busy cores.
 _PARTS_PER_THREAD = 4
 # Fewer entries of the ordered chain than this are not worth handing to another thread.
 _ENTRIES_PER_PART = 400_000
-# How many of those an entry costs in the recurring chain, or where the ends are open.
-_OTHER_COST = 4
-# A first regime is left out where it has less than this share of a float's last digit.
-_LAST_DIGIT_SHARE = 0.1
+#: How many of those an entry costs in the recurring chain, or where the ends are open.
+OTHER_COST = 4
 # Bounds the temporary arrays of a long series.
 _ROWS_AT_ONCE = 16_384
 
@@ -62,7 +59,7 @@ class Sweep:
         odds, ends, totals = np.empty_like(log_lik), log_ends.copy(), np.empty(len(log_lik))
         least = min_lengths if log_w.size or (min_lengths > 1).any() else None
         arguments = log_lik, log_w, log_starts, lengths, least, odds, ends, totals
-        _run(ordered.forward, arguments, odds.size, threads)
+        run_in_parts(ordered.forward, arguments, odds.size, threads)
         no_sources = np.empty((len(odds), 0, 0), odds.dtype)
         return cls(odds, ends, totals, lengths, min_lengths, no_sources, np.empty((0, 0)))
 
@@ -93,7 +90,7 @@ class Sweep:
         wanted = odds, sources, ends, totals
         arguments = log_lik, first[None], states, *chain, *wanted, narrow(switch)
         kernel = markov.forward if is_markov else recurring.forward
-        _run(kernel, arguments, odds.size * _OTHER_COST, threads)
+        run_in_parts(kernel, arguments, odds.size * OTHER_COST, threads)
         kept = (states, hubs) if is_markov else None
         return cls(odds, ends, totals, lengths, min_lengths, sources, switch, kept)
 
@@ -124,19 +121,19 @@ class Sweep:
         changes = np.zeros((batch, longest if with_changes else 0))
         moves = np.zeros((batch, *self.switch.shape))
         wanted, switches = (scales, probs, changes), (moves, narrow(self.switch))
-        kept, cost = (self.odds, self.sources), probs.size * _OTHER_COST
+        kept, cost = (self.odds, self.sources), probs.size * OTHER_COST
         if self.markov:
             chain = *self.markov, padded(self.switch[self.markov[1]].T, probs.dtype)
             arguments: tuple[Any, ...] = (*kept, *chain, self.ends, self.lengths)
-            _run(markov.backward, (*arguments, *wanted, *switches), cost, threads)
+            run_in_parts(markov.backward, (*arguments, *wanted, *switches), cost, threads)
         elif len(self.switch):
             both = padded(self.switch, probs.dtype), padded(self.switch.T, probs.dtype)
             arguments = *kept, *both, self.ends, self.lengths, self.min_lengths
-            _run(recurring.backward, (*arguments, *wanted, *switches), cost, threads)
+            run_in_parts(recurring.backward, (*arguments, *wanted, *switches), cost, threads)
         else:
             least = self.min_lengths if with_changes or (self.min_lengths > 1).any() else None
             arguments = self.odds, self.ends, self.lengths, least, *wanted
-            _run(ordered.backward, arguments, probs.size, threads)
+            run_in_parts(ordered.backward, arguments, probs.size, threads)
         return probs, changes, moves
 
     def changes_across(
@@ -170,65 +167,7 @@ class Sweep:
         return path
 
 
-def partial_totals(
-    log_lik: Float[np.ndarray, "batch time regime"],
-    with_probs: bool,
-    threads: int,
-    log_priors: Float[np.ndarray, "batch change"],
-    lengths: Int[np.ndarray, " batch"],
-    min_length: int,
-) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, "batch time_or_0 regime"]]:
-    """The ordered chain's log marginal with open ends, and P(regime) if it is wanted."""
-    log_lik, (batch, longest, regimes) = np.ascontiguousarray(log_lik), log_lik.shape
-    totals = np.empty(batch)
-    probs = np.empty((batch, longest if with_probs else 0, regimes), log_lik.dtype)
-    settings = *partial.stand_in(log_priors), lengths, min_length, _negligible(log_lik)
-
-    def sweep(*arguments: Any) -> None:
-        # From NumPy, which asks for huge pages. Numba's would be paged in as slowly as it is used.
-        scratch = aligned((4, longest + min_length, regimes + -regimes % WIDTH), np.float64)
-        partial.totals_and_probs(*arguments, scratch)
-
-    _run(sweep, (log_lik, *settings, totals, probs), log_lik.size * _OTHER_COST, threads)
-    return totals, probs
-
-
-def partial_sweeps(
-    log_lik: Float[np.ndarray, "batch time regime"],
-    log_priors: Float[np.ndarray, "batch change"],
-    lengths: Int[np.ndarray, " batch"],
-    min_length: int,
-    threads: int,
-) -> list[dict[int, Sweep]]:
-    """For each series, a sweep from each first regime that has any mass to speak of."""
-    (line, rest), min_lengths = partial.stand_in(log_priors), np.full_like(lengths, min_length)
-    # Run backwards, the stand-in's last regime is the first.
-    backwards = np.empty_like(log_lik)
-    for series, rows in enumerate(lengths.tolist()):
-        backwards[series, :rows] = log_lik[series, rows - 1 :: -1, ::-1]
-    bounds = Sweep.ordered(backwards, None, line, lengths, min_lengths, threads, -line).ends[
-        :, ::-1
-    ]
-    del backwards
-    unlikely = bounds < _negligible(log_lik) * np.exp(-partial.widest_gap(rest))[:, None]
-    unlikely[unlikely.all(1), 0] = False  # So that an impossible series has a sweep to say so.
-    sweeps: list[dict[int, Sweep]] = [{} for _ in lengths]
-    for first in np.flatnonzero(~unlikely.all(0)).tolist():
-        chosen = np.flatnonzero(~unlikely[:, first])
-        entries, log_ends = log_lik[chosen, :, first:], log_priors[chosen, : -first or None]
-        sweep = Sweep.ordered(
-            entries, None, log_ends, lengths[chosen], min_lengths[chosen], threads
-        )
-        for index, series in enumerate(chosen.tolist()):
-            sweeps[series][first] = sweep[index]
-    return sweeps
-
-
-def _negligible(log_lik: np.ndarray) -> float:
-    return _LAST_DIGIT_SHARE * float(np.finfo(log_lik.dtype).eps)
-
-
-def _run(
+def run_in_parts(
     sweep: Callable[..., None], arguments: tuple[Any, ...], entries: int, threads: int
 ) -> None:
     """Call `sweep(start, stop, *arguments)` on parts of the batch until it is all done."""

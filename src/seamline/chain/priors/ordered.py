@@ -19,10 +19,11 @@ from seamline.chain.marginal import (
     ordered_marginal,
 )
 from seamline.chain.online import Moves
+from seamline.chain.open_ended import partial_sweeps
 from seamline.chain.plain import precise
 from seamline.chain.posterior import Posterior
 from seamline.chain.priors.base import PathPrior, overhang, posteriors
-from seamline.chain.sweep import Sweep, partial_sweeps
+from seamline.chain.sweep import Sweep
 from seamline.data import Series, check_segments
 from seamline.errors import SeamlineError
 
