@@ -44,11 +44,12 @@ def partial_total(
     min_length: int,
 ) -> Float[Tensor, " batch"]:
     """Over paths in order from any regime, weighing the number of changes. In float64."""
-    gaps = partial.widest_gap(partial.stand_in(log_priors)[1])
+    stand_in = partial.stand_in(log_priors)
+    gaps = partial.widest_gap(stand_in[1])
     if not kernels_can_run(log_lik) or (gaps > partial.WIDEST_GAP).any():
         return _from_each_regime(log_lik, log_priors, lengths, min_length)
     wanted = torch.is_grad_enabled() and log_lik.requires_grad
-    return _Partial.apply(log_lik, wanted, log_priors, lengths, min_length)
+    return _Partial.apply(log_lik, wanted, stand_in, log_priors, lengths, min_length)
 
 
 def _from_each_regime(
@@ -102,9 +103,10 @@ class _Recurring(torch.autograd.Function):
 
 class _Partial(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, log_lik: Tensor, wanted: bool, *settings: Any) -> Tensor:
-        threads = torch.get_num_threads()
-        totals, probs = partial_totals(log_lik.numpy(force=True), wanted, threads, *settings)
+    def forward(ctx: Any, log_lik: Tensor, wanted: bool, stand_in: Any, *settings: Any) -> Tensor:
+        _, lengths, min_length = settings
+        entries, threads = log_lik.numpy(force=True), torch.get_num_threads()
+        totals, probs = partial_totals(entries, wanted, threads, stand_in, lengths, min_length)
         ctx.save_for_backward(log_lik, torch.from_numpy(probs))
         ctx.settings = settings
         return torch.from_numpy(totals)
@@ -117,7 +119,7 @@ class _Partial(torch.autograd.Function):
             (gradient,) = torch.autograd.grad(total, log_lik, upstream, create_graph=True)
         else:
             gradient = probs * upstream.to(probs.dtype)[:, None, None]
-        return gradient, None, None, None, None
+        return gradient, None, None, None, None, None
 
 
 def _sweep(make: Callable[..., Sweep], inputs: Sequence[Tensor | None], settings: Any) -> Sweep:

@@ -18,7 +18,7 @@ def partial_totals(
     log_lik: Float[np.ndarray, "batch time regime"],
     with_probs: bool,
     threads: int,
-    log_priors: Float[np.ndarray, "batch change"],
+    stand_in: tuple[Float[np.ndarray, "batch change"], ...],
     lengths: Int[np.ndarray, " batch"],
     min_length: int,
 ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, "batch time_or_0 regime"]]:
@@ -26,7 +26,7 @@ def partial_totals(
     log_lik, (batch, longest, regimes) = np.ascontiguousarray(log_lik), log_lik.shape
     totals = np.empty(batch)
     probs = np.empty((batch, longest if with_probs else 0, regimes), log_lik.dtype)
-    settings = *partial.stand_in(log_priors), lengths, min_length, _negligible(log_lik)
+    settings = *stand_in, lengths, min_length, _negligible(log_lik)
 
     def sweep(*arguments: Any) -> None:
         # From NumPy, which asks for huge pages. Numba's would be paged in as slowly as it is used.
