@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seamline.chain import partial
-from seamline.chain.lanes import WIDTH
 from seamline.chain.products import aligned
 from seamline.chain.sweep import OTHER_COST, Sweep, run_in_parts
+from seamline.chain.wide import whole_groups
 
 # A first regime is left out where it has less than this share of a float's last digit.
 _LAST_DIGIT_SHARE = 0.1
@@ -30,7 +30,7 @@ def partial_totals(
 
     def sweep(*arguments: Any) -> None:
         # From NumPy, which asks for huge pages. Numba's would be paged in as slowly as it is used.
-        scratch = aligned((4, longest + min_length, regimes + -regimes % WIDTH), np.float64)
+        scratch = aligned((4, longest + min_length, whole_groups(regimes)), np.float64)
         partial.totals_and_probs(*arguments, scratch)
 
     run_in_parts(sweep, (log_lik, *settings, totals, probs), log_lik.size * OTHER_COST, threads)

@@ -22,6 +22,7 @@ from seamline.chain.lanes import (
     is_table,
     put,
 )
+from seamline.chain.wide import whole_groups
 from seamline.jit import kernel
 
 #: Rows whose outer products are summed at once, as one product of matrices.
@@ -106,7 +107,7 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def padded(matrix: Float[np.ndarray, "rows columns"], dtype: Any) -> Float[np.ndarray, "_ _"]:
     """With zeros added to suit the products."""
     rows, columns = matrix.shape
-    table = aligned((rows + -rows % _MOST_SUMS, columns + -columns % WIDTH), dtype)
+    table = aligned((rows + -rows % _MOST_SUMS, whole_groups(columns)), dtype)
     table.fill(0)
     table[:rows, :columns] = matrix
     return table
