@@ -115,7 +115,7 @@ def forward(
     """Sweep series `start` to `stop`: `odds`, `sources`, P(last regime) and the log marginal."""
     regimes, width, one, block = log_lik.shape[2], states.shape[1], np.intp(1), np.intp(BLOCK)
     if narrow is not None and (width != WIDTH or from_hubs.shape[1] != WIDTH):
-        raise AssertionError
+        raise AssertionError  # Lets the compiler drop the loops over groups.
     has_links = narrow is None and len(hubs) < regimes
     least = _LEAST_TOTAL - decisive_bits(log_lik.itemsize)
     liks, tops = zeros_like(states, block, width), zeros_like(states, one, block)
@@ -205,7 +205,7 @@ def backward(
     """
     (_, longest, regimes), width, one = odds.shape, states.shape[1], np.intp(1)
     if narrow is not None and (width != WIDTH or to_hubs.shape[1] != WIDTH):
-        raise AssertionError
+        raise AssertionError  # Lets the compiler drop the loops over groups.
     has_links, block = narrow is None and len(hubs) < regimes, np.intp(BLOCK)
     # At each row of a block: the hubs' masses, and each state's probability over its mass before
     # the row was seen. The probability of a move is the one, times the other, times the switch.

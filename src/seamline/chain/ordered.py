@@ -133,7 +133,7 @@ def forward(
         weights = log_w[series if len(log_w) > 1 else 0]
         min_length = np.intp(1) if min_lengths is None else min_lengths[series]
         if min_lengths is None and len(weights):
-            raise AssertionError
+            raise AssertionError  # Lets the compiler drop the weights.
         rest = lengths[series], min_length, odds[series], ends[series]
         if log_starts is None:
             forward_one(log_lik[series], weights, None, *rest)
@@ -206,7 +206,7 @@ def backward(
         kept = odds[series], ends[series : series + 1], lengths[series]
         wanted = scales[series], probs[series], changes[series]
         if min_lengths is None and changes.shape[1]:
-            raise AssertionError
+            raise AssertionError  # Lets the compiler drop `changes`.
         min_length = np.intp(1) if min_lengths is None else min_lengths[series]
         _backward_one(*kept, min_length, *wanted)
 

@@ -80,7 +80,7 @@ def forward(
     """
     regimes, width, itemsize = log_lik.shape[2], states.shape[1], log_lik.itemsize
     if narrow is not None and (width != WIDTH or switch.shape[1] != WIDTH):
-        raise AssertionError
+        raise AssertionError  # Lets the compiler drop the loops over groups.
     decisive = decisive_bits(itemsize)
     for series in range(start, stop):
         rows, min_length = lengths[series], min_lengths[series]
@@ -164,7 +164,7 @@ def backward(
     """
     (_, longest, regimes), width, one = odds.shape, switch.shape[1], np.intp(1)
     if narrow is not None and (width != WIDTH or transposed.shape[1] != WIDTH):
-        raise AssertionError
+        raise AssertionError  # Lets the compiler drop the loops over groups.
     # At each row of a block: the sources, and the probability that each regime starts over the
     # mass that flows into it. That of a switch is the one, times the other, times `switch`.
     block = np.intp(BLOCK)
