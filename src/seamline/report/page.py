@@ -69,7 +69,7 @@ class Report:
         self._drawn: list[Details] = []
         self._regimes: Regimes | None = None
         self._confusions: list[Confusion] = []
-        self._command, self._trained = command, False
+        self._trained = False
         self._labels, self._recordings = GivenLabels(command), Recordings()
 
     def add(self, result: Result) -> None:
@@ -186,8 +186,9 @@ class Report:
             level=LEVEL,
         )
         room = _MOST_BYTES - len(page.encode(errors="replace"))
-        about = self._labels, self._command, self._regimes is not None, self._trained
-        return page.replace("</body>", scripts(self._recordings, queries, *about, room) + "</body>")
+        shared = self._regimes is not None
+        ending = scripts(self._recordings, queries, self._labels, shared, self._trained, room)
+        return page.replace("</body>", ending + "</body>")
 
 
 @cache

@@ -23,7 +23,7 @@ class GivenLabels:
     """Those that came with the series of a report, and those that their model learned from."""
 
     def __init__(self, command: Command | None) -> None:
-        self._command = command
+        self.command = command
         #: The name and the labels of each series so far, by its index.
         self.series: list[tuple[str, Stretches]] = []
         self._models: list[Sequence[Labelled]] = []
@@ -43,7 +43,7 @@ class GivenLabels:
             run = next((run for run in same if run.series == series.name), same[0])
             same.remove(run)
             stretches = stretches or run.stretches
-        name = self._command.reported(series.name) if self._command else series.name
+        name = self.command.reported(series.name) if self.command else series.name
         self.series.append((name, stretches))
         return stretches
 
@@ -51,7 +51,7 @@ class GivenLabels:
         """The series of the report, then other labelled ones; and those that the command lacks."""
         series, lacking = list(self.series), []
         places = {name: at for at, (name, _) in enumerate(series)}
-        learned = self._command.learned if self._command else None
+        learned = self.command.learned if self.command else None
         for run in (run for same in self._unmet.values() for run in same):
             name = learned(run.series) if learned else run.series
             if learned and name in places:  # The same file, which has grown or been mended since.

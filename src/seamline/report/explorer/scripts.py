@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from seamline.report.digest import Outline
-from seamline.report.explorer.labels import Command, GivenLabels
+from seamline.report.explorer.labels import GivenLabels
 from seamline.report.explorer.packing import packed
 from seamline.report.explorer.recordings import Recordings
 from seamline.report.queries import Query
@@ -39,12 +39,12 @@ def scripts(
     recordings: Recordings,
     queries: list[tuple[Outline, Query]],
     labels: GivenLabels,
-    command: Command | None,
     shared: bool,
     trained: bool,
     room: int,
 ) -> str:
     """In about `room` bytes or fewer. `shared` is whether series share their regimes."""
+    command = labels.command
     contents = _contents(recordings, labels, shared) | {
         "colours": REGIME_COLOURS,
         "trained": trained and shared,
@@ -52,10 +52,11 @@ def scripts(
         and {"text": command.text, "order": command.order, "cycle": command.cycle},
     }
     programs = [f"<script>{program}</script>" for program in _programs()]
-    room -= len(packed(contents)) + sum(len(program.encode()) for program in programs)
+    keyless = packed(contents)
+    room -= len(keyless) + sum(len(program.encode()) for program in programs)
     texts = recordings.packed(queries, max(room, 1_000_000))
     # The browser keeps unsaved work under this, so that it never lands on another result.
-    contents["key"] = hashlib.sha256("".join([packed(contents), *texts]).encode()).hexdigest()
+    contents["key"] = hashlib.sha256("".join([keyless, *texts]).encode()).hexdigest()
     blocks = {"contents": packed(contents)} | {
         f"recording-{outline.index}": text
         for outline, text in zip(recordings.outlines, texts, strict=True)
