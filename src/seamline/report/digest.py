@@ -69,7 +69,7 @@ class Outline:
         self.changes = _strongest(result, table)
 
 
-def _by_strength(table: pd.DataFrame) -> tuple[Int[np.ndarray, " segment"], ...]:
+def by_strength(table: pd.DataFrame) -> tuple[Int[np.ndarray, " segment"], ...]:
     """The segments from the strongest start down, and each segment's rank, or 0."""
     strengths = table["strength"].to_numpy()
     order = np.argsort(-strengths, kind="stable")
@@ -77,7 +77,7 @@ def _by_strength(table: pd.DataFrame) -> tuple[Int[np.ndarray, " segment"], ...]
 
 
 def _strongest(result: Result, table: pd.DataFrame) -> list[Change]:
-    order, ranks = _by_strength(table)
+    order, ranks = by_strength(table)
     top, time = order[order > 0][:_MOST_CHANGES], result.series.time
     rows = table["start"].to_numpy()[top]
     times = [""] * len(top) if time is None else moments(time[rows])
@@ -168,7 +168,7 @@ class Details:
         self.sketch = sketch(result, channels, intervals)
         self.extras = Extras(result)
         unlike = unlike_segments(result)
-        order, ranks = _by_strength(table)
+        order, ranks = by_strength(table)
         order = np.append(0, order[order > 0])
         shown = np.sort(order[np.argsort(~unlike[order], kind="stable")[:_MOST_SEGMENTS]])
         self.table = _rows(result, table.iloc[shown], unlike, ranks)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from seamline.report.digest import by_strength
 from seamline.report.explorer.packing import packed, quantised
 from seamline.report.queries import Query
 from seamline.report.sketch import on_axis
@@ -91,7 +93,7 @@ class Recording:
         )
         return whole._in_bins(whole._edges_kept(most))
 
-    @property
+    @cached_property
     def size(self) -> int:
         """About how many numbers it packs into."""
         widths = np.diff(self.edges)
@@ -179,7 +181,7 @@ class Recording:
 
 def _segments(table: pd.DataFrame) -> dict[str, Any]:
     start = table["start"].to_numpy()
-    told = np.argsort(-table["strength"].to_numpy(), kind="stable")[:_MOST_ACCOUNTS]
+    told = by_strength(table)[0][:_MOST_ACCOUNTS]
     return {
         "start": start.astype(np.uint32),
         "regime": table["regime"].to_numpy().astype(np.uint32),

@@ -28,7 +28,6 @@ class Recordings:
 
     def __init__(self) -> None:
         self._kept: dict[Outline, Recording] = {}
-        self._sizes: dict[Outline, int] = {}
         self._left_out: Outline | None = None
 
     @property
@@ -46,15 +45,13 @@ class Recordings:
         if self._left_out and outline.doubt <= self._left_out.doubt:
             return
         queries = candidates(result, [Stretch(*stretch, "") for stretch in known])
-        self._kept[outline] = Recording.of(result, table, evidence, queries, _NUMBERS)
-        sizes = self._sizes
-        sizes[outline] = self._kept[outline].size
-        while len(sizes) > MOST_SERIES or _share(list(sizes.values()), _NUMBERS) < _LEAST_SHARE:
-            self._left_out = min(reversed(sizes), key=lambda outline: outline.doubt)
-            del self._kept[self._left_out], sizes[self._left_out]
-        if sum(sizes.values()) > 1.5 * _NUMBERS:
-            self._kept = _within(self._kept, _NUMBERS)
-            self._sizes = {outline: each.size for outline, each in self._kept.items()}
+        kept = self._kept
+        kept[outline] = Recording.of(result, table, evidence, queries, _NUMBERS)
+        while len(kept) > MOST_SERIES or _share(kept, _NUMBERS) < _LEAST_SHARE:
+            self._left_out = min(reversed(kept), key=lambda outline: outline.doubt)
+            del kept[self._left_out]
+        if _size(kept) > 1.5 * _NUMBERS:
+            self._kept = _within(kept, _NUMBERS)
 
     def queries(self) -> list[tuple[Outline, Query]]:
         outlines, each = self.outlines, [recording.queries for recording in self._kept.values()]
@@ -70,26 +67,29 @@ class Recordings:
             for outline, recording in self._kept.items()
         }
         # Digits that no chart can show are the first to go.
-        levels = 1e6 if sum(self._sizes.values()) < _NUMBERS / 3 else 1e3
+        levels = 1e6 if _size(self._kept) < _NUMBERS / 3 else 1e3
         for _ in range(5):
             texts = [recording.packed(levels) for recording in kept.values()]
             if (length := sum(map(len, texts))) <= room:
                 break
-            size = sum(recording.size for recording in kept.values())
-            kept = _within(kept, int(0.9 * size * room / length))
+            kept = _within(kept, int(0.9 * _size(kept) * room / length))
         return texts
 
 
+def _size(kept: dict[Outline, Recording]) -> int:
+    return sum(recording.size for recording in kept.values())
+
+
 def _within(kept: dict[Outline, Recording], numbers: int) -> dict[Outline, Recording]:
-    share = _share([recording.size for recording in kept.values()], numbers)
+    share = _share(kept, numbers)
     return {outline: recording.within(share) for outline, recording in kept.items()}
 
 
-def _share(sizes: list[int], total: int) -> int:
+def _share(kept: dict[Outline, Recording], total: int) -> int:
     """The largest size to which these can be cut and still fit. The small ones stay whole."""
     left = total
-    for done, size in enumerate(sorted(sizes)):
-        if size > (share := left // (len(sizes) - done)):
+    for done, size in enumerate(sorted(recording.size for recording in kept.values())):
+        if size > (share := left // (len(kept) - done)):
             return share
         left -= size
     return total
