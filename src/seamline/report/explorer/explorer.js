@@ -181,7 +181,7 @@ class Explorer {
   #update() {
     const { work, series, recording } = this;
     this.labels = work.labels(series);
-    this.segments = cut(work.segments(series, recording.segments), 0, recording.rows);
+    this.segments = cut(work.segments(recording.segments, this.labels), 0, recording.rows);
     this.listed = listedRegimes(this);
     showRegimes(this);
     showSelection(this);

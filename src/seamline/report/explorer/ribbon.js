@@ -71,10 +71,7 @@ class Ribbon {
     context.translate(MARGIN.left, 0);
     context.rect(0, 0, chart.width, bottom);
     context.clip();
-    const fill = (from, to, top, height, style, least = 0) => {
-      context.fillStyle = style;
-      context.fillRect(pixel(from), top, Math.max(least, pixel(to) - pixel(from)), height);
-    };
+    const fill = filler(context, pixel);
 
     const shaded = chart.panels.filter(({ role }) => role === "channel");
     for (const [from, to, id] of byPixel(visible, view, chart.width)) {
@@ -122,10 +119,7 @@ class Ribbon {
     const context = brush(byId("overview"));
     context.translate(MARGIN.left, 0);
     const scale = chart.width / recording.rows;
-    const fill = (from, to, top, height, style, least = 0) => {
-      context.fillStyle = style;
-      context.fillRect(from * scale, top, Math.max(least, (to - from) * scale), height);
-    };
+    const fill = filler(context, (row) => row * scale);
     for (const [from, to, id] of byPixel(segments, [0, recording.rows], chart.width)) {
       fill(from, to, 3, 12, work.colour(id));
     }
@@ -135,6 +129,14 @@ class Ribbon {
     context.strokeStyle = INK;
     context.strokeRect(view[0] * scale, 0.5, (view[1] - view[0]) * scale, 21);
   }
+}
+
+/** Paints the rows `from` to `to`, at least `least` pixels wide. `pixel` says where a row is. */
+function filler(context, pixel) {
+  return (from, to, top, height, style, least = 0) => {
+    context.fillStyle = style;
+    context.fillRect(pixel(from), top, Math.max(least, pixel(to) - pixel(from)), height);
+  };
 }
 
 /** The segments, or where there are more than pixels, the one in the middle of each pixel. */

@@ -70,8 +70,8 @@ class Work {
   }
 
   /** The model's segments under those labels. */
-  segments(series, found) {
-    return this.#merging(overlaid(found, this.labels(series)));
+  segments(found, labels) {
+    return this.#merging(overlaid(found, labels));
   }
 
   #merging(stretches) {
