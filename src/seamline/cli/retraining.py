@@ -65,7 +65,7 @@ def command(
         merged |= {"data.columns": columns} | ({"data.inputs": inputs} if inputs else {})
     order, cycle = merged.pop("order", None), merged.pop("cycle", False)
     words = [shlex.quote(f"{key}={_written(key, value)}") for key, value in merged.items()]
-    together = _files(both)
+    together = own if both == paths[0] else _files(both)
     return Command(
         " ".join(["seamline train", *words]),
         order,
@@ -84,7 +84,7 @@ _Files = Mapping[Path, tuple[Path, str]]
 
 
 def _files(paths: list[str]) -> _Files:
-    """Each file as it was given and its series' name, by where it is. None if any is gone."""
+    """Each file as it was given and its series' name, by where it is. Empty if any is gone."""
     try:
         found = [item for path in paths for item, _ in expand(path, Notes())]
         return {file.resolve(): (file, name) for file, name in expand(found, Notes())}
