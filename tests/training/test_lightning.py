@@ -2,11 +2,17 @@
 
 from pathlib import Path
 
+import fsspec
 import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import (
+    EMAWeightAveraging,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from pytorch_lightning.loggers import CSVLogger
 from training.driving import remembered_start
 
@@ -140,6 +146,60 @@ def test_lightnings_own_callbacks_join_in():
     first, last = (seamline.load(path) for path in sorted(Path("kept").iterdir()))
     assert (first._checkpoint["global_step"], last._checkpoint["global_step"]) == (4, 8)
     same_weights(last._network, model._network)
+
+
+@pytest.mark.parametrize("batches", [1, 3])
+def test_the_hold_is_counted_in_steps_and_each_batch_has_noise_of_its_own(batches):
+    class Held(Callback):
+        def on_train_batch_end(self, trainer, module, loss, batch, index):
+            held.append(batch.held is not None)
+            losses.add(float(loss["loss"]))
+
+    held, losses = [], set()
+    module = SeamlineModule(3, model="dynamics", hold_steps=2)
+    trained(module, max_steps=6, accumulate_grad_batches=batches, callbacks=[Held()])
+    assert held == [True] * 2 * batches + [False] * 4 * batches
+    assert len(losses) == 6 * batches  # although all runs fit in every batch
+
+
+@pytest.mark.parametrize(
+    "callback",
+    [WeightAveraging(), EMAWeightAveraging(), StochasticWeightAveraging(0.01)],
+    ids=lambda each: type(each).__name__,
+)
+def test_weight_averaging_is_refused(callback):
+    with pytest.raises(SeamlineError, match=f"^{type(callback).__name__} is not supported.*$"):
+        trained(SeamlineModule(3), max_epochs=2, callbacks=[callback])
+
+
+@pytest.fixture
+def store():
+    memory = fsspec.filesystem("memory")
+    yield memory
+    memory.store.clear()
+
+
+def test_checkpoints_go_to_a_url_and_come_from_one(store):
+    keeper = "{_target_:pytorch_lightning.callbacks.ModelCheckpoint,dirpath:'memory://kept'}"
+    whole = fit(f"+trainer.callbacks={keeper}", "output=out")
+    (kept,) = store.ls("/kept", detail=False)
+    same_weights(seamline.load(f"memory://{kept}")._network, whole._network)
+
+    fit("checkpoint=memory://models/pump.ckpt", "trainer.max_steps=5")
+    fit("checkpoint=memory://models/pump.ckpt", "resume=true")
+    assert store.ls("/models", detail=False) == ["/models/pump.ckpt"]
+    same_weights(seamline.load("memory://models/pump.ckpt")._network, whole._network)
+    assert not list(Path().rglob("memory*"))
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("output=memory://out", "a local folder"), ("checkpoint=nosuch://a.ckpt", "not known")],
+)
+def test_a_url_that_cannot_be_used_is_refused(setting, message, store):
+    with pytest.raises(SeamlineError, match=message):
+        fit(setting)
+    assert not list(Path().iterdir())
 
 
 WORKING = """accelerator=cpu strategy=auto devices=1 num_nodes=1 precision=32 callbacks=[]

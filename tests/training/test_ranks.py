@@ -174,3 +174,23 @@ def test_a_script_is_refused_a_second_training_on_several_processes(monkeypatch)
     monkeypatch.setattr(subprocess, "Popen", None)  # a further rank would run pytest again
     with pytest.raises(seamline.SeamlineError, match="only once"):
         seamline.fit(simulate.runs("demo", 1), 3, overrides=["trainer=ddp"])
+
+
+OWN_TRAINER = """
+from pytorch_lightning import Trainer
+from seamline.data import simulate
+from seamline.training import SeamlineDataModule, SeamlineModule
+
+module = SeamlineModule(3, model="dynamics", start="autoregression", hold_steps=2)
+trainer = Trainer(devices=2, accelerator="cpu", max_steps=4, logger=False)
+trainer.fit(module, datamodule=SeamlineDataModule(simulate.runs("demo", 2)))
+trainer.save_checkpoint("model.ckpt")
+"""
+
+
+def test_a_users_trainer_on_two_devices_gets_through_the_hold(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_TRAINER)
+    command, where = [sys.executable, "own.py"], {"cwd": tmp_path, "env": os.environ | LOOPBACK}
+    done = subprocess.run(command, **where, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    assert seamline.load(tmp_path / "model.ckpt")._checkpoint["global_step"] == 4

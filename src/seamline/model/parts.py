@@ -142,6 +142,10 @@ def register(name: str) -> Callable[[_Class], _Class]:
 
 def part_class(kind: str, spec: Spec) -> Any:
     base, registry = PARTS[kind]
+    if isinstance(spec, str) and "." in spec and spec not in registry:
+        raise SeamlineError(
+            f"there is no {kind} {spec!r}. For a class, write 'model.{kind}={{_target_:{spec}}}'."
+        )
     return class_of(f"model.{kind}", spec, registry, base)
 
 
