@@ -61,7 +61,11 @@ def test_a_schedule_sets_the_rates_and_no_plateau_ends_it(scheduler, shares):
 def test_an_optimiser_gets_its_arguments_and_its_rate_is_the_one_recorded():
     model = fit("model.optimizer={_target_:torch.optim.SGD,_partial_:true,lr:0.003,momentum:0.5}")
     (group,) = Rates.optimizer.param_groups
-    assert (type(Rates.optimizer), group["momentum"], Rates.seen[0]) == (torch.optim.SGD, 0.5, 0.003)
+    assert (type(Rates.optimizer), group["momentum"], Rates.seen[0]) == (
+        torch.optim.SGD,
+        0.5,
+        0.003,
+    )
     assert model._checkpoint["hyper_parameters"]["learning_rate"] == 0.003
 
 

@@ -11,8 +11,9 @@ from seamline.data import roles
 from seamline.data.cells import Kind
 from seamline.data.channels import no_channel_left
 from seamline.data.names import place
+from seamline.data.serial import from_serial
 from seamline.data.table import Table
-from seamline.data.times import Times, from_serial, parse_times
+from seamline.data.times import Times, parse_times
 from seamline.errors import SeamlineError
 from seamline.words import listing, quote
 

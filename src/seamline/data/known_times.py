@@ -8,10 +8,11 @@ from jaxtyping import Float
 
 from seamline.data.cells import proven_decimal, split_number, to_number
 from seamline.data.roles import may_be_serial
+from seamline.data.serial import from_serial
 from seamline.data.series import Series
 from seamline.data.settings import Settings
 from seamline.data.table import Table
-from seamline.data.times import from_serial, parse_times, show_time
+from seamline.data.times import parse_times, show_time
 from seamline.errors import SeamlineError
 from seamline.words import quote
 

@@ -52,11 +52,6 @@ def parse_times(table: Table, name: str) -> Times:
     return _by_format(table, name, text, form) if form else _by_parts(table, name, text)
 
 
-def from_serial(days: np.ndarray) -> np.ndarray:
-    """The dates that a spreadsheet's count of days stands for, which is good to milliseconds."""
-    return np.datetime64("1899-12-30") + np.round(days.astype(float) * 86_400_000).astype("m8[ms]")
-
-
 def show_time(time: np.generic) -> str:
     if isinstance(time, np.datetime64):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")

@@ -9,6 +9,7 @@ from jaxtyping import Float, Shaped
 
 from seamline.data import Series
 from seamline.data.roles import may_be_serial
+from seamline.data.serial import SERIAL_ZERO, from_serial
 
 Time = Float[np.ndarray, " time"]
 
@@ -16,7 +17,6 @@ _DAY = 86_400.0
 _YEAR = 365.2425 * _DAY
 #: The calendar's periods, in seconds.
 CALENDAR = {"hour": 3600.0, "day": _DAY, "week": 7 * _DAY, "year": _YEAR}
-_SERIAL_ZERO = np.datetime64("1899-12-30")
 
 
 class Clock(NamedTuple):
@@ -55,9 +55,9 @@ class Clock(NamedTuple):
         # The reader gives a spreadsheet's serial dates as dates in milliseconds. An older model
         # has learned them as numbers, and a stream may be pushed the numbers themselves.
         if self.unit == "numbers" and time.dtype == "M8[ms]":
-            time = (time - _SERIAL_ZERO) / np.timedelta64(1, "D")
+            time = (time - SERIAL_ZERO) / np.timedelta64(1, "D")
         elif self.unit != "numbers" and time.dtype.kind in "iuf" and may_be_serial("time", time):
-            time = _SERIAL_ZERO + np.round(time * (1000 * _DAY)).astype("m8[ms]")
+            time = from_serial(time)
         return _counted(time, self.unit)
 
     def steps_in(self, seconds: float) -> float | None:

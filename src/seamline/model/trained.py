@@ -34,8 +34,8 @@ from seamline.model.network import Reach
 from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
 from seamline.model.stream import Stream
-from seamline.model.targets import trusted
 from seamline.model.stream.rows import Intake
+from seamline.model.targets import trusted
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
