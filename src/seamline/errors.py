@@ -20,6 +20,17 @@ class SeamlineError(ValueError):
     """Input or a setting that Seamline cannot use. The message names the cause and the remedy."""
 
 
+class RowError(SeamlineError):
+    """Raised as `RowError(where, row, fault)`, so that a caller can say the place in its own way."""
+
+    @property
+    def fault(self) -> str:
+        return self.args[2]
+
+    def __str__(self) -> str:
+        return "{}, row {}, {}".format(*self.args)
+
+
 def ignore_library_warnings() -> None:
     """Those of a user's parts and callbacks still show."""
     warnings.filterwarnings("ignore", module=_LIBRARIES)

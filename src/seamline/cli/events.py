@@ -10,7 +10,7 @@ import pandas as pd
 from seamline.data import Series
 from seamline.data.live import Rows
 from seamline.data.times import show_time
-from seamline.errors import SeamlineError, log
+from seamline.errors import RowError, SeamlineError, log
 
 if TYPE_CHECKING:
     from seamline.model.stream import Update
@@ -39,7 +39,7 @@ class Events:
                 raise
             if len(values) == 1:
                 self.push(Rows(np.full_like(values, np.nan), times))
-                fault = str(error).removeprefix("the push, row 0, ")
+                fault = error.fault if isinstance(error, RowError) else error
                 log.warning("%s, row %d counts as missing: %s", self._where, first, fault)
                 return
             for half in (slice(len(values) // 2), slice(len(values) // 2, None)):

@@ -8,7 +8,7 @@ import numpy as np
 from seamline.data.cache import map_runs
 from seamline.data.notes import Notes
 from seamline.data.series import Series
-from seamline.errors import SeamlineError
+from seamline.errors import RowError, SeamlineError
 from seamline.words import listing, quote
 
 #: The levels of each categorical channel, by its name.
@@ -98,9 +98,11 @@ def check_codes(run: Series, name: str, levels: Sequence[str], where: str) -> No
     """Refuse numbers in the channel `name` that stand for none of its levels."""
     column = run.values[:, run.columns.index(name)]
     if (wrong := ~np.isnan(column) & ~np.isin(column, np.arange(len(levels)))).any():
-        raise SeamlineError(
-            f"{where}, row {wrong.argmax()}, column {quote(name)}: {column[wrong][0]:.12g} is "
-            f"none of the categories {listing(levels)}. Give one, or its position from 0."
+        raise RowError(
+            where,
+            wrong.argmax(),
+            f"column {quote(name)}: {column[wrong][0]:.12g} is none of the categories "
+            f"{listing(levels)}. Give one, or its position from 0.",
         )
 
 

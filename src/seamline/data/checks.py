@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from seamline.checks import check_whole
 from seamline.data.series import Series
-from seamline.errors import SeamlineError
+from seamline.errors import RowError, SeamlineError
 from seamline.words import quote
 
 
@@ -49,10 +49,11 @@ def check_binary(series: Series) -> None:
 def _refuse(series: Series, wrong: Bool[np.ndarray, "time channel"], fault: str) -> None:
     if wrong.any():
         row, channel = np.unravel_index(wrong.argmax(), wrong.shape)
-        raise SeamlineError(
-            f"{series.name}, row {row}, column {quote(series.columns[channel])}: "
-            f"{series.values[row, channel]:.12g} {fault}. "
-            "Correct it, or choose a likelihood for real values."
+        raise RowError(
+            series.name,
+            row,
+            f"column {quote(series.columns[channel])}: {series.values[row, channel]:.12g} {fault}. "
+            "Correct it, or choose a likelihood for real values.",
         )
 
 

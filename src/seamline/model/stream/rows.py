@@ -18,7 +18,7 @@ from seamline.data.categories import check_codes, has_numbers, indicator_names
 from seamline.data.names import column_names, default_names, look_up, place
 from seamline.data.roles import is_time_name, may_be_time_name
 from seamline.data.sources import is_frame
-from seamline.errors import SeamlineError
+from seamline.errors import RowError, SeamlineError
 from seamline.exact.clock import Clock, Time
 from seamline.model.network import Network
 from seamline.model.stream.scaling import Cells
@@ -63,10 +63,7 @@ class Intake:
             return np.empty((0, self.channels + self.covariates))
         if np.isinf(values).any():
             row, at = np.argwhere(np.isinf(values))[0]
-            raise SeamlineError(
-                f"{_WHERE}, row {row}, column {quote(self._names[at])}: the "
-                "value is infinite. Correct it, or put NaN if it is missing."
-            )
+            raise _bad_cell(row, self._names[at], "the value is infinite")
         channels, inputs = values[:, : len(self._columns)], values[:, len(self._columns) :]
         series = Series(channels, _WHERE, self._columns, categories=self._categories)
         for name, levels in self._categories.items():
@@ -209,10 +206,12 @@ def _number(cell: Any, row: int, name: str) -> float:
     try:
         return np.nan if cell is None or str(cell) in ("<NA>", "") else float(cell)
     except (TypeError, ValueError, OverflowError):
-        raise SeamlineError(
-            f"{_WHERE}, row {row}, column {quote(name)}: {quote(cell)} is not a number. "
-            "Correct it, or put NaN if it is missing."
-        ) from None
+        raise _bad_cell(row, name, f"{quote(cell)} is not a number") from None
+
+
+def _bad_cell(row: int, name: str, fault: str) -> RowError:
+    advice = "Correct it, or put NaN if it is missing."
+    return RowError(_WHERE, row, f"column {quote(name)}: {fault}. {advice}")
 
 
 def _as_written(time: Any) -> Any:
