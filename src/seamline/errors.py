@@ -21,7 +21,7 @@ class SeamlineError(ValueError):
 
 
 class RowError(SeamlineError):
-    """Raised as `RowError(where, row, fault)`, so that a caller can say the place in its own way."""
+    """Raised as `RowError(where, row, fault)`, so that a caller can name the place its own way."""
 
     @property
     def fault(self) -> str:

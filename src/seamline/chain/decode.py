@@ -39,7 +39,7 @@ def best_path(
 ) -> float:
     """Write the most probable path, and return its log posterior. `came_from` is scratch space."""
     rows, regimes = odds.shape
-    # best[t % L, i]: the log probability of the best way back from a ripe segment of i at row t.
+    # best[t % L, i]: the log probability of the best way back from an eligible segment of i at t.
     best = np.empty((min_length, regimes))
     scratch = np.empty((2, regimes))
     latest, leaving = scratch[0], scratch[1]
@@ -78,14 +78,14 @@ def best_path(
     for last in range(regimes):
         if latest[last] + math.log(ends[last]) > top:
             regime, top = last, latest[last] + math.log(ends[last])
-    unripe, following = 0, regime
+    ineligible, following = 0, regime
     for row in range(rows - 1, -1, -1):
-        if unripe == 0:
+        if ineligible == 0:
             regime = following
             if row >= min_length and came_from[row, regime] != _STAYED:
-                unripe, following = min_length, came_from[row, regime]
+                ineligible, following = min_length, came_from[row, regime]
         path[row] = regime
-        unripe -= unripe > 0
+        ineligible -= ineligible > 0
     return top
 
 

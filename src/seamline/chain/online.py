@@ -21,9 +21,9 @@ Mass = Float[np.ndarray, "slot state"]
 Settled = Int[np.ndarray, "row 3"]
 
 # The ring's tables, for each row and state. In logs: the row's likelihood, its sum over the last
-# `min_length` rows, the mass that starts here, and the mass that is ripe here. Plainly: the share
-# of that which has only just ripened, the ripe mass over its largest, and that times `switch`.
-_TABLES = _LIK, _WINDOW, _INFLOW, _RIPE, _RIPENED, _SOURCE, _MIXED = tuple(range(7))
+# `min_length` rows, the mass that starts here, and the mass that is eligible here. Plainly: the
+# share of that which has just qualified, the eligible mass over its largest, that times `switch`.
+_TABLES = _LIK, _WINDOW, _INFLOW, _ELIGIBLE, _QUALIFIED, _SOURCE, _MIXED = tuple(range(7))
 # The counters: rows taken, rows settled, when to look back next, and the last settled entry.
 _TAKEN, _SETTLED, _DUE, _ENTRY = range(4)
 # The doubt that a row may be settled with grows as the square of its wait: from a thousandth after
@@ -35,7 +35,7 @@ _NEGLIGIBLE = 1e-7
 
 
 class Moves(NamedTuple):
-    """A Markov chain. A state can be left once it has lasted `min_length` rows, and is *ripe*."""
+    """A Markov chain. A state is *eligible* to be left once it has lasted `min_length` rows."""
 
     log_first: Float[np.ndarray, " state"]
     stay: Float[np.ndarray, " state"]
@@ -93,13 +93,13 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
     now, before, start = row % slots, (row - 1) % slots, (row - length + 1) % slots
     top = -np.inf
     for state in range(states if row else 0):
-        top = max(top, ring[_RIPE, before, state])
+        top = max(top, ring[_ELIGIBLE, before, state])
     top = top if top > -np.inf else 0.0
     for state in range(states):
         ring[_MIXED, now, state] = 0.0
     for source in range(states if row and not moves.ordered else 0):
         # The leader can reach any state for less than this, so such a source does not count.
-        behind = ring[_RIPE, before, source] - top
+        behind = ring[_ELIGIBLE, before, source] - top
         ring[_SOURCE, now, source] = weight = math.exp(behind) if behind > -100 else 0.0
         for state in range(states if weight else 0):
             ring[_MIXED, now, state] += weight * moves.switch[source, state]
@@ -108,8 +108,8 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
         for state in range(states):
             entering = ring[_MIXED, now, state]
             total = entering + ring[_SOURCE, now, state] * moves.stay[state]
-            ring[_RIPE, now, state] = math.log(total) + max(log_lik[state], -_MOST_EVIDENCE)
-            ring[_RIPENED, now, state] = entering / total
+            ring[_ELIGIBLE, now, state] = math.log(total) + max(log_lik[state], -_MOST_EVIDENCE)
+            ring[_QUALIFIED, now, state] = entering / total
         return
 
     for state in range(states):
@@ -118,7 +118,7 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
         elif not moves.ordered:
             inflow = top + math.log(ring[_MIXED, now, state])
         elif state:
-            inflow = ring[_RIPE, before, state - 1] + math.log(moves.switch[state - 1, state])
+            inflow = ring[_ELIGIBLE, before, state - 1] + math.log(moves.switch[state - 1, state])
         else:
             inflow = -np.inf
         ring[_INFLOW, now, state] = inflow
@@ -128,21 +128,25 @@ def _step(moves: Moves, log_lik: Float[np.ndarray, " state"], ring: Ring, row: i
             window += ring[_WINDOW, before, state]
             window -= ring[_LIK, (start or slots) - 1, state] if row >= length else 0.0
         ring[_WINDOW, now, state] = window
-        staying = ring[_RIPE, before, state] + math.log(moves.stay[state]) + lik if row else -np.inf
-        ripening = ring[_INFLOW, start, state] + window if row >= length - 1 else -np.inf
-        gap = abs(staying - ripening)
+        staying = (
+            ring[_ELIGIBLE, before, state] + math.log(moves.stay[state]) + lik if row else -np.inf
+        )
+        qualifying = ring[_INFLOW, start, state] + window if row >= length - 1 else -np.inf
+        gap = abs(staying - qualifying)
         odds = math.exp(-gap) if gap < 30 else 0.0
-        ring[_RIPE, now, state] = max(staying, ripening) + (math.log(1 + odds) if odds else 0.0)
-        ring[_RIPENED, now, state] = (1.0 if ripening > staying else odds) / (1 + odds)
+        ring[_ELIGIBLE, now, state] = max(staying, qualifying) + (
+            math.log(1 + odds) if odds else 0.0
+        )
+        ring[_QUALIFIED, now, state] = (1.0 if qualifying > staying else odds) / (1 + odds)
 
 
 @kernel
 def _ends(moves: Moves, ring: Ring, row: int, ages: int) -> Float[np.ndarray, "age state"]:
-    """P(the state at `row` is ripe), and then P(it has lasted 1, 2, ... `ages` - 1 rows)."""
+    """P(the state at `row` is eligible), and then P(it has lasted 1, 2, ... `ages` - 1 rows)."""
     slots, states = ring.shape[1], ring.shape[2]
     ends, top, total = np.empty((min(ages, row + 2), states)), -np.inf, 0.0
     for state in range(states):
-        ends[0, state], since = ring[_RIPE, row % slots, state], 0.0
+        ends[0, state], since = ring[_ELIGIBLE, row % slots, state], 0.0
         for age in range(1, len(ends)):
             start = (row - age + 1) % slots
             since += ring[_LIK, start, state]
@@ -193,7 +197,7 @@ def _hand_back(
 
 @kernel
 def _step_back(moves: Moves, ring: Ring, mass: Mass, row: int, entry: int) -> tuple[float, float]:
-    """The backward recursion, for the ripe mass at one row.
+    """The backward recursion, for the eligible mass at one row.
 
     Returns the probabilities that `entry` began, and that it had just ended, `min_length` - 1
     rows earlier.
@@ -203,12 +207,12 @@ def _step_back(moves: Moves, ring: Ring, mass: Mass, row: int, entry: int) -> tu
     began = ended = 0.0
     for state in range(mass.shape[1]):
         if mass[now, state] > _NEGLIGIBLE:
-            ripened = mass[now, state] * ring[_RIPENED, now, state]
-            mass[before, state] += mass[now, state] - ripened
-            if ripened > _NEGLIGIBLE**2:
-                part = _hand_back(moves, ring, mass, start, state, ripened, entry)
+            qualified = mass[now, state] * ring[_QUALIFIED, now, state]
+            mass[before, state] += mass[now, state] - qualified
+            if qualified > _NEGLIGIBLE**2:
+                part = _hand_back(moves, ring, mass, start, state, qualified, entry)
                 if state // moves.phases == entry:
-                    began += ripened - part
+                    began += qualified - part
                 else:
                     ended += part
     return began, ended
@@ -224,7 +228,7 @@ def _clear(mass: Mass, first: int, stop: int) -> None:
 
 @kernel
 def _likeliest(mass: Mass, row: int, phases: int, barred: int) -> tuple[int, float]:
-    """The entry other than `barred` with the most ripe mass at this row, and that mass."""
+    """The entry other than `barred` with the most eligible mass at this row, and that mass."""
     best, most, slot = 0, -1.0, row % len(mass)
     for entry in range(mass.shape[1] // phases):
         total = 0.0

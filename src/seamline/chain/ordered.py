@@ -1,10 +1,10 @@
 """Kernels of the ordered chain, which visits its regimes once each, in order. No PyTorch here.
 
-Call a segment *ripe* once it has `min_length` (L) rows, so that it may end. The mass of all paths
-that are in a ripe segment of regime i at row t is
+A segment *qualifies* when it has `min_length` (L) rows, and is then *eligible* to end. The mass of
+all paths that are in an eligible segment of regime i at row t is
 
-    mass[t, i] = lik[t, i] * mass[t-1, i]                          it was ripe already
-               + prod(lik[t-L+1 .. t, i]) * w[t-L] * mass[t-L, i-1]  it ripens at this row
+    mass[t, i] = lik[t, i] * mass[t-1, i]                           it was eligible already
+               + prod(lik[t-L+1 .. t, i]) * w[t-L] * mass[t-L, i-1]  it qualifies at this row
 
 The forward sweep keeps only the `odds` of the second term against the first. They turn the
 posterior into a Markov chain that runs backwards, from which probabilities, gradients, samples and
@@ -154,35 +154,35 @@ def _backward_one(
 ) -> None:
     longest, regimes = odds.shape
     handed = np.empty((rows if regimes > WIDTH else 0, 1))
-    ripened = np.empty((min_length, WIDTH))  # At each of the last L rows.
+    qualified = np.empty((min_length, WIDTH))  # At each of the last L rows.
     for first in range((regimes - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        ripe, unripe = load(ends, 0, first), spread(0.0)
+        eligible, ineligible = load(ends, 0, first), spread(0.0)
         for slot in range(min_length):
-            put(ripened, slot, 0, unripe)
+            put(qualified, slot, 0, ineligible)
         for row in range(rows, longest):
-            store(probs, row, first, unripe)
+            store(probs, row, first, ineligible)
         slot = 0
         # Divided a row early, so that the recursion never waits for it.
         upcoming = 1.0 / (1.0 + load(odds, rows - 1, first))
         for row in range(rows - 1, -1, -1):
             stay_share, upcoming = upcoming, 1.0 / (1.0 + load(odds, row - (row > 0), first))
-            store(probs, row, first, zero_below(ripe + unripe, NEGLIGIBLE) * scale)
-            starting = ripe * (1.0 - stay_share)
+            store(probs, row, first, zero_below(eligible + ineligible, NEGLIGIBLE) * scale)
+            starting = eligible * (1.0 - stay_share)
             if min_length > 1:
-                ripening = summable(starting)
-                put(ripened, slot, 0, ripening)
+                qualifying = summable(starting)
+                put(qualified, slot, 0, qualifying)
                 slot = slot + 1 if slot + 1 < min_length else 0
-                starting = get(ripened, slot, 0)
-                unripe = unripe + (ripening - starting)
+                starting = get(qualified, slot, 0)
+                ineligible = ineligible + (qualifying - starting)
 
             edge = handed[row, 0] if first + WIDTH < regimes else 0.0
             if first:
                 handed[row, 0] = lane(starting, 0)
             if len(changes) and row:
                 changes[row - 1] += scale * lane_sum(zero_below(starting, NEGLIGIBLE))
-            ripe = ripe * stay_share + shift_down(starting, edge)
+            eligible = eligible * stay_share + shift_down(starting, edge)
             if row % _TIDY_EVERY == 0:
-                ripe = zero_below(ripe, NEGLIGIBLE)
+                eligible = zero_below(eligible, NEGLIGIBLE)
 
 
 @kernel

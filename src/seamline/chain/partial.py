@@ -64,18 +64,18 @@ def _backwards(
     lowest: int,
     flows: Float[np.ndarray, "time+min_length width"],
 ) -> None:
-    """The weight that ripens in each regime from `lowest` on, given that of each last regime."""
+    """The weight that qualifies in each regime from `lowest` on, given that of each last regime."""
     width = stay.shape[1]
     for first in range(width - WIDTH, lowest - WIDTH, -WIDTH):
-        ripe = get(weights, 0, first)
+        eligible = get(weights, 0, first)
         for row in range(rows, rows + min_length):
             put(flows, row, first, spread(0.0))
         for row in range(rows - 1, min_length - 2, -1):
-            put(flows, row, first, ripe * get(enter, row, first))
+            put(flows, row, first, eligible * get(enter, row, first))
             later = row + min_length - 1
             edge = flows[later, first + WIDTH] if first + WIDTH < width else 0.0
             starting = shift_down(get(flows, later, first), edge) + _TINY
-            ripe = multiply_add(ripe, get(stay, row, first), starting)
+            eligible = multiply_add(eligible, get(stay, row, first), starting)
 
 
 @kernel
@@ -90,16 +90,16 @@ def _forwards(
 ) -> None:
     """To `starts`, add the part of the `flows` that began in `regime`.
 
-    As each row of `flows` is used, it gives way to P(the run began in `regime` | ripe here).
+    As each row of `flows` is used, it gives way to P(the run began in `regime` | eligible here).
     """
-    lowest, ripening = regime - regime % WIDTH, min_length - 1
-    starts[0, regime] += flows[ripening, regime]
+    lowest, qualifying = regime - regime % WIDTH, min_length - 1
+    starts[0, regime] += flows[qualifying, regime]
     for column in range(lowest, stay.shape[1]):
         for row in range(min_length):
             flows[row, column] = 0.0
-    flows[ripening, regime] = 1.0
+    flows[qualifying, regime] = 1.0
     for first in range(lowest, stay.shape[1], WIDTH):
-        began = get(flows, ripening, first)
+        began = get(flows, qualifying, first)
         for row in range(min_length, rows):
             earlier = row - min_length
             edge = flows[earlier, first - 1] if first > lowest else 0.0

@@ -1,6 +1,6 @@
 """Kernels of the recurring chain, whose regimes come in any order and recur. No PyTorch here.
 
-The recursion is that of `ordered`, but a ripe segment goes on with probability stay[i] and
+The recursion is that of `ordered`, but an eligible segment goes on with probability stay[i] and
 gives way to regime j with switch[i, j], whose diagonal is 0. Where too few rows are left for
 another segment it goes on for certain, so the prior sums to 1 by itself.
 
@@ -85,7 +85,7 @@ def forward(
     for series in range(start, stop):
         rows, min_length = lengths[series], min_lengths[series]
         entries, series_odds, series_sources = log_lik[series], odds[series], sources[series]
-        # For each of the last L rows: the ripe mass, and the mass that starts just after it.
+        # For each of the last L rows: the eligible mass, and the mass that starts just after it.
         mantissas, exponents = filled(min_length, width, 1.0), filled(min_length, width, NEVER)
         inflows = zeros_like(switch, min_length, width)
         inflow_exponents = filled(min_length, width, NEVER)
@@ -175,22 +175,22 @@ def backward(
         rows, min_length, scale = lengths[series], min_lengths[series], scales[series]
         series_odds, series_sources, series_probs = odds[series], sources[series], probs[series]
         arriving = filled(block, width, 0.0)
-        ripe, unripe = filled(one, width, 0.0), filled(one, width, 0.0)
-        ripened = filled(min_length, width, 0.0)  # At each of the last L rows.
+        eligible, ineligible = filled(one, width, 0.0), filled(one, width, 0.0)
+        qualified = filled(min_length, width, 0.0)  # At each of the last L rows.
         stays, pairs = filled(one, width, 0.0), filled(regimes, width, 0.0)
         for first in range(0, width, WIDTH):
-            put(ripe, 0, first, load(ends, series, first))
+            put(eligible, 0, first, load(ends, series, first))
             for row in range(rows, longest):
                 store(series_probs, row, first, spread(0.0))
 
-        # A segment starts L rows before it ripens, so the switches of up to L rows are known ahead.
+        # A segment starts L rows before it qualifies, so up to L rows' switches are known ahead.
         latest, slot, held = rows - 1, 0, 0
         while latest >= 0:
             count, switched = min(min(min_length - slot, BLOCK - held), latest + 1), False
             for back in range(count):
                 starting = spread(0.0)
                 for first in range(0, width, WIDTH):
-                    starting = starting + get(ripened, slot + back, first)
+                    starting = starting + get(qualified, slot + back, first)
                 starts[0, back] = lane_sum(starting)
                 switched |= starts[0, back] != 0
                 if changes.shape[1]:
@@ -204,7 +204,7 @@ def backward(
                     row_times(masses, held + back, switch, mixed, back)
                 for first in range(0, width, WIDTH):
                     for back in range(count):
-                        starting = get(ripened, slot + back, first) * SHARE_SCALE
+                        starting = get(qualified, slot + back, first) * SHARE_SCALE
                         put(shares, held + back, first, starting / get(mixed, back, first))
                 for back in range(count):
                     row_times(shares, held + back, transposed, mixed, back)
@@ -222,22 +222,22 @@ def backward(
                     held = 0
 
             for first in range(0, width, WIDTH):
-                staying, waiting = get(ripe, 0, first), get(unripe, 0, first)
+                staying, waiting = get(eligible, 0, first), get(ineligible, 0, first)
                 stayed = get(stays, 0, first)
                 for back in range(count):
                     row = latest - back
                     now = multiply_add(get(arriving, back, first), starts[0, back], staying)
                     now = zero_below(now, NEGLIGIBLE)
-                    waiting = waiting - get(ripened, slot + back, first)
+                    waiting = waiting - get(qualified, slot + back, first)
                     staying = now * (1.0 / (1.0 + load(series_odds, row, first)))
-                    ripening = summable(now - staying)
+                    qualifying = summable(now - staying)
                     store(series_probs, row, first, (now + waiting) * scale)
-                    put(ripened, slot + back, first, ripening)
-                    waiting = waiting + ripening
+                    put(qualified, slot + back, first, qualifying)
+                    waiting = waiting + qualifying
                     if row + min_length <= rows:
                         stayed = stayed + staying
-                put(ripe, 0, first, staying)
-                put(unripe, 0, first, waiting)
+                put(eligible, 0, first, staying)
+                put(ineligible, 0, first, waiting)
                 put(stays, 0, first, stayed)
             latest, slot = latest - count, slot + count if slot + count < min_length else 0
 
