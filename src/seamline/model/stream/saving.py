@@ -13,16 +13,21 @@ import numpy as np
 
 from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError
-from seamline.model.network import Network
+from seamline.model.network import Network, Reach
 
 _FORMAT = 1
 Saved = dict[str, np.ndarray]
 
 
 def write_stream(
-    path: str | os.PathLike[str], network: Network, partial: bool, stages: Mapping[str, Any]
+    path: str | os.PathLike[str],
+    network: Network,
+    partial: bool,
+    margins: Reach,
+    stages: Mapping[str, Any],
 ) -> None:
     state = {"format": _FORMAT, "model": _fingerprint(network), "partial": partial}
+    state["margins"] = margins
     for name, stage in stages.items():
         state |= {f"{name}.{key}": getattr(stage, key) for key in stage.kept}
     with atomic_write(path) as file:
@@ -48,6 +53,11 @@ def read_stream(path: str | os.PathLike[str], network: Network) -> Saved:
     if model != _fingerprint(network):
         raise SeamlineError(f"{path} is a stream of another model. Load the one that saved it.")
     return saved
+
+
+def margins_of(saved: Saved, network: Network) -> Reach:
+    """A stream goes on as it began. One that was saved without them had those that are declared."""
+    return Reach(*saved["margins"].tolist()) if "margins" in saved else network.declared
 
 
 def take_up(saved: Saved, stages: Mapping[str, Any]) -> None:

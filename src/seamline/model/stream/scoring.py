@@ -11,7 +11,7 @@ from torch import Tensor
 from seamline.errors import SeamlineError
 from seamline.model.inference import expected_log_lik, tempered
 from seamline.model.memo import Memo, weights_fixed
-from seamline.model.network import UNBOUNDED, Network
+from seamline.model.network import UNBOUNDED, Network, Reach
 from seamline.model.scaling import Run
 from seamline.model.stream.scaling import Cells, Seen
 
@@ -38,9 +38,9 @@ class Scoring:
 
     kept = ("_cells", "_seen", "_first", "_scored")
 
-    def __init__(self, network: Network, columns: int) -> None:
-        self._network, sizes = network, network.architecture
-        if UNBOUNDED in (margins := network.margins):
+    def __init__(self, network: Network, columns: int, margins: Reach) -> None:
+        self._network, sizes, self.margins = network, network.architecture, margins
+        if UNBOUNDED in margins:
             raise SeamlineError(
                 "a part of this model depends on rows that are any distance away, which a stream "
                 "does not keep. Give that part a reach: the rows to either side that it needs."

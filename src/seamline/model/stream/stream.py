@@ -15,7 +15,7 @@ from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
 from seamline.model.stream.alerts import Alert, ChannelAlerts, Fit
 from seamline.model.stream.rows import Intake
-from seamline.model.stream.saving import read_stream, take_up, write_stream
+from seamline.model.stream.saving import margins_of, read_stream, take_up, write_stream
 from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
 from seamline.model.stream.scoring import Scoring
 
@@ -67,7 +67,8 @@ class Stream:
         self._network, self._partial = network, bool(partial if saved is None else saved["partial"])
         prior, sizes = network.prior, network.architecture
         self._intake, covariates = intake, intake.covariates
-        self._scoring = Scoring(network, sizes.channels + covariates)
+        margins = network.margins if saved is None else margins_of(saved, network)
+        self._scoring = Scoring(network, sizes.channels + covariates, margins)
         reach = self._scoring.reach
         self._scaling = CausalScaling(
             network.scaling, prior.recurs, self._partial, covariates, reach
@@ -110,7 +111,7 @@ class Stream:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write its state, for `model.stream(resume=path)`. The file holds the latest rows."""
-        write_stream(path, self._network, self._partial, self._stages)
+        write_stream(path, self._network, self._partial, self._scoring.margins, self._stages)
 
     def __repr__(self) -> str:
         return f"Stream(rows={self.rows}, settled={self._settled}{', closed' * self._closed})"
