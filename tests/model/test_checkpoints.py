@@ -16,12 +16,13 @@ from seamline import SeamlineError
 from seamline.data import simulate
 from seamline.model import inference
 from seamline.model.checkpoint import FORMAT
+from seamline.training.objectives import Elbo, Labelled, SelfTraining
 
 FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
 KEPT += ["format-2-shapes", "format-2-dynamics", "format-3-known", "format-3-order"]
 KEPT += ["format-4-cycle", "format-4-self-taught", "format-5-trends", "format-6-known"]
-KEPT += ["format-7-dynamics"]
+KEPT += ["format-7-dynamics", "format-8-gru"]
 SHAPES = FOLDER / "format-1-shapes.ckpt"
 
 
@@ -94,6 +95,25 @@ def test_a_recorded_forecaster_gives_its_stored_answer():
     draws = model.forecast(values[: expected["forecast"]["after"]], 10, 4000)
     np.testing.assert_allclose(draws.mean(0), expected["forecast"]["mean"], atol=0.06)
     np.testing.assert_allclose(draws.std(0), expected["forecast"]["std"], atol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("name", "objective", "old_key"),
+    [
+        ("format-2-shapes", Elbo, "progress"),
+        ("format-6-known", Labelled, "stages"),
+        ("format-4-self-taught", SelfTraining, "stages"),
+    ],
+)
+def test_each_objective_takes_up_its_schedule_from_an_earlier_format(name, objective, old_key):
+    old = torch.load(FOLDER / f"{name}.ckpt")["seamline"]["training"]
+    schedules = kept(name)[0]._checkpoint["seamline"]["training"]["schedules"]
+    schedule = objective.schedule_class(**schedules[objective.name])
+    assert schedule != objective.schedule_class()
+    for key, value in vars(schedule).items():
+        np.testing.assert_equal(
+            np.asarray(value), np.asarray((old["progress"] | old[old_key])[key])
+        )
 
 
 def test_training_that_format_1_left_unfinished_resumes(tmp_path):

@@ -31,7 +31,8 @@ VALUES = np.random.default_rng(0).normal(size=(600, 2)) + np.arange(600)[:, None
 
 
 def shifted(values, rows):
-    return pad(values, (0, 0, rows, -rows))
+    first = abs(rows) - rows
+    return pad(values, (0, 0, abs(rows), abs(rows)))[:, first : first + values.shape[1]]
 
 
 @register("test_shift")
@@ -67,6 +68,11 @@ def model_with(**arguments):
 def test_it_finds_the_farthest_row_on_either_side(rows, runs, caplog):
     assert measure(network_with(rows=rows), runs) == (abs(rows), 0)
     assert (f"reach=0, but depends on values {abs(rows):,} rows away" in caplog.text) == bool(rows)
+
+
+def test_a_part_that_cannot_be_measured_keeps_what_it_declares(caplog):
+    assert model_with(rows="no number", reach=7)._network.margins == (7, 0)
+    assert "could not be measured" in caplog.text
 
 
 def test_a_transition_is_measured_too_and_built_in_parts_are_not():

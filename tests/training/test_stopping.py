@@ -123,6 +123,15 @@ def test_no_failure_after_the_last_step_loses_the_model(failing, monkeypatch, ca
     assert len(model.segment(RUNS[0]).regimes) == len(RUNS[0])
 
 
+def test_a_failure_of_the_forecaster_loses_nothing_else(monkeypatch, caplog):
+    whole = fit("trainer.max_steps=2")._checkpoint["seamline"]
+    monkeypatch.setattr("seamline.training.review.Forecaster.learn", fail)
+    monkeypatch.setattr("seamline.training.review._doubt", lambda *_: "a doubt")
+    own = fit("trainer.max_steps=2")._checkpoint["seamline"]
+    assert whole["forecaster"] and not own["forecaster"] and "forecaster failed" in caplog.text
+    assert (own["ranges"], own["doubt"]) == (whole["ranges"], "a doubt")
+
+
 def test_a_signal_after_the_last_step_is_obeyed_once_the_model_is_saved(monkeypatch):
     monkeypatch.setattr(Callback, "on_train_end", lambda *_: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit, match="143"):

@@ -15,6 +15,7 @@ from seamline.model.inference import CHUNK, evaluating
 from seamline.model.network import UNBOUNDED, Network, Reach
 from seamline.model.parts import Part, is_built_in
 from seamline.model.scaling import Run
+from seamline.words import first_line
 
 # The rows that are compared, and the least and most margin that memory may limit the search to.
 _PROBES, _FARTHEST = 16, (64, 1024)
@@ -32,6 +33,15 @@ def measure(network: Network, runs: Sequence[Series] = ()) -> Reach | None:
     """None if all parts are built in. A note says where a part reaches further than it declares."""
     if all(is_built_in(type(part)) for part in network.parts):
         return None
+    try:
+        return _measured(network, runs)
+    except Exception as error:  # a user's part may not take so long a run, say
+        reason = first_line(error)
+        log.warning("your parts' reach could not be measured (%s), so set it yourself.", reason)
+        return None
+
+
+def _measured(network: Network, runs: Sequence[Series]) -> Reach:
     farthest = int(np.clip(2 * CHUNK // (_PROBES * network.numbers_a_row()), *_FARTHEST))
     stride = network.encoder.stride
     rows = 4 * (farthest + stride)
@@ -70,7 +80,10 @@ def _least_margin(output: _Output, rows: int, farthest: int, stride: int) -> int
 
     def suffices(margin: int) -> bool:
         before = -(-margin // stride) * stride  # a chunk begins where a stride does
-        found = output(firsts[:, None] + torch.arange(-before, stride + margin))
+        try:
+            found = output(firsts[:, None] + torch.arange(-before, stride + margin))
+        except (RuntimeError, IndexError, ValueError):  # too few rows for it
+            return False
         return not ((found[:, before : before + stride] - wanted).abs() > allowed).any()
 
     least, most = 0, 0

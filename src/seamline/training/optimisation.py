@@ -32,6 +32,9 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
 def check_optimisation(config: ModelConfig) -> None:
     """Before the start is searched for, which may take minutes."""
     if config.optimizer is not None:
+        # Only a mapping may name a class, since that is where `trust` looks.
+        if isinstance(config.optimizer, str) or "." not in target_of(config.optimizer):
+            check_choice("model.optimizer", target_of(config.optimizer), _OPTIMIZERS)
         _optimizer_class(_with_rate(config.optimizer, config.learning_rate))
     if isinstance(config.scheduler, str):
         check_choice("model.scheduler", config.scheduler, _SCHEDULES)
@@ -107,8 +110,6 @@ def _with_rate(spec: Spec, rate: float) -> Spec:
 
 
 def _optimizer_class(spec: Spec) -> Any:
-    if "." not in target_of(spec):
-        check_choice("model.optimizer", target_of(spec), _OPTIMIZERS)
     return class_of("model.optimizer", spec, _OPTIMIZERS, Optimizer)
 
 
