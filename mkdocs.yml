@@ -63,6 +63,7 @@ nav:
       - scikit-learn.md
   - Engines:
       - model.md
+      - parts.md
       - exact.md
       - mcmc.md
       - marginaliser.md

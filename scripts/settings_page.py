@@ -168,7 +168,8 @@ See [Training](training.md), and [Labels](labels.md) for `known` and `order`.
 
 {group_table("model")}
 
-[The model](model.md) lists the parts and the initialisers that you can name here.
+[The model](model.md) lists the parts and the initialisers that you can name here, and
+[Your own parts](parts.md) says how to give a `_target_`.
 
 {key_table(of_fields(config.ModelConfig, "model."), **models)}
 
