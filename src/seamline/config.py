@@ -20,6 +20,8 @@ from seamline.errors import SeamlineError
 from seamline.words import quote
 
 _FAMILIES = {"windows": "shapes", "row": "dynamics"}
+#: The keys under `model` that take a name, or a mapping with `_target_`.
+SPECS = ("encoder", "transition", "emission", "optimizer", "scheduler")
 
 
 def schema_of(name: str, defaults: Mapping[str, Any], base: type) -> Any:
@@ -201,10 +203,8 @@ class ModelConfig:
 
     def __post_init__(self) -> None:
         check_choice("model.step", self.step, _FAMILIES)
-        for key in ("encoder", "transition", "emission"):
-            _check_spec(f"model.{key}", getattr(self, key))
-        for key in ("optimizer", "scheduler"):
-            if getattr(self, key) is not None:
+        for key in SPECS:
+            if getattr(self, key) is not None or getattr(ModelConfig, key) is not None:
                 _check_spec(f"model.{key}", getattr(self, key))
         check_positive("model.learning_rate", self.learning_rate)
         for key in ("state", "hidden", "batch_size", "batch_steps", "patience"):
@@ -226,9 +226,11 @@ def config_folder() -> Path:
 
 
 def _preset(name: str) -> ModelConfig:
-    return typed(
-        OmegaConf.merge(ModelConfig, OmegaConf.load(config_folder() / f"model/{name}.yaml"))
-    )
+    settings: Any = OmegaConf.to_container(OmegaConf.load(config_folder() / f"model/{name}.yaml"))
+    try:
+        return typed(ModelConfig, **settings)
+    except SeamlineError as error:
+        raise SeamlineError(f"configs/model/{name}.yaml: {error}") from None
 
 
 @dataclass(frozen=True)

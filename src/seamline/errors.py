@@ -1,6 +1,7 @@
 """How Seamline speaks to its user: one error type, and one logger for notes."""
 
 import logging
+import sys
 import warnings
 from importlib import import_module
 from typing import Any
@@ -32,7 +33,9 @@ class RowError(SeamlineError):
 
 
 def ignore_library_warnings() -> None:
-    """Those of a user's parts and callbacks still show."""
+    """Those of a user's parts and callbacks still show, and with `PYTHONWARNINGS` set, all do."""
+    if sys.warnoptions:
+        return
     warnings.filterwarnings("ignore", module=_LIBRARIES)
     # These two are laid at Seamline's door: it checks for NaNs, and allows for an empty cluster.
     warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"seamline\.")

@@ -70,7 +70,7 @@ class Url:
 
     @contextmanager
     def _store(self) -> Iterator[tuple[Any, str]]:
-        from fsspec import url_to_fs
+        from fsspec.core import url_to_fs
 
         try:
             yield url_to_fs(self.text)

@@ -80,6 +80,19 @@ def test_a_users_model_stays_as_it_is_written(base, launched):
     assert {(it.encoder, it.state) for it in job.request.models.values()} == {("conv", 7)}
 
 
+def test_the_command_line_changes_or_replaces_a_files_target(launched):
+    files = experiment("model: {encoder: {_target_: mine.Recurrent, layers: 2}}")
+
+    def encoder(*overrides):
+        return launched("+experiment=mine", *overrides, files=files).config.model.encoder
+
+    with pytest.raises(SeamlineError, match=r"or model\.encoder=null before it"):
+        encoder(other := "model.encoder={_target_:gru,reach:3}")
+    assert encoder("model.encoder=null", other) == {"_target_": "gru", "reach": 3}
+    assert encoder("model.encoder.layers=3") == {"_target_": "mine.Recurrent", "layers": 3}
+    assert encoder("model.encoder=conv") == "conv"
+
+
 def test_a_changed_copy_of_the_configs_holds_for_a_model_that_the_data_choose(launched):
     taught = shutil.copytree(config_folder(), Path("copy").absolute()) / "model/taught.yaml"
     taught.write_text(taught.read_text().replace("hidden: 32", "hidden: 9"))
@@ -93,6 +106,8 @@ def test_a_changed_copy_of_the_configs_holds_for_a_model_that_the_data_choose(la
         ("train", "+model.learning_rat=5", "Did you mean 'model.learning_rate'"),
         ("train", "+model.beta=0.5", "no setting 'model.beta'"),
         ("train", "+learning_rate=5", "Did you mean 'model.learning_rate'"),
+        ("train", "+most_steps=5", "Did you mean 'model.most_steps'"),
+        ("train", "+name=first", "no setting 'name'"),
         ("train", "+callbacks.timer=1", "no setting 'callbacks'"),
         ("train", "+data.shuffle=true", "no setting 'data.shuffle'"),
         ("segment", "+segments=3", "segment has no setting 'segments'"),
@@ -110,6 +125,7 @@ def test_a_files_own_key_must_be_referred_to(launched, capsys):
     assert launched("+experiment=mine", files=experiment("size: 8")) is None
     assert "no setting 'size'" in capsys.readouterr().err
     assert launched("+experiment=mine", "model.hidden=${size}").config.model.hidden == 8
+    assert launched("+model.size=7", "model.hidden=${.size}").config.model.hidden == 7
     assert launched("+experiment=mine", "hydra.run.dir=out/${size}").config.output == "out/8"
 
 

@@ -181,3 +181,8 @@ def test_a_part_that_cannot_be_built_is_refused_in_one_line(encoder, message):
     with pytest.raises(SeamlineError, match=message) as caught:
         fit(f"model.encoder={encoder}")
     assert "\n" not in str(caught.value)
+
+
+def test_an_encoder_of_rows_is_told_which_model_it_needs():
+    with pytest.raises(SeamlineError, match=r"Recurrent gives states .* choose model=dynamics"):
+        seamline.fit(RUNS, 3, overrides=[RECURRENT, "model.start=autoregression"])

@@ -24,6 +24,7 @@ from seamline.cli.keys import hint, refuse_unread
 from seamline.cli.overrides import protect
 from seamline.config import (
     MODELS,
+    SPECS,
     CommandConfig,
     SegmentConfig,
     TrainConfig,
@@ -36,6 +37,7 @@ from seamline.errors import SeamlineError
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
+_MAPPINGS = {f"model.{key}" for key in SPECS}
 _composing = threading.RLock()
 
 
@@ -112,6 +114,11 @@ def explain(error: BaseException, command: str, overrides: Sequence[str]) -> Sea
         key = unknown[1]
         if "No match in the defaults list" in text:
             return SeamlineError(f"{key} is added with a plus sign: write +{key}=<name>.")
+        if any(item.startswith(f"{key}={{") for item in overrides) and key in _MAPPINGS:
+            return SeamlineError(
+                f"{key}={{...}} is merged into a mapping that lacks one of its keys. Write "
+                f"+{key}={{...}} to add to that mapping, or {key}=null before it to replace it."
+            )
         return SeamlineError(f"{command} has no setting {key!r}. {_hint(key, command, overrides)}")
     if str(error).startswith("Error merging") and error.__cause__:
         text = f"{error}: {error.__cause__}"

@@ -10,6 +10,7 @@ from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from seamline.cli.overrides import of_job
 from seamline.config import MODELS, ModelRequest, TrainJob, typed
 
 # The sources of a model's defaults. A setting from anywhere else was given by the user.
@@ -60,8 +61,7 @@ class Composition:
 
 def _given(loader: ConfigLoaderImpl, hydra: DictConfig) -> Iterator[str]:
     """The keys under `model` that an override or a file sets, even if to their defaults."""
-    overrides = list(hydra.overrides.task)
-    sources = loader.compute_defaults_list(hydra.job.config_name, overrides, RunMode.RUN)
+    sources = loader.compute_defaults_list(hydra.job.config_name, of_job(hydra), RunMode.RUN)
     settings: list[tuple[str, Any]] = [
         (each.key_or_group, each.value()) for each in sources.config_overrides
     ]

@@ -7,28 +7,30 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from seamline.cli.overrides import of_job
 from seamline.config import TrainConfig
 from seamline.errors import SeamlineError
+
+_REFERENCE = re.compile(r"\$\{\s*(?:oc\.(?:select|dict\.\w+):\s*'?)?(\.*)([\w.-]+)")
 
 
 def refuse_unread(command: str, config: DictConfig, hydra: DictConfig, schema: DictConfig) -> None:
     """A key of a user's own is allowed only if some `${...}` refers to it."""
     raw: Any = OmegaConf.to_container(config)
     known: Any = OmegaConf.to_container(schema)
-    own: Any = OmegaConf.to_container(hydra)
-    typed = {
-        item.partition("=")[0].lstrip("+").split(".")[0] for item in own.pop("overrides")["task"]
-    }
-    referred = set(re.findall(r"[\w-]+", " ".join(_interpolations([raw, own]))))
-    unknown = [str(key) for key in raw if key not in known and key not in referred]
+    referred = [f"{path}." for path in _references([raw, OmegaConf.to_container(hydra)])]
+    unknown = [str(key) for key in raw if key not in known]
     if command == "segment":  # it may take its data from an experiment
+        typed = {re.split("[.=]", item.lstrip("+"))[0] for item in of_job(hydra)}
         unknown = [key for key in unknown if key in typed or key not in vars(TrainConfig())]
     for group in ("data", "logger", "model"):
-        if isinstance(raw.get(group), dict) and isinstance(known.get(group), dict):
-            allowed = known[group].keys() | (referred if group == "model" else set())
-            unknown += [f"{group}.{key}" for key in raw[group] if key not in allowed]
+        if isinstance(raw.get(group), dict) and group in known:
+            unknown += [f"{group}.{key}" for key in raw[group] if key not in known[group]]
     for key in unknown:
-        raise SeamlineError(f"{command} has no setting {key!r}. {hint(key, command, schema)}")
+        # A relative path is taken by its end. `data` and `logger` would pass a key on.
+        ways = f"{key}.", f".{key.rpartition('.')[2]}."
+        if key.startswith(("data.", "logger.")) or not any(it.startswith(ways) for it in referred):
+            raise SeamlineError(f"{command} has no setting {key!r}. {hint(key, command, schema)}")
 
 
 def hint(key: str, command: str, config: DictConfig) -> str:
@@ -47,9 +49,11 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
             yield from _keys(value, f"{prefix}{key}.")
 
 
-def _interpolations(node: Any) -> Iterator[str]:
+def _references(node: Any) -> Iterator[str]:
+    """The paths in `${path}`, `${..path}` and `${oc.select:path}`, with one dot if relative."""
     if isinstance(node, str):
-        yield from re.findall(r"(?<!\\)\$\{((?:[^{}]|\{[^{}]*\})*)\}", node)
+        for dots, path in _REFERENCE.findall(node):
+            yield dots[:1] + path
     elif isinstance(node, dict | list):
         for each in node.values() if isinstance(node, dict) else node:
-            yield from _interpolations(each)
+            yield from _references(each)

@@ -29,7 +29,7 @@ from seamline.cli.compose import (
 from seamline.cli.composition import Composition
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.keys import refuse_unread
-from seamline.cli.overrides import escape, protect, quote
+from seamline.cli.overrides import escape, of_job, protect, quote
 from seamline.cli.sweeps import (
     HopelessSweep,
     Scored,
@@ -149,7 +149,7 @@ class _Job:
             self._watch(config, sweeping)
             return None
         choosing = sweeping and needs_score(self.command, hydra.sweeper)
-        own = list(hydra.overrides.task)
+        own = of_job(hydra)
         OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         hydras = hydra.sweep.dir if sweeping else None if hydra.run.dir == "." else hydra.run.dir
         folder = local_folder(str(config.output or hydras or self.default_folder))

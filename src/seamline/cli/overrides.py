@@ -8,10 +8,12 @@ import glob
 import os
 import re
 from collections.abc import Collection
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
+from omegaconf import OmegaConf
 
 from seamline.errors import SeamlineError
 
@@ -37,6 +39,11 @@ def escape(text: str) -> str:
 def quote(text: str) -> str:
     """`text` as the value of an override, safe from Hydra's grammar and from interpolation."""
     return str(QuotedString(escape(text), Quote.single).with_quotes())
+
+
+def of_job(hydra: Any) -> list[str]:
+    """A job's overrides as they were written, from Hydra's own config, which would resolve them."""
+    return list(map(str, OmegaConf.to_container(hydra.overrides.task) or ()))
 
 
 def is_literal(key: str) -> bool:

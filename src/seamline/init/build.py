@@ -27,9 +27,10 @@ from seamline.init.plain.trend_fit import covariates_for, fit_trends
 from seamline.model.architecture import Architecture
 from seamline.model.covariates import Covariates
 from seamline.model.families import FAMILIES
+from seamline.model.inference import evaluating
 from seamline.model.network import Network
-from seamline.model.parts import PARTS, part_class
-from seamline.model.scaling import EachRun, Scaling
+from seamline.model.parts import PARTS, is_built_in, part_class
+from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.model.start import InitialPath, Start
 from seamline.model.targets import target_of
 from seamline.result import InitialiserChoice
@@ -144,7 +145,25 @@ def built_network(
     network = family(replace(architecture, **family.sizes_from(start)))
     with torch.no_grad():
         network.initialise_from(start)
+        _check_states(network, problem.runs[0])
     return network
+
+
+def _check_states(network: Network, run: Run) -> None:
+    """A user's encoder beside a built-in part, which would fail deep inside on another size."""
+    encoder, *others = map(type, network.parts)
+    if is_built_in(encoder) or not any(map(is_built_in, others)):
+        return
+    sizes, given = network.architecture, network.observe(run, torch.arange(min(len(run), 256)))
+    with torch.random.fork_rng(devices=[]), evaluating(network):
+        found = tuple(network.encoder(given.values, given.seen)[0].shape)
+    wanted = 1, given.values.shape[1], sizes.state * max(1, 2 * len(sizes.widths))
+    if found != wanted:
+        advice = " If it is written for rows, choose model=dynamics." * bool(sizes.widths)
+        raise SeamlineError(
+            f"{encoder.__name__} gives states of the shape {found}, but model={sizes.family} needs "
+            f"{wanted}: batch, time, state.{advice}"
+        )
 
 
 def as_built(model: ModelConfig, architecture: Architecture) -> ModelConfig:

@@ -69,6 +69,7 @@ class OrderedSearch(Search):
         ]
 
     def _guesses(self, count: int) -> list[BlockLabels]:
+        """An even split, each run's own best cut, and one regime fewer with each halved in turn."""
         blocks = [span.stop - span.start for span in self.grid.spans]
         guesses = [
             np.concatenate([np.arange(each) * count // each for each in blocks]),
