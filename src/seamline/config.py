@@ -133,7 +133,7 @@ class TaskConfig:
 
     @property
     def has_sequence(self) -> bool:
-        """Whether each run goes once through `order`, which then teaches as labels do."""
+        """Whether each run goes once through `order`, which then counts as labels."""
         return bool(self.order) and not self.cycle
 
     @property
@@ -217,6 +217,11 @@ class ModelConfig:
     @property
     def family(self) -> str:
         return _FAMILIES[self.step]
+
+    @property
+    def kind(self) -> str:
+        """The value of `model=` that asks for a model like this."""
+        return "self_taught" if self.self_teaching else self.family
 
 
 def config_folder() -> Path:

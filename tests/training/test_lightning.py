@@ -10,6 +10,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.callbacks import (
     EMAWeightAveraging,
+    LearningRateFinder,
     StochasticWeightAveraging,
     WeightAveraging,
 )
@@ -170,6 +171,14 @@ def test_the_hold_is_counted_in_steps_and_each_batch_has_noise_of_its_own(batche
 def test_weight_averaging_is_refused(callback):
     with pytest.raises(SeamlineError, match=f"^{type(callback).__name__} is not supported.*$"):
         trained(SeamlineModule(3), max_epochs=2, callbacks=[callback])
+
+
+def test_training_goes_on_after_a_search_for_the_learning_rate():
+    searched, finder = SeamlineModule(3, model="dynamics"), LearningRateFinder(1e-4, 1e-2, 30)
+    trained(searched, max_steps=5, callbacks=[finder])
+    given = SeamlineModule(3, model="dynamics", learning_rate=finder.optimal_lr.suggestion())
+    trained(given, max_steps=5)
+    same_weights(searched, given)
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ class Composition:
             search_path.append(source.provider, f"{source.schema}://{source.path}")
         loader = ConfigLoaderImpl(search_path)
         group = hydra.runtime.choices.get("model") or "default"
-        given = frozenset(_given(loader, hydra)) & vars(MODELS["shapes"]).keys()
+        given = vars(MODELS["shapes"]).keys() & set(_given(loader, hydra))
 
         def under(name: str) -> DictConfig:
             if group not in (*MODELS, "default") or name == group.replace("default", "shapes"):
@@ -54,8 +54,7 @@ class Composition:
         models = {name: config.model for name, config in under.items()}
         name = self.group if self.group in MODELS else None
         if self.group not in (*MODELS, "default"):
-            own = models["shapes"]
-            name = "self_taught" if own.self_teaching else own.family
+            name = models["shapes"].kind  # all are the user's own
         return TrainJob(ModelRequest(name, self.given, models), under)
 
 

@@ -35,6 +35,8 @@ def refuse_unread(command: str, config: DictConfig, hydra: DictConfig, schema: D
 
 def hint(key: str, command: str, config: DictConfig) -> str:
     keys = list(_keys(OmegaConf.to_container(config)))
+    if key in keys:  # a file of --config-name need not have them all
+        return f"Add it with a plus sign: +{key}=<value>."
     same_ending = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
     nearest = same_ending or difflib.get_close_matches(key, keys, n=1, cutoff=0.7)
     if nearest:

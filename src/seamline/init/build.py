@@ -1,6 +1,6 @@
 """From an initial segmentation to a network's first weights, for every kind of start."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -13,7 +13,7 @@ from seamline.chain.priors import PRIORS
 from seamline.config import ModelConfig, TaskConfig
 from seamline.data.noise import note_spikes
 from seamline.data.series import Series, spread_over
-from seamline.errors import SeamlineError
+from seamline.errors import SeamlineError, log
 from seamline.init.blocks.window_fit import fit_windows
 from seamline.init.initialiser import (
     INITIALISERS,
@@ -170,6 +170,17 @@ def as_built(model: ModelConfig, architecture: Architecture) -> ModelConfig:
     """The settings with the parts and sizes that the start, or a checkpoint, has settled."""
     keys = *PARTS, "state", "hidden", "history", "phases", "learn_w"
     return replace(model, **{key: getattr(architecture, key) for key in keys})
+
+
+def note_unapplied(asked: ModelConfig, built: ModelConfig, given: Collection[str]) -> None:
+    for key in sorted(given):
+        if (wanted := getattr(asked, key)) not in (None, actual := getattr(built, key)):
+            log.warning(
+                "model.%s is %s and not %s, as the task, the data or the checkpoint require.",
+                key,
+                actual,
+                wanted,
+            )
 
 
 def dilated_sizes(

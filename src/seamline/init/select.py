@@ -85,15 +85,12 @@ def candidates(request: ModelRequest, task: TaskConfig, labelled: bool) -> dict[
     }
 
 
-def candidate_like(
-    models: Mapping[str, ModelConfig], family: str, self_teaching: bool, where: object
-) -> str:
+def candidate_like(models: Mapping[str, ModelConfig], kind: str, where: object) -> str:
     """The one that a checkpoint was trained as, which leaves nothing to choose."""
     for name, model in models.items():
-        if (model.family, model.self_teaching) == (family, self_teaching):
+        if model.kind == kind:
             return name
-    name = "self_taught" if self_teaching else family
-    raise SeamlineError(f"{where} was trained with model={name}. Choose that model.")
+    raise SeamlineError(f"{where} was trained with model={kind}. Choose that model.")
 
 
 def _spelt_out(model: ModelConfig, given: frozenset[str]) -> ModelConfig:

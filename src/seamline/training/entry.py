@@ -39,6 +39,11 @@ class Entry:
     def new(cls, start: Initialised, config: ModelConfig, data: SeamlineDataModule) -> "Entry":
         return cls(start, data.columns, data.categories, config.self_teaching, data=data)
 
+    @property
+    def kind(self) -> str:
+        """As `ModelConfig.kind`."""
+        return "self_taught" if self.self_teaching else self.start.network.architecture.family
+
     def adopt(self, data: SeamlineDataModule) -> None:
         """Take the model to these runs, which may be others than it started on."""
         inputs = self.start.network.architecture.covariates.input_columns

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from seamline.config import ModelConfig, ModelRequest, TaskConfig, TrainJob, typed
 from seamline.errors import SeamlineError
-from seamline.init.build import Initialised, as_built, check_fit
+from seamline.init.build import Initialised, as_built, check_fit, note_unapplied
 from seamline.init.select import candidate_like, candidates, select
 from seamline.model.checkpoint import Checkpoint, migrated
 from seamline.model.elbo import Batch, elbo_a_row
@@ -22,7 +22,7 @@ from seamline.training.entry import Entry
 from seamline.training.objectives import Context, Objective, objective_for
 from seamline.training.ranks import from_first_rank
 from seamline.training.stopping import Stop, undo_stop
-from seamline.training.support import adapt, note_unapplied
+from seamline.training.trainer import adapt
 
 
 class SeamlineModule(LightningModule):
@@ -128,6 +128,9 @@ class SeamlineModule(LightningModule):
 
     def on_fit_start(self) -> None:
         note_unapplied(self._asked, self.config, self._request.given)
+        # A `LearningRateFinder` has just gone back to a checkpoint, and so to another network.
+        if self.objective.network is not self.network:
+            self.trainer.strategy.setup_optimizers(self.trainer)
 
     # Training
 
@@ -212,8 +215,7 @@ class SeamlineModule(LightningModule):
         check_trust(own, trust)
         if data:
             entry.resume(checkpoint, where, data, self.task)
-        models, family = self._candidates(data), entry.start.network.architecture.family
-        name = candidate_like(models, family, entry.self_teaching, where)
+        name = candidate_like(models := self._candidates(data), entry.kind, where)
         if data:
             optimisation.prepare_resuming(checkpoint, where, models[name])
         self._become(name, models[name], entry)

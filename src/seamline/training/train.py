@@ -45,10 +45,8 @@ def train(
     The runs carry what is known. The checkpoint keeps the settings in `lasting`. Without `scored`,
     the score is worked out only for a logger, and its failure is only a note.
     """
-    module, data = (
-        SeamlineModule.for_job(job, lasting),
-        SeamlineDataModule(runs, job.config.holdout),
-    )
+    module = SeamlineModule.for_job(job, lasting)
+    data = SeamlineDataModule(runs, job.config.holdout)
     module.check(data)  # before any other process starts
     config = job.under[module.model_name]
     checkpoint = checkpoint_path(config)
@@ -101,7 +99,8 @@ def train(
 def _as_it_runs(job: TrainJob, module: SeamlineModule, data: SeamlineDataModule) -> TrainConfig:
     """The config, with all that the start or a checkpoint has settled."""
     task = {key: module.hparams[key] for key in vars(TaskConfig())}
-    return replace(job.under[module.model_name], **task, model=module.config, holdout=data.holdout)
+    model = replace(module.config, learning_rate=module.hparams["learning_rate"])
+    return replace(job.under[module.model_name], **task, model=model, holdout=data.holdout)
 
 
 def _likely_chain(task: TaskConfig, labelled: bool) -> tuple[bool, bool]:

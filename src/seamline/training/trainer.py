@@ -9,14 +9,21 @@ from typing import Any
 from hydra.utils import instantiate
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.accelerators import MPSAccelerator
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.callbacks import (
+    Checkpoint,
+    ProgressBar,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
 
 from seamline.checks import check_whole, refusal
+from seamline.config import ModelConfig
 from seamline.errors import SeamlineError
+from seamline.model.families import FAMILIES
 from seamline.training.callbacks import Bar
 
 _STEPS_BETWEEN_LOGS = 10
@@ -75,6 +82,32 @@ def build_trainer(
             "processes. Use one device, or trainer=ddp from a script."
         )
     return trainer
+
+
+def adapt(trainer: Trainer, config: ModelConfig) -> None:
+    """Make any trainer, a user's own too, fit for the model, or refuse it."""
+    if trainer.strategy.root_device.type == "mps":
+        raise SeamlineError(
+            "Seamline cannot train on a Mac's GPU (MPS), which has no float64. "
+            "Set the trainer's accelerator to cpu."
+        )
+    if trainer.precision not in (precisions := FAMILIES[config.family].precisions):
+        raise SeamlineError(
+            f"model={config.family} cannot train with trainer.precision={trainer.precision}. "
+            f"Choose {' or '.join(precisions)}."
+        )
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        # Their copy is made before there is a network. And the scaling, the calibration and the
+        # fallback are not weights that can be averaged.
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+            raise SeamlineError(
+                f"{type(callback).__name__} is not supported: it copies the model before the data "
+                "have given it a network. Leave it out, or steady the last steps with "
+                "model.scheduler=cosine."
+            )
+    if isinstance(trainer.strategy, DDPStrategy):
+        # Some weights of the prior have no gradient while regimes are held.
+        trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
 
 
 @contextmanager
