@@ -252,7 +252,7 @@ class ModelRequest:
     @staticmethod
     def of(name: str | None, settings: Mapping[str, Any]) -> "ModelRequest":
         check_choice("model", name or "shapes", MODELS)
-        models = {each: typed(MODELS[each], **settings) for each in MODELS}
+        models = {each: typed(it, **settings) if settings else it for each, it in MODELS.items()}
         return ModelRequest(name, frozenset(settings), models)
 
 

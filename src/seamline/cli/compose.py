@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from inspect import signature
 from typing import Any
 
@@ -41,16 +42,19 @@ _MAPPINGS = {f"model.{key}" for key in SPECS}
 _composing = threading.RLock()
 
 
-def store_schemas(command: str) -> DictConfig:
-    """Give Hydra the structured configs that configs/ refers to, and return the command's."""
+def store_schemas(command: str) -> None:
+    """Give Hydra the structured configs that configs/, or a user's files, may build on."""
+    for name, node in {command: schema_for(command), **MODELS}.items():
+        ConfigStore.instance().store(f"seamline_{name}", node)
+
+
+@cache
+def schema_for(command: str) -> DictConfig:
     schema = {"train": TrainConfig, "segment": SegmentConfig, "watch": WatchConfig}.get(command)
     if schema is None:
         schema = schema_of(command, engine_settings(command), CommandConfig)
     root = OmegaConf.structured(schema)
     OmegaConf.set_struct(root, False)  # an experiment may have keys of its own, to refer to
-    # A user's files may build on `seamline_shapes` and the like.
-    for name, node in {command: root, **MODELS}.items():
-        ConfigStore.instance().store(f"seamline_{name}", node)
     return root
 
 
@@ -93,7 +97,7 @@ def _explained(command: str, overrides: Sequence[str]) -> Iterator[list[str]]:
 def _checked(command: str, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
     config, hydra = _load(command, overrides)
     OmegaConf.to_container(config, resolve=True)  # a broken ${...} fails here, not later
-    refuse_unread(command, config, hydra, store_schemas(command))
+    refuse_unread(command, config, hydra, schema_for(command))
     return config, hydra
 
 

@@ -24,6 +24,7 @@ from seamline.cli.commands import run
 from seamline.cli.compose import (
     CONFIG_ERRORS,
     explain,
+    schema_for,
     store_schemas,
 )
 from seamline.cli.composition import Composition
@@ -140,7 +141,7 @@ class _Job:
     def _run(self, config: DictConfig) -> float | None:
         hydra = HydraConfig.get()
         sweeping, swept = hydra.mode == RunMode.MULTIRUN, None
-        schema = store_schemas(self.command)
+        schema = schema_for(self.command)
         if OmegaConf.get_type(config) is dict:  # a user's --config-name need not name the schema
             config = cast(DictConfig, OmegaConf.merge(schema, config))
         refuse_unread(self.command, config, cast(DictConfig, hydra), schema)
