@@ -81,15 +81,11 @@ class Url:
 Location = Path | Url
 
 
-def is_url(text: object) -> bool:
-    return isinstance(text, str) and bool(re.match(r"[A-Za-z][\w+]+(::[\w+]+)*://", text))
-
-
 def located(path: str | os.PathLike[str] | Url) -> Location:
     if isinstance(path, Url):
         return path
-    if is_url(path):
-        return Url(str(path))
+    if isinstance(path, str) and re.match(r"[A-Za-z][\w+]+(::[\w+]+)*://", path):
+        return Url(path)
     try:
         return Path(path).expanduser()
     except RuntimeError:

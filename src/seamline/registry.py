@@ -7,6 +7,10 @@ from seamline.errors import SeamlineError
 Piece = TypeVar("Piece")
 
 
+def is_built_in(piece: object) -> bool:
+    return piece.__module__.startswith("seamline.")
+
+
 class Registry(dict[str, Piece]):
     """`kind` is what a piece is called, and `decorator` is what users add their own with."""
 
@@ -14,7 +18,7 @@ class Registry(dict[str, Piece]):
         self._kind, self._decorator = kind, decorator
 
     def add(self, name: str, piece: Piece) -> Piece:
-        if name in self and self[name].__module__.startswith("seamline."):
+        if name in self and is_built_in(self[name]):
             raise SeamlineError(f"{name!r} is a built-in {self._kind}. Choose another name.")
         self[name] = piece
         return piece

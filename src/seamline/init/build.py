@@ -29,10 +29,11 @@ from seamline.model.covariates import Covariates
 from seamline.model.families import FAMILIES
 from seamline.model.inference import evaluating
 from seamline.model.network import Network
-from seamline.model.parts import PARTS, is_built_in, part_class
+from seamline.model.parts import PARTS, part_class
 from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.model.start import InitialPath, Start
 from seamline.model.targets import target_of
+from seamline.registry import is_built_in
 from seamline.result import InitialiserChoice
 
 # For `dilated`: strides in a usual and in a brief segment; a longer stride would make a
@@ -109,6 +110,14 @@ def learned_scaling(
     drift = PRIORS[task.prior].visits_all(task.partial) and not raw
     scaling.learn(values, outliers=None if raw else task.outliers, drift=drift, each_run=each_run)
     return scaling
+
+
+def posed(
+    series: Sequence[Series], task: TaskConfig, model: ModelConfig, each_run: EachRun | None = None
+) -> Problem:
+    values = [run.values for run in series]
+    scaling = learned_scaling(values, task, model, each_run)
+    return Problem([scaling(each) for each in values], task, model, series=series, scaling=scaling)
 
 
 def initial_segmentation(problem: Problem) -> InitialSegmentation:

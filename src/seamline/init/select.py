@@ -17,7 +17,7 @@ from seamline.init.blocks.autoregression import search_rows
 from seamline.init.blocks.grid import CROWDED
 from seamline.init.blocks.search import Search
 from seamline.init.blocks.windows import conclude_windows, search_windows
-from seamline.init.build import Initialised, initial_segmentation
+from seamline.init.build import Initialised, initial_segmentation, posed
 from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import (
     MOST_CELLS,
@@ -35,7 +35,7 @@ from seamline.init.plain.contest import exact_if_better
 from seamline.init.plain.exact import exact
 from seamline.init.ring import on_ring, ring_switches, switch_counts
 from seamline.init.selection_score import SelectionScore, run_share
-from seamline.init.unlabelled import posed, unlabelled_start
+from seamline.init.unlabelled import unlabelled_start
 from seamline.model.parts import PARTS, by_name
 from seamline.model.targets import Spec
 

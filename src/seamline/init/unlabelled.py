@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from seamline.config import ModelConfig, TaskConfig
+from seamline.config import ModelConfig
 from seamline.data.series import Series
 from seamline.init.build import (
     Initialised,
     built_network,
     dilated_sizes,
-    learned_scaling,
     note_spikes_of,
+    posed,
 )
 from seamline.init.initialiser import (
     InitialSegmentation,
@@ -20,17 +20,8 @@ from seamline.init.initialiser import (
 )
 from seamline.init.mixtures.networks import untrained_and_closed_form
 from seamline.init.ring import on_ring
-from seamline.model.scaling import EachRun
 from seamline.model.start import InitialPath
 from seamline.model.targets import Spec
-
-
-def posed(
-    series: Sequence[Series], task: TaskConfig, model: ModelConfig, each_run: EachRun | None = None
-) -> Problem:
-    values = [run.values for run in series]
-    scaling = learned_scaling(values, task, model, each_run)
-    return Problem([scaling(each) for each in values], task, model, series=series, scaling=scaling)
 
 
 def unlabelled_start(

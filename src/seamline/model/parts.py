@@ -11,7 +11,7 @@ from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.start import Start
 from seamline.model.targets import Spec, arguments_of, build, class_of, target_of
-from seamline.registry import Registry
+from seamline.registry import Registry, is_built_in
 
 Values = Float[Tensor, "batch time observed"]
 Seen = Bool[Tensor, "batch time observed"]
@@ -152,10 +152,6 @@ def part_class(kind: str, spec: Spec) -> Any:
 def build_part(kind: str, architecture: Architecture) -> Any:
     spec = getattr(architecture, kind)
     return build(f"model.{kind}", part_class(kind, spec), spec, architecture)
-
-
-def is_built_in(part: type) -> bool:
-    return part.__module__.startswith("seamline.")
 
 
 def by_name(kind: str, spec: Spec) -> Spec:

@@ -13,8 +13,9 @@ from seamline.errors import log
 from seamline.model.elbo import terms_at
 from seamline.model.inference import CHUNK, evaluating
 from seamline.model.network import UNBOUNDED, Network, Reach
-from seamline.model.parts import Part, is_built_in
+from seamline.model.parts import Part
 from seamline.model.scaling import Run
+from seamline.registry import is_built_in
 from seamline.words import first_line
 
 # The rows that are compared, and the least and most margin that memory may limit the search to.

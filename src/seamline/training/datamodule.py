@@ -70,7 +70,7 @@ class SeamlineDataModule(LightningDataModule):
         self.runs = map_runs(runs, one_hot) if self.categories else runs
 
     def has_labels(self, task: TaskConfig) -> bool:
-        return task.has_sequence or any(run.known for run in self.runs)
+        return task.has_sequence or bool(self.labelled)
 
     def read_labels(
         self, task: TaskConfig, model: ModelConfig, trained: Initialised | None, fitting: bool

@@ -47,12 +47,13 @@ def configured(objective: Objective, rate: float) -> dict[str, Any]:
     config, groups = objective.config, objective.groups(rate)
     if config.optimizer:
         spec = _with_rate(config.optimizer, rate)
-        optimizer = _built("model.optimizer", _optimizer_class, spec, groups)
+        optimizer = _built("model.optimizer", _optimizer_class(spec), spec, groups)
     else:
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         optimizer = objective.optimizer(groups, fused=objective.trainer.precision == "32-true")
     if isinstance(config.scheduler, dict):
-        scheduler = _built("model.scheduler", _scheduler_class, config.scheduler, optimizer)
+        spec = config.scheduler
+        scheduler = _built("model.scheduler", _scheduler_class(spec), spec, optimizer)
     else:
         scheduler = _by_step(optimizer, objective)
     # `step_scheduler` looks after one that waits for plateaus.
@@ -122,9 +123,9 @@ def _scheduler_class(spec: Spec) -> Any:
     return class_of("model.scheduler", spec, {}, LRScheduler)
 
 
-def _built(key: str, class_for: Callable[[Spec], type], spec: Spec, first: object) -> Any:
+def _built(key: str, cls: type, spec: Spec, first: object) -> Any:
     try:
-        made = build(key, class_for(spec), spec, first)
+        made = build(key, cls, spec, first)
     except SeamlineError:
         raise
     except (TypeError, ValueError, RuntimeError) as error:

@@ -17,7 +17,7 @@ from seamline.init.blocks.grid import members_of
 from seamline.init.blocks.ordered_search import TEXTURE_SEGMENTS
 from seamline.init.blocks.regression import LARGEST_GROUP, LEAST_NOISE, refitted
 from seamline.init.blocks.search import Search
-from seamline.init.build import HOLD_SEASONS, learned_scaling
+from seamline.init.build import HOLD_SEASONS, posed
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem, segment_lengths
 from seamline.init.plain.exact import ExactStart
 from seamline.init.plain.pooling import TooManySegments, log_prior
@@ -70,8 +70,7 @@ def _stretch(problem: Problem, run: Series, length: int) -> Problem:
     values = run.values[rows, ::step]
     part = Series(values, run.name, run.columns[::step], time=time)
     task = TaskConfig(outliers=problem.task.outliers, periods=problem.task.periods)
-    scaling = learned_scaling([values], task, problem.model)
-    return Problem([scaling(values)], task, problem.model, series=[part], scaling=scaling)
+    return posed([part], task, problem.model)
 
 
 class _Entry:
