@@ -2,7 +2,7 @@
 
     python scripts/benchmark_kernel.py [PART ...] [--figure FILE]
 
-`peers` and `recurring` include dynamax if it is installed. The inputs are random.
+`peers`, `recurring` and `smoother` include dynamax if it is installed. The inputs are random.
 """
 
 import argparse
@@ -21,6 +21,8 @@ import torch
 import seamline
 from seamline.chain import FreePrior, OrderedPrior, ordered
 from seamline.chain.priors import CyclePrior, TimedPrior
+from seamline.model.dynamics.tied.encoder import drawn_states
+from seamline.model.dynamics.tied.smoother import Smoother
 
 SHAPES = [(32, 1000, 8), (64, 2000, 16), (1, 100_000, 16), (1, 1000, 13)]
 RECURRING_SHAPES = [(32, 1000, 8), (16, 2000, 48), (1, 100_000, 8), (1, 20_000, 48)]
@@ -127,6 +129,76 @@ def peers(_):
         table.append([shape, *times, *gains, f"{ours / seconds['exp']:.1f}×"])
     gains = "faster than plain PyTorch", "faster than dynamax"
     print_table(["(batch, n, m)", "ms", "ns a cell", *gains, "slower than `exp`"], table)
+
+
+def smoother(_):
+    """Smoothed means and covariances of a linear Gaussian system, from its observations."""
+    table = []
+    for runs, rows, size in (32, 400, 2), (32, 400, 4), (1, 100_000, 2), (1, 100_000, 8):
+        rng = np.random.default_rng(0)
+        matrix = 0.95 * np.linalg.qr(rng.normal(size=(size, size)))[0]
+        view, values = rng.normal(size=(size, size)), rng.normal(size=(runs, rows, size))
+        calls = {"ours": by_smoother(matrix, view, values)}
+        calls["gradient"] = drawn_with_gradient(matrix, view, values)
+        if find_spec("dynamax"):
+            calls["dynamax"] = by_lgssm_smoother(matrix, view, values)
+            for ours, theirs in zip(calls["ours"](), calls["dynamax"](), strict=True):
+                np.testing.assert_allclose(ours, np.reshape(theirs, ours.shape), atol=1e-3)
+        seconds = median_seconds(calls)
+        gains = [
+            f"{seconds['dynamax'] / seconds[name]:.1f}×"
+            if "dynamax" in seconds
+            else "not installed"
+            for name in ("ours", "gradient")
+        ]
+        table.append([(runs, rows, size), f"{seconds['ours'] * 1e9 / runs / rows:.0f}", *gains])
+    header = "(batch, n, state)", "ns a row", "faster than dynamax", "a draw and its gradient"
+    print_table(header, table)
+
+
+def as_potentials(matrix, view, values):
+    """The arguments of `Smoother.of`. All noises are standard, as is a run's first state."""
+    shift, size = (values @ view).reshape(-1, len(view)), len(view)
+    precision, codes = np.tile(view.T @ view, (len(shift), 1, 1)), np.zeros(len(shift), np.int64)
+    codes[:: values.shape[1]] = 1
+    tables = np.stack([matrix, 0 * matrix]), np.stack([np.eye(size)] * 2)
+    return precision, shift, np.zeros_like(shift), *tables, codes
+
+
+def by_smoother(*system):
+    def smooth():
+        found = Smoother.of(*as_potentials(*system))
+        return found.mean, found.covariances()[0]
+
+    return smooth
+
+
+def drawn_with_gradient(*system):
+    *given, codes = as_potentials(*system)
+    leaves = [torch.from_numpy(each).requires_grad_() for each in given]
+    noise = np.random.default_rng(0).normal(size=given[1].shape)
+
+    def draw():
+        states, entropy = drawn_states(*leaves, codes, noise)
+        return torch.autograd.grad(states.sum() + entropy.sum(), leaves)
+
+    return draw
+
+
+def by_lgssm_smoother(matrix, view, values):
+    """In JAX's float32."""
+    import jax
+    from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
+
+    eye = np.eye(len(view))
+    system = make_lgssm_params(*map(jax.numpy.asarray, (eye[0] * 0, eye, matrix, eye, view, eye)))
+
+    def smooth(cells):
+        posterior = lgssm_smoother(system, cells)
+        return posterior.smoothed_means, posterior.smoothed_covariances
+
+    compiled, cells = jax.jit(jax.vmap(smooth)), jax.numpy.asarray(values)
+    return lambda: jax.block_until_ready(compiled(cells))
 
 
 def recurring(_):
@@ -273,7 +345,7 @@ def vectors(_):
 
 
 def main():
-    every = peers, recurring, partial, priors, phases, scaling, vectors
+    every = peers, recurring, smoother, partial, priors, phases, scaling, vectors
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")

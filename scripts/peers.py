@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 import numpy as np
+from scipy.stats import multivariate_normal
 
 
 def installed() -> dict[str, Callable[[np.ndarray, int | None], list[int] | None]]:
@@ -46,6 +47,49 @@ def hmm(
     model = GaussianHMM(regimes, "full", n_iter=50, random_state=seed)
     model.fit((rows - mean) / std, list(map(len, train)))
     return [model.predict((run - mean) / std) for run in test]
+
+
+def autoregressive_hmm(
+    train: list[np.ndarray], test: list[np.ndarray], regimes: int, lags: int, seed: int
+) -> np.ndarray:
+    """Each row's likeliest regime, by EM on up to four main components: the best of four starts.
+
+    All runs have one length.
+    """
+    from seamline.chain.sweep import Sweep
+
+    rows, rng = np.concatenate(train), np.random.default_rng(seed)
+    axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))[1][:, -4:] / rows.std(0)[:, None]
+
+    def lagged(runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        now = (np.array(runs) - rows.mean(0)) @ axes
+        padded = np.pad(now, ((0, 0), (lags, 0), (0, 0)), "edge")
+        before = [padded[:, lag : lag + now.shape[1]] for lag in range(lags)]
+        return np.concatenate([*before, np.ones_like(now[..., :1])], 2), now
+
+    def expected(fits: list, switch: np.ndarray, before: np.ndarray, now: np.ndarray) -> tuple:
+        each = [multivariate_normal(cov=noise).logpdf(now - before @ own) for own, noise in fits]
+        lengths = np.full(len(now), now.shape[1])
+        chain = np.zeros(regimes), np.log(switch), lengths, np.ones_like(lengths)
+        sweep = Sweep.recurring(np.stack(each, 2), *chain, threads=1)
+        probs, _, moves = sweep.expectations(np.ones(len(now)))
+        return sweep.totals.sum(), probs, moves.sum(0)
+
+    before, now = lagged(train)
+    found, (inputs, targets) = [], (np.concatenate(each) for each in (before, now))
+    for _ in range(4):
+        blocks = rng.integers(regimes, size=len(targets) // 20 + 1).repeat(20)[: len(targets)]
+        probs, moves = np.eye(regimes)[blocks], 20 * np.eye(regimes)
+        for _ in range(50):
+            fits, switch = [], (moves + 1) / (moves + 1).sum(1, keepdims=True)
+            for weights in probs.reshape(-1, regimes).T + 1e-6:
+                weighted = inputs.T * weights
+                own = np.linalg.solve(weighted @ inputs, weighted @ targets)
+                fits.append((own, np.cov((targets - inputs @ own).T, aweights=weights)))
+            total, probs, moves = expected(fits, switch, before, now)
+        found.append((total, fits, switch))
+    _, fits, switch = max(found, key=lambda each: each[0])
+    return expected(fits, switch, *lagged(test))[1].argmax(2)
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

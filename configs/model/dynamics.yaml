@@ -2,25 +2,25 @@
 
 # The parts: each a name, or a mapping such as {_target_: mine.Recurrent, layers: 2}.
 step: row
-encoder: conv
-transition: mlp
-emission: gaussian
+encoder: tied
+transition: residual
+emission: auto
 
 # Their sizes.
-state: 4
+state: null
 hidden: 32
 history: 1
 phases: null
 
 # How it starts and learns. docs/settings.md explains each key.
-start: closed_form
+start: latent
 learn_w: true
 self_teaching: false
 optimizer: null
 scheduler: null
 learning_rate: 0.01
 batch_size: 32
-batch_steps: 6144
-hold_steps: 300
-patience: 100
-most_steps: 2000
+batch_steps: 2048
+hold_steps: 30
+patience: 60
+most_steps: 450

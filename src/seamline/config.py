@@ -17,8 +17,10 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationEr
 from seamline.checks import check_choice, check_positive, check_whole, refusal
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
+from seamline.model.targets import target_of
 from seamline.words import quote
 
+_NAMES = ("shapes", "dynamics", "independent", "taught", "self_taught")
 _FAMILIES = {"windows": "shapes", "row": "dynamics"}
 #: The keys under `model` that take a name, or a mapping with `_target_`.
 SPECS = ("encoder", "transition", "emission", "optimizer", "scheduler")
@@ -34,7 +36,8 @@ def schema_of(name: str, defaults: Mapping[str, Any], base: type) -> Any:
 class Source:
     #: A file, a folder, a glob, or a list such as `[a.csv,b.csv]`.
     path: Any = None
-    #: Without a path, the simulator to take runs from: `demo`, `rotation` or `ball`.
+    #: Without a path, the simulator to take runs from: `demo`, `rotation`, `ball`,
+    #: `three_mode`, `track`, `spikes`, `pixels` or `pendulum`.
     simulate: str | None = None
     #: How many runs to simulate.
     count: int = 16
@@ -167,8 +170,9 @@ class ModelConfig:
     #: The part that scores the data, given the state, in each regime. Unless you set it, `windows`
     #: becomes `trends` for plain series.
     emission: Any = "windows"
-    #: The dimensions of the state; for `shapes`, the most in each view.
-    state: int = 16
+    #: The dimensions of the state; for `shapes`, the most in each view. If unset, the start
+    #: `latent` chooses, and any other takes 4.
+    state: int | None = 16
     #: The hidden units of the networks.
     hidden: int = 16
     #: How many earlier states the transition sees; that of `shapes` sees none. Above 0, the encoder
@@ -207,16 +211,22 @@ class ModelConfig:
             if getattr(self, key) is not None or getattr(ModelConfig, key) is not None:
                 _check_spec(f"model.{key}", getattr(self, key))
         check_positive("model.learning_rate", self.learning_rate)
-        for key in ("state", "hidden", "batch_size", "batch_steps", "patience"):
+        for key in ("hidden", "batch_size", "batch_steps", "patience"):
             check_whole(f"model.{key}", getattr(self, key), 1)
         for key in ("history", "hold_steps"):
             check_whole(f"model.{key}", getattr(self, key), 0)
+        if self.state is not None:
+            check_whole("model.state", self.state, 1)
         if self.phases is not None:
             check_whole("model.phases", self.phases, 1, 16)
 
     @property
     def family(self) -> str:
         return _FAMILIES[self.step]
+
+    @property
+    def tied(self) -> bool:
+        return target_of(self.encoder) == "tied"
 
     @property
     def kind(self) -> str:
@@ -374,5 +384,5 @@ def _plain(value: object) -> object:
     return float(value) if isinstance(value, Real) else str(value).replace("${", "\\${")
 
 
-#: The four models, which configs/model/ spells out.
-MODELS = {name: _preset(name) for name in ("shapes", "dynamics", "taught", "self_taught")}
+#: The models, which configs/model/ spells out.
+MODELS = {name: _preset(name) for name in _NAMES}

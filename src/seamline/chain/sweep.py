@@ -167,6 +167,14 @@ class Sweep:
         return path
 
 
+def choose(
+    weights: Float[np.ndarray, "case option"], rng: np.random.Generator
+) -> Int[np.ndarray, " case"]:
+    """One option for each case, in proportion to its weight."""
+    totals = weights.cumsum(1)
+    return (totals > rng.random((len(totals), 1)) * totals[:, -1:]).argmax(1)
+
+
 def run_in_parts(
     sweep: Callable[..., None], arguments: tuple[Any, ...], entries: int, threads: int
 ) -> None:

@@ -1,21 +1,26 @@
 """Simulated runs whose regimes are known, for the demo, the tests and the benchmarks."""
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from seamline.checks import check_whole
+from seamline.data import systems
 from seamline.data.series import Series
+from seamline.data.systems import Simulated
 from seamline.errors import SeamlineError
 
 __all__ = ["runs"]
 
-_Simulated = tuple[Float[np.ndarray, "time channel"], Int[np.ndarray, " time"], list[str]]
-
 
 def runs(name: str, count: int = 16, seed: int = 0) -> list[Series]:
-    """`count` runs of "demo", "rotation" or "ball", with the true regimes as their labels."""
+    """`count` runs, with the true regimes as their labels.
+
+    The regimes of "demo" and "rotation" come in order. Those of "ball", "three_mode", "track",
+    "spikes", "pixels" and "pendulum" recur.
+    """
     if name not in _SIMULATORS:
-        raise SeamlineError(f"there is no simulator {name!r}. Choose {' or '.join(_SIMULATORS)}.")
+        raise SeamlineError(
+            f"there is no simulator {name!r}. Choose among {', '.join(_SIMULATORS)}."
+        )
     rng = np.random.default_rng(check_whole("seed", seed, 0))
     simulated = (_SIMULATORS[name](rng) for _ in range(check_whole("count", count, 1)))
     return [
@@ -24,7 +29,7 @@ def runs(name: str, count: int = 16, seed: int = 0) -> list[Series]:
     ]
 
 
-def _demo(rng: np.random.Generator) -> _Simulated:
+def _demo(rng: np.random.Generator) -> Simulated:
     """A pump that idles, runs under load, then shakes: a change of level, then one of rhythm."""
     labels = np.repeat([0, 1, 2], rng.integers(90, 220, 3))
     noise = rng.normal(size=(len(labels), 2))
@@ -34,7 +39,7 @@ def _demo(rng: np.random.Generator) -> _Simulated:
     return np.column_stack([pressure, vibration]), labels, ["pressure", "vibration"]
 
 
-def _rotation(rng: np.random.Generator) -> _Simulated:
+def _rotation(rng: np.random.Generator) -> Simulated:
     """A state in the plane that turns at three speeds, seen through a noisy nonlinear map.
 
     The state's distribution is the same in all three, so means and variances tell nothing.
@@ -52,7 +57,7 @@ def _rotation(rng: np.random.Generator) -> _Simulated:
     return seen + 0.1 * rng.normal(size=seen.shape), labels, ["first", "second"]
 
 
-def _ball(rng: np.random.Generator) -> _Simulated:
+def _ball(rng: np.random.Generator) -> Simulated:
     """A ball between walls at 0 and 10, at a speed of up to 0.5 a row. It goes up (1) or down."""
     speed = rng.uniform(-0.5, 0.5)
     unfolded = (rng.uniform(0, 10) + speed * np.arange(100)) % 20
@@ -60,4 +65,13 @@ def _ball(rng: np.random.Generator) -> _Simulated:
     return height[:, None], ((unfolded < 10) == (speed > 0)).astype(np.int64), ["height"]
 
 
-_SIMULATORS = {"demo": _demo, "rotation": _rotation, "ball": _ball}
+_SIMULATORS = {"demo": _demo, "rotation": _rotation, "ball": _ball} | {
+    each.__name__: each
+    for each in (
+        systems.three_mode,
+        systems.track,
+        systems.spikes,
+        systems.pixels,
+        systems.pendulum,
+    )
+}

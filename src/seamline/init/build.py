@@ -18,6 +18,7 @@ from seamline.init.blocks.window_fit import fit_windows
 from seamline.init.initialiser import (
     INITIALISERS,
     MOST_CELLS,
+    USUAL_STATE,
     ChannelKind,
     InitialSegmentation,
     Problem,
@@ -26,7 +27,7 @@ from seamline.init.labelled.known_rows import UNKNOWN
 from seamline.init.plain.trend_fit import covariates_for, fit_trends
 from seamline.model.architecture import Architecture
 from seamline.model.covariates import Covariates
-from seamline.model.families import FAMILIES
+from seamline.model.families import FAMILIES, network_for
 from seamline.model.inference import evaluating
 from seamline.model.network import Network
 from seamline.model.parts import PARTS, part_class
@@ -67,7 +68,7 @@ class Initialised:
         return self.fallback if self.fallback and self.falls_back else self.network
 
 
-def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> None:
+def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig, labelled: bool) -> None:
     """Refuse names that nothing has, parts of the other family, and data that a part refuses."""
     INITIALISERS[model.start]
     parts = [part_class(kind, getattr(model, kind)) for kind in PARTS]
@@ -81,6 +82,16 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig) -> N
         raise SeamlineError(
             "only dynamics has self-training, and only regimes that recur. Set regimes, or leave "
             "model unset."
+        )
+    if model.tied and (labelled or model.self_teaching):
+        raise SeamlineError(
+            "the encoder 'tied' learns by the ELBO alone, without labels or self-training. Leave "
+            "model and model.encoder unset."
+        )
+    if model.tied and parts[2].reach:
+        raise SeamlineError(
+            f"the encoder 'tied' needs an emission that scores each row by itself, and "
+            f"{parts[2].__name__} has reach={parts[2].reach}. Leave model.encoder unset."
         )
     takes_inputs = model.emission == "windows" or any(part.takes_inputs for part in parts)
     if runs[0].input_columns and (model.self_teaching or not takes_inputs):
@@ -144,14 +155,13 @@ def built_network(
         transition=model.transition,
         emission=model.emission,
         channels=problem.channels,
-        state=model.state,
+        state=model.state or found.state or USUAL_STATE,
         hidden=model.hidden,
         history=model.history,
         learn_w=model.learn_w,
         **sizes,
     )
-    family = FAMILIES[model.family]
-    network = family(replace(architecture, **family.sizes_from(start)))
+    network = network_for(replace(architecture, **FAMILIES[model.family].sizes_from(start)))
     with torch.no_grad():
         network.initialise_from(start)
         _check_states(network, problem.runs[0])

@@ -18,6 +18,7 @@ from seamline.init.blocks.grid import Grid
 from seamline.init.blocks.regression import Regression
 from seamline.init.blocks.vocabulary import Vocabulary
 from seamline.init.labelled.labels import Labels
+from seamline.model.network import Network
 from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.registry import Registry
 from seamline.result import InitialiserChoice
@@ -29,6 +30,8 @@ MOST_RUNS, MOST_CELLS = 40, 50_000_000
 MIN_LENGTH_SHARE, _MIN_LENGTH_QUANTILE = 0.5, 0.1
 # To `trends`, Gaussian noise is Student's with so many degrees of freedom.
 GAUSSIAN_DOF = 60.0
+# `model.state`, if it is unset and the start does not choose it.
+USUAL_STATE = 4
 
 Paths = Sequence[Int[np.ndarray, " time"]]
 
@@ -84,7 +87,7 @@ class Problem:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary.of(self.runs, self.model.state, self.rng)
+        return Vocabulary.of(self.runs, self.model.state or USUAL_STATE, self.rng)
 
 
 @dataclass(frozen=True)
@@ -150,6 +153,9 @@ class InitialSegmentation:
     lead: float = 0.0
     #: With labels: rows this near to a known one are in the regime before or after them.
     gap: int = 0
+    #: From `latent`: the size of the state and, for the encoder `tied`, the network to train.
+    state: int | None = None
+    network: Network | None = None
 
     def choice(self, asked: str) -> InitialiserChoice:
         return InitialiserChoice(self.name or asked, str(self.reason).rstrip("."))

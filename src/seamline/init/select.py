@@ -1,9 +1,9 @@
 """Which model a task and its data get, and why. docs/architecture.md draws the same tree.
 
-1. `candidates`: the task and the user's settings leave some of the four models open.
-2. `closed_form`, unless `model.start` names another initialiser: the first one's start.
+1. `candidates`: the task and the user's settings leave some of the models open.
+2. `closed_form`, `latent` or another initialiser, as `model.start` says: the first one's start.
 3. `_by_start`: a fault in that start hands over to another candidate.
-4. `_emission`: a plain series turns the emission `windows` into `trends`.
+4. `_emission`: a plain series turns the emission `windows` into `trends`, and the cells settle `auto`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,14 +30,17 @@ from seamline.init.initialiser import (
 from seamline.init.labelled.alignment import align
 from seamline.init.labelled.labels import Labels
 from seamline.init.labelled.start import labelled_start
+from seamline.init.latent.cells import emission_for
+from seamline.init.latent.start import LATENT_SAMPLE, latent_start
 from seamline.init.mixtures.clusters import CLUSTERED_ROWS, LEAST_LEAD, PLAIN, score_of_steps
 from seamline.init.plain.contest import exact_if_better
 from seamline.init.plain.exact import exact
 from seamline.init.ring import on_ring, ring_switches, switch_counts
 from seamline.init.selection_score import SelectionScore, run_share
 from seamline.init.unlabelled import unlabelled_start
+from seamline.model.dynamics.emissions import CELL_EMISSIONS
 from seamline.model.parts import PARTS, by_name
-from seamline.model.targets import Spec
+from seamline.model.targets import Spec, target_of
 
 # Setting one of these describes a model, and rules out those that differ.
 _DEFINING = ("step", *PARTS, "state", "history", "start", "self_teaching")
@@ -47,6 +50,7 @@ _CHALLENGER_SENSITIVITY = 0.7
 # this share of their changes follow the ring that was asked for. Then they are no answer at all.
 _MOST_RUN_SHARE, _RING_SHARE = 0.5, 0.75
 _ONLY_RUNS = "long segments would only tell the runs apart"
+_HIDDEN = "a short memory finds regimes that a longer one hides"
 _NO_CYCLE = "long segments form no cycle"
 
 
@@ -58,21 +62,41 @@ def select(
     name, model = next(iter(models.items()))
     if labels:
         return name, labelled_start(runs, task, model, labels)
-    sample = spread_over(runs, MOST_RUNS, MOST_CELLS)
-    problem = posed([runs[index] for index in sample], task, model)
-    name, found = _by_start(problem, models)
-    emission = _emission(models[name], problem, found, is_given="emission" in request.given)
-    return name, unlabelled_start(runs, sample, problem, found, models[name], emission)
+    problem, sample = _posed(runs, task, model)
+    chosen, found = _by_start(problem, models)
+    if not found:
+        problem, sample = _posed(runs, task, models[chosen])
+        found = replace(start := latent(problem), reason=f"{_HIDDEN}; {start.reason}")
+    elif model.tied and not found.network:
+        own = latent_start(problem, found, explores=False)
+        found = replace(own, name=found.name, reason=found.reason, supported=found.supported)
+    model = models[chosen]
+    emission = _emission(model, problem, found, is_given="emission" in request.given)
+    if model.emission == "auto":
+        model = replace(model, emission=emission)
+    return chosen, unlabelled_start(runs, sample, problem, found, model, emission)
+
+
+def _posed(
+    runs: Sequence[Series], task: TaskConfig, model: ModelConfig
+) -> tuple[Problem, list[int]]:
+    """The problem for a sample of the runs, and their indices."""
+    sample = spread_over(
+        runs, *(LATENT_SAMPLE if model.start == "latent" else (MOST_RUNS, MOST_CELLS))
+    )
+    if model.emission == "auto":
+        model = replace(model, emission=emission_for(runs))
+    return posed([runs[index] for index in sample], task, model), sample
 
 
 def candidates(request: ModelRequest, task: TaskConfig, labelled: bool) -> dict[str, ModelConfig]:
     """By their names in `MODELS`. The first stands unless its start speaks against it."""
     if labelled:
         names = ["shapes" if request.name == "shapes" else "taught"]  # `shapes` will refuse them
-    elif task.prior == "ordered" or request.name not in (None, "dynamics"):
+    elif request.name == "dynamics" and _wants_independent_states(request):
+        names = ["independent"]
+    elif task.prior == "ordered" or request.name:
         names = [request.name or "shapes"]
-    elif request.name == "dynamics":
-        names = ["dynamics", "self_taught"]
     else:
         names = ["shapes", "dynamics", "self_taught"]
     first, *others = names
@@ -85,11 +109,23 @@ def candidates(request: ModelRequest, task: TaskConfig, labelled: bool) -> dict[
     }
 
 
-def candidate_like(models: Mapping[str, ModelConfig], kind: str, where: object) -> str:
+def _wants_independent_states(request: ModelRequest) -> bool:
+    """The filter cannot read other parts than its own, so those get it only if it is asked for."""
+    model = _spelt_out(request.models["dynamics"], request.given)
+    if "encoder" in request.given or not model.tied:
+        return not model.tied
+    is_cell = target_of(model.emission) in (*CELL_EMISSIONS, "auto")
+    return not (is_cell and model.transition == "residual" and model.history == 1)
+
+
+def candidate_like(
+    request: ModelRequest, models: Mapping[str, ModelConfig], kind: str, tied: bool, where: object
+) -> tuple[str, ModelConfig]:
     """The one that a checkpoint was trained as, which leaves nothing to choose."""
     for name, model in models.items():
         if model.kind == kind:
-            return name
+            name = "independent" if name == "dynamics" and not tied else name
+            return name, _spelt_out(request.models[name], request.given)
     raise SeamlineError(f"{where} was trained with model={kind}. Choose that model.")
 
 
@@ -144,6 +180,14 @@ def _explains_all(rows: Search, windows: Search) -> bool:
     return reluctance(rows) == 0 or reluctance(rows) <= reluctance(windows)
 
 
+@register("latent")
+def latent(problem: Problem) -> InitialSegmentation:
+    """Regimes in an order also try the closed form's answer, and take their number from it."""
+    if problem.labels:
+        raise SeamlineError("the start 'latent' takes no known regimes. Leave model.start unset.")
+    return latent_start(problem, None if problem.recurs else closed_form(problem), explores=True)
+
+
 @register("random")
 def shuffled(problem: Problem) -> InitialSegmentation:
     """The sizes of the closed form without its answer, to show what that answer is worth."""
@@ -157,9 +201,10 @@ def shuffled(problem: Problem) -> InitialSegmentation:
 
 def _by_start(
     problem: Problem, models: Mapping[str, ModelConfig]
-) -> tuple[str, InitialSegmentation]:
+) -> tuple[str, InitialSegmentation | None]:
     """The first of `models`, which is the problem's, unless its start shows a fault.
 
+    `dynamics` has yet to find its own start, for which it takes more of the runs.
     The selection score alone cannot decide: it prefers slices of a rhythm to long segments.
     """
     name, found = next(iter(models)), initial_segmentation(problem)
@@ -180,8 +225,7 @@ def _by_start(
         search, doubt = search_rows(under("dynamics"))
         brief = search.conclusion()
         if not doubt and score(brief) > 0 and not _fault(brief, problem):
-            reason = "a short memory finds regimes that a longer one hides"
-            return "dynamics", replace(brief, name="autoregression", reason=reason)
+            return "dynamics", None
     if "self_taught" not in models:
         return name, found
     fault = _fault(found, problem)
@@ -219,6 +263,8 @@ def _emission(
     model: ModelConfig, problem: Problem, found: InitialSegmentation, is_given: bool
 ) -> Spec:
     """`trends` takes over the exact engine's fit. Only it has inputs and seasons."""
+    if model.emission == "auto":
+        return problem.model.emission
     suits = found.kinds or problem.series[0].input_columns
     if model.emission == "windows" and suits and (problem.needs_trends or not is_given):
         return "trends"

@@ -42,10 +42,12 @@ def unlabelled_start(
     note_spikes_of(runs, scaling)
 
     regimes = found.regimes or task.count or 1 + max(int(path.max()) for path in found.paths)
-    if ring := task.ring(regimes):
+    if (ring := task.ring(regimes)) and not found.network:
         found = replace(found, paths=on_ring(found.paths, ring))
     if model.self_teaching:
         network, fallback = untrained_and_closed_form(problem, found, scaling, regimes)
+    elif found.network:
+        network, fallback = found.network, None
     else:
         fallback = None
         network = built_network(
@@ -61,7 +63,8 @@ def unlabelled_start(
         )
     paths = {}
     if found.trusted and not fallback:
-        network.prior.start_from(found.paths)
+        if not found.network:
+            network.prior.start_from(found.paths)
         paths = dict(zip(sample, map(InitialPath.of, found.paths), strict=True))
     choice = found.choice(model.start)
     start = Initialised(network, paths, found.count_scores, choice, task.names)

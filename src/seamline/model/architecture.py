@@ -5,7 +5,7 @@ from functools import cached_property
 
 from seamline.checks import check_whole
 from seamline.model.covariates import Covariates
-from seamline.model.targets import Spec
+from seamline.model.targets import Spec, target_of
 from seamline.model.windows import Windows
 
 _LARGEST, _MOST_LAYERS = 4096, 16
@@ -41,6 +41,9 @@ class Architecture:
     layers: int = 0
     # The encoder `local` alone.
     window: int = 1
+    # The encoder `tied` alone.
+    #: Whether a segment's first state has a step of its own. It needs phases.
+    jumps: bool = False
     # `shapes` alone.
     #: The widths of the windows.
     widths: tuple[int, ...] = ()
@@ -61,6 +64,10 @@ class Architecture:
     @property
     def shown_regimes(self) -> int:
         return self.regimes // self.phases
+
+    @property
+    def tied(self) -> bool:
+        return target_of(self.encoder) == "tied"
 
     @property
     def inputs(self) -> int:

@@ -23,7 +23,7 @@ from seamline.data.categories import Categories, indicator_names
 from seamline.errors import SeamlineError
 from seamline.location import Location, Url, located
 from seamline.model.architecture import Architecture
-from seamline.model.families import FAMILIES
+from seamline.model.families import network_for
 from seamline.model.network import Network
 from seamline.model.targets import check_trust
 
@@ -154,7 +154,7 @@ def restore(
         check_trust(checkpoint["seamline"]["architecture"], trust)
         architecture = Architecture(**checkpoint["seamline"]["architecture"])
         with torch.random.fork_rng(devices=[]):
-            network = FAMILIES[architecture.family](architecture)
+            network = network_for(architecture)
         weights = checkpoint["state_dict"].items()
         network.load_state_dict({name.removeprefix(_PREFIX): value for name, value in weights})
         own = checkpoint["seamline"]

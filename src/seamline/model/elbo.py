@@ -1,49 +1,19 @@
 """The evidence lower bound, summed exactly over the paths of regimes."""
 
-from dataclasses import dataclass
-
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from seamline.model.densities import HALF_LOG_TAU
+from seamline.model.dynamics.tied.network import Tied
 from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
+from seamline.model.terms import Batch, Terms
 
 #: With labels or self-training, an observation's log-likelihood counts for this much, since its
 #: neighbours see much the same.
 TEMPER = 0.3
-
-
-@dataclass
-class Batch:
-    """Observations from a few runs. Each stands for `weights` rows of its run."""
-
-    observations: Observations
-    weights: Float[Tensor, " batch"]
-    stride: int = 1
-    partial: bool = False
-    #: While training is held to the initial segmentation: the regime of each observation.
-    held: Int[Tensor, "batch time"] | None = None
-
-    @property
-    def rows(self) -> Float[Tensor, ""]:
-        return (self.weights * self.observations.lengths).sum()
-
-
-@dataclass
-class Terms:
-    """The ELBO's terms at each row, for one draw of the states, and untempered."""
-
-    emission: LogLik
-    transition: LogLik
-    entropy: Float[Tensor, "batch time 1"]
-
-    @property
-    def total(self) -> LogLik:
-        # The entropy is the same for all regimes, so it passes through the sum over paths.
-        return self.emission + self.transition + self.entropy
 
 
 def terms_at(
@@ -51,13 +21,10 @@ def terms_at(
 ) -> Terms:
     """The terms at states drawn as `mean + std * noise`, or at the mean."""
     states = mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)
-    values, latent = given.values, given.latent[..., None]
-    if network.emission.raw:
-        values = (values * network.scaling.scale + network.scaling.centre).round().to(values.dtype)
-        values = values * given.seen
+    latent = given.latent[..., None]
     entropy = log_std.sum(2, keepdim=True) + mean.shape[2] * (HALF_LOG_TAU + 0.5)
     return Terms(
-        network.emission(states, values, given.seen, **network.emission.given(given.inputs)),
+        network.emitted(given, states),
         network.transition(states, **network.transition.given(given.inputs)) * latent,
         entropy * latent,
     )
@@ -67,13 +34,17 @@ def elbo(
     network: Network, batch: Batch, generator: torch.Generator | None = None
 ) -> tuple[Float[Tensor, " batch"], Terms, LogLik]:
     """A reparameterised estimate of each run's ELBO, its terms, and what the paths summed."""
-    given = batch.observations
+    given, weights = batch.observations, (network.temper * batch.weights)[:, None, None]
+    if isinstance(network, Tied):
+        terms, tilt = network.drawn_terms(batch, generator)
+        log_lik = terms.total * weights + tilt
+        return _marginal(network, batch, log_lik), terms, log_lik
     mean, log_std = network.encoder(given.values, given.seen)
     # Laid out in memory as the mean is, but filled as one block, which is several times faster.
     noise = torch.empty_like(mean)
     noise.as_strided([noise.numel()], [1]).normal_(generator=generator)
     terms = terms_at(network, given, mean, log_std, noise)
-    log_lik = terms.total * (network.temper * batch.weights)[:, None, None]
+    log_lik = terms.total * weights
     if batch.held is None:
         return _marginal(network, batch, log_lik), terms, log_lik
     return (log_lik.gather(2, batch.held[..., None])[..., 0] * given.inside).sum(1), terms, log_lik
@@ -93,7 +64,7 @@ def regime_probs(network: Network, batch: Batch, log_lik: LogLik) -> LogLik:
     with torch.enable_grad():
         leaf = log_lik.detach().requires_grad_()
         (probs,) = torch.autograd.grad(_marginal(network, batch, leaf).sum(), leaf)
-    if batch.held is None:
+    if batch.held is None or isinstance(network, Tied):
         return probs
     return torch.nn.functional.one_hot(batch.held, probs.shape[2]) * probs.sum(2, keepdim=True)
 

@@ -14,9 +14,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from seamline.chain import Posterior
 from seamline.chain.posterior import summed_by
+from seamline.chain.priors import PathPrior
+from seamline.chain.priors.aged import AgedPrior
 from seamline.chain.priors.named import NamedPrior
 from seamline.data import Series
 from seamline.errors import SeamlineError
+from seamline.model.dynamics.tied.network import Tied
+from seamline.model.dynamics.tied.scoring import scored, smoothed
 from seamline.model.elbo import terms_at
 from seamline.model.gradual import temper_transitions
 from seamline.model.memo import weights_fixed
@@ -30,6 +34,12 @@ from seamline.scores import label_changepoints
 #: Numbers in the widest tensor of one pass through the networks.
 CHUNK = 4_000_000
 _BATCHED_ROWS = 200_000
+
+#: A run, by its index, and a first row and an end in it.
+Chunk = tuple[int, int, int]
+Scored = tuple[
+    Float[Tensor, "row regime"], Float[Tensor, " row"], Float[Tensor, "row state"] | None
+]
 
 
 @dataclass
@@ -86,10 +96,14 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
         expected = np.einsum("tk,tk->t", probs, own_log_lik)
         scores = common[index, : len(run)].numpy() + expected / float(network.temper)
         edges = np.array([0, *label_changepoints(path), len(run)])
-        worth = strengths(in_best_phase(own_log_lik, prior.phases), edges)
+        worth = strengths(in_best_phase(own_log_lik, prior), edges)
         found = Inference(prior.shown(posterior), path, scores, worth)
         if states is not None:
             own = states[index, : len(run)]
+            if isinstance(network, Tied):
+                scaled = network.scaled(run, _is_fragment(network, partial))
+                own = smoothed(network, scaled, own, path, chunk_rows(network))
+                probs = summed_by(probs, np.arange(probs.shape[1]) // prior.phases)
             found.states = own.numpy()
             found.reconstruction = _reconstruct(network, run, own, torch.from_numpy(probs), partial)
         # A named prior has its sharpness instead, and phases for the ends of a segment.
@@ -104,9 +118,11 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
 
 
 def in_best_phase(
-    log_lik: Float[np.ndarray, "time code"], phases: int
+    log_lik: Float[np.ndarray, "time code"], prior: PathPrior
 ) -> Float[np.ndarray, "time regime"]:
-    return reduce(np.maximum, (log_lik[:, phase::phases] for phase in range(phases)))
+    """A first age does not count, since its score holds w and it lasts only one row."""
+    phases = range(isinstance(prior, AgedPrior), prior.phases)
+    return reduce(np.maximum, (log_lik[:, phase :: prior.phases] for phase in phases))
 
 
 def _is_fragment(network: Network, partial: bool) -> bool:
@@ -142,26 +158,47 @@ def score_runs(
             for index, run in enumerate(runs)
             for first in range(0, len(run), size)
         ]
-        # A user's part that reaches past its row would read the padding of a batch.
-        rows = 0 if network.measured and any(network.measured) else size
-        for group in _groups([last - first for _, first, last in chunks], rows):
-            taken = [chunks[at] for at in group]
-            found = _score_chunks(network, [(runs[at], first, last) for at, first, last in taken])
-            for (index, first, last), (relative, top, mean) in zip(taken, found, strict=True):
-                if not np.isfinite(relative.numpy(force=True)).all():
-                    raise SeamlineError(
-                        f"{series[index].name}: the model gives no finite likelihood near row "
-                        f"{first}. Check that the units are those of the training data."
-                    )
-                log_lik[index, first:last], common[index, first:last] = relative, top
-                if states is not None and mean is not None:
-                    states[index, first:last] = mean.cpu()
+        if isinstance(network, Tied):
+            found = _filter_chunks(network, runs, chunks, partial)
+        else:
+            found = _batch_chunks(network, runs, chunks)
+        for (index, first, last), (relative, top, mean) in found:
+            if not np.isfinite(relative.numpy(force=True)).all():
+                raise SeamlineError(
+                    f"{series[index].name}: the model gives no finite likelihood near row "
+                    f"{first}. Check that the units are those of the training data."
+                )
+            log_lik[index, first:last], common[index, first:last] = relative, top
+            if states is not None and mean is not None:
+                states[index, first:last] = mean.cpu()
     return log_lik, common, states
 
 
-def _score_chunks(
-    network: Network, chunks: Sequence[tuple[Run, int, int]]
-) -> Iterator[tuple[Float[Tensor, "row regime"], Float[Tensor, " row"], Tensor | None]]:
+def _filter_chunks(
+    network: Tied, runs: Sequence[Run], chunks: Sequence[Chunk], partial: bool
+) -> Iterator[tuple[Chunk, Scored]]:
+    for index, first, last in chunks:
+        if first == 0:
+            beliefs = network.no_beliefs()
+        rows, size = range(first, min(last + 1, len(runs[index]))), last - first
+        relative, top, means = scored(
+            network, runs[index], rows, beliefs, size, partial, not partial
+        )
+        yield (index, first, last), (relative[:size], top[:size], means[:size])
+
+
+def _batch_chunks(
+    network: Network, runs: Sequence[Run], chunks: Sequence[Chunk]
+) -> Iterator[tuple[Chunk, Scored]]:
+    # A user's part that reaches past its row would read the padding of a batch.
+    rows = 0 if network.measured and any(network.measured) else chunk_rows(network)
+    for group in _groups([last - first for _, first, last in chunks], rows):
+        taken = [chunks[at] for at in group]
+        found = _score_chunks(network, [(runs[at], first, last) for at, first, last in taken])
+        yield from zip(taken, found, strict=True)
+
+
+def _score_chunks(network: Network, chunks: Sequence[tuple[Run, int, int]]) -> Iterator[Scored]:
     """As `score_runs`, for each chunk. A shortcut gives no states."""
     if shortcut := network.shortcut():
         scores = shortcut([(run, np.arange(first, last)) for run, first, last in chunks])

@@ -60,9 +60,10 @@ class Network(nn.Module, ABC):
         super().__init__()
         self.architecture = sizes = architecture
         self.scaling = Scaling(sizes.channels)
-        self.encoder: Encoder = build_part("encoder", sizes)
-        self.transition: Transition = build_part("transition", sizes)
-        self.emission: Emission = build_part("emission", sizes)
+        of_parts = self.sizes_of_parts(sizes)
+        self.encoder: Encoder = build_part("encoder", of_parts)
+        self.transition: Transition = build_part("transition", of_parts)
+        self.emission: Emission = build_part("emission", of_parts)
         self.prior = PRIORS[sizes.prior].build(
             sizes.regimes,
             sizes.min_length,
@@ -72,6 +73,10 @@ class Network(nn.Module, ABC):
         )
         self.baseline = ScoreBaseline(sizes.shown_regimes)
         self.register_buffer("temper", torch.tensor(1.0))
+
+    @staticmethod
+    def sizes_of_parts(architecture: Architecture) -> Architecture:
+        return architecture
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -102,6 +107,14 @@ class Network(nn.Module, ABC):
     @abstractmethod
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
         """What the parts are given at these rows, as a batch of one run."""
+
+    def emitted(self, given: Observations, states: States) -> LogLik:
+        """The emission's log density, in the units that it takes."""
+        values = given.values
+        if self.emission.raw:
+            values = (values * self.scaling.scale + self.scaling.centre).round().to(values.dtype)
+            values = values * given.seen
+        return self.emission(states, values, given.seen, **self.emission.given(given.inputs))
 
     # Starting
 

@@ -32,7 +32,7 @@ _Output = Callable[[Int[Tensor, "batch time"]], Float[Tensor, "batch time size"]
 @torch.no_grad()
 def measure(network: Network, runs: Sequence[Series] = ()) -> Reach | None:
     """None if all parts are built in. A note says where a part reaches further than it declares."""
-    if all(is_built_in(type(part)) for part in network.parts):
+    if network.architecture.tied or all(is_built_in(type(part)) for part in network.parts):
         return None
     try:
         return _measured(network, runs)

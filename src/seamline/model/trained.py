@@ -223,7 +223,11 @@ class Model:
         prior = self._network.prior
         ordered = prior.visits_all(partial)
         if ordered and (short := next((run for run in runs if len(run) < prior.regimes), None)):
-            check_segments(prior.regimes, short)
+            check_segments(prior.regimes // prior.phases, short)
+            raise SeamlineError(
+                f"{short.name} has {len(short):,} rows, and this model needs {prior.phases} for "
+                "each of its segments. Give a longer series, or partial=true."
+            )
         with sleeping_threads():
             found = infer(self._network, list(map(one_hot, runs)), partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
@@ -246,10 +250,9 @@ class Model:
             if unlike:
                 warnings.append(_unlike_training(unlike))
         sizes = self._network.architecture
+        least = max(sizes.min_length, sizes.phases * sizes.tied)
         # `trends` can hold a regime of any length, and its min_length is below those of training.
-        squeezed = (
-            sizes.min_length if sizes.emission == "trends" else max(_FEW_ROWS, sizes.min_length)
-        )
+        squeezed = sizes.min_length if sizes.emission == "trends" else max(_FEW_ROWS, least)
         brief = [
             printable(self.names[path[first]]) for first, last in spans if last - first <= squeezed
         ]

@@ -105,7 +105,7 @@ class SeamlineModule(LightningModule):
         else:
             self._become(*next(iter(self._candidates(data).items())))
         data.read_labels(self.task, self.config, self.start if self._entry else None, fitting)
-        check_fit(data.runs, self.task, self.config)
+        check_fit(data.runs, self.task, self.config, labelled=data.labels is not None)
         optimisation.check_optimisation(self.config)
 
     def setup(self, stage: str) -> None:
@@ -215,7 +215,8 @@ class SeamlineModule(LightningModule):
         check_trust(own, trust)
         if data:
             entry.resume(checkpoint, where, data, self.task)
-        name = candidate_like(models := self._candidates(data), entry.kind, where)
+        kind = entry.kind, entry.start.network.architecture.tied
+        name, config = candidate_like(self._request, self._candidates(data), *kind, where)
         if data:
-            optimisation.prepare_resuming(checkpoint, where, models[name])
-        self._become(name, models[name], entry)
+            optimisation.prepare_resuming(checkpoint, where, config)
+        self._become(name, config, entry)

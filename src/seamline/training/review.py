@@ -92,9 +92,10 @@ def _losses(
 ) -> tuple[Int[np.ndarray, " collapsed"], Int[np.ndarray, " lost"]]:
     """The regimes that have all but vanished, and those that lost most of their first rows."""
     had, has, kept = np.zeros((3, start.network.architecture.shown_regimes))
+    codes = start.network.sizes_of_parts(start.network.architecture).phases
     for index, each in zip(chosen, found, strict=True):
         if path := start.paths.get(index):
-            initial = path.regime_at(np.arange(len(each.path))) // start.network.prior.phases
+            initial = path.regime_at(np.arange(len(each.path))) // codes
             had += np.bincount(initial[initial != UNKNOWN], minlength=len(had))
             has += np.bincount(each.path, minlength=len(had))
             kept += np.bincount(initial[initial == each.path], minlength=len(had))
@@ -106,6 +107,8 @@ def _doubt(start: Initialised, found: Sequence[Inference]) -> str | None:
     paths = [each.path for each in found]
     if start.network.architecture.shown_regimes == 1:
         return None
+    if not start.supported and start.initialiser and start.initialiser.name == "latent":
+        return "its regimes add no held-out likelihood to a single one"
     if not start.supported:
         return "the data show no change that is worth its cost"
     if len(np.unique(np.concatenate(paths))) == 1:

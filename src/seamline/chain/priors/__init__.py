@@ -1,5 +1,6 @@
 """Learned priors over paths of regimes, by their names in a checkpoint."""
 
+from seamline.chain.priors.aged import AgedCyclePrior, AgedFreePrior, AgedOrderedPrior
 from seamline.chain.priors.base import PathPrior
 from seamline.chain.priors.named import CyclePrior, PhasedPrior, SequencePrior, TimedPrior
 from seamline.chain.priors.ordered import OrderedPrior
@@ -12,4 +13,7 @@ PRIORS: dict[str, type[PathPrior]] = {
     "phased": PhasedPrior,
     "timed": TimedPrior,
     "cycle": CyclePrior,
+    "aged ordered": AgedOrderedPrior,
+    "aged recurring": AgedFreePrior,
+    "aged cycle": AgedCyclePrior,
 }

@@ -2,3 +2,4 @@
 
 # They register themselves.
 from seamline.model.dynamics import dilated, emissions, gru, linear, local, parts  # noqa: F401
+from seamline.model.dynamics.tied import encoder, steps  # noqa: F401

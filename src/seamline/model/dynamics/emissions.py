@@ -9,10 +9,12 @@ from seamline.data import Series, check_binary, check_counts
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded, log_normal, log_student
 from seamline.model.dynamics.parts import RegimeNetwork, batch_first, first_embedding, rows_last
+from seamline.model.dynamics.views import SharedView
 from seamline.model.parts import Emission, Inputs, LogLik, Seen, States, Values, register
 from seamline.model.start import Start
 
 Cells = Float[Tensor, "regime observed row"]
+CELL_EMISSIONS = ("gaussian", "student_t", "poisson", "bernoulli")
 
 
 def _joined(states: States, inputs: Inputs | None) -> Float[Tensor, "batch time given"]:
@@ -28,6 +30,10 @@ class _CellEmission(Emission):
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)
         size, state = architecture.observed, architecture.state
+        self.network: RegimeNetwork | SharedView
+        if architecture.tied:
+            self.network = SharedView(architecture, with_noise=self._parameters_a_cell > 1)
+            return
         outputs = self._parameters_a_cell * size
         given = state + architecture.inputs
         self.network = RegimeNetwork(given, architecture.hidden, outputs, architecture.regimes)
@@ -50,7 +56,11 @@ class _CellEmission(Emission):
         return batch_first(self._draw(*self._predict(states)), states)
 
     def _predict(self, states: States) -> tuple[Cells, ...]:
-        return self.network(rows_last(states)).chunk(self._parameters_a_cell, dim=1)
+        found = self.network(rows_last(states))
+        return found if isinstance(found, tuple) else found.chunk(self._parameters_a_cell, dim=1)
+
+    def log_prior(self) -> Tensor | float:
+        return self.network.log_prior() if isinstance(self.network, SharedView) else 0.0
 
     def _log_density(self, values: Float[Tensor, "observed row"], *parameters: Cells) -> Cells:
         raise NotImplementedError
@@ -62,9 +72,17 @@ class _CellEmission(Emission):
         return first_parameter
 
 
+@register("auto")  # until the data have been seen
 @register("gaussian")
 class GaussianEmission(_CellEmission):
     _parameters_a_cell = 2
+
+    def forward(
+        self, states: States, values: Values, seen: Seen, inputs: Inputs | None = None
+    ) -> LogLik:
+        if isinstance(self.network, SharedView):
+            return self.network.log_normal(_joined(states, inputs), values, seen)
+        return super().forward(states, values, seen, inputs)
 
     def _log_density(self, values: Tensor, *parameters: Cells) -> Cells:
         mean, log_std = parameters
@@ -72,7 +90,7 @@ class GaussianEmission(_CellEmission):
 
     def _draw(self, *parameters: Cells) -> Cells:
         mean, log_std = parameters
-        return torch.normal(mean, bounded(log_std).exp())
+        return torch.normal(mean, bounded(log_std).exp().expand_as(mean))
 
 
 @register("student_t")

@@ -18,6 +18,8 @@ from seamline.model.start import InitialPath
 
 _PATCH_ROWS = 64
 _NOISE_PERIOD = 1021
+#: Outside the states of training the networks know nothing, and a simulation could run away.
+FARTHEST_DRAWN = 30
 
 
 @cache
@@ -86,16 +88,20 @@ class Dynamics(Network):
         (prior,) = self.prior.posterior(torch.zeros(1, rows, self.architecture.regimes))
         rng = np.random.default_rng(seed)
         paths = np.stack(list(prior.sample_paths(count, rng)))
-        codes = self.prior.codes[paths]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            states = torch.randn(count, rows, self.architecture.state).to(self.temper.device)
-            for row in range(rows):
-                drawn = self.transition.draw(states[:, :row], states[:, row])
-                # Outside the states of training the networks know nothing, and could run away.
-                states[:, row] = drawn[runs, codes[:, row]].clamp(-30, 30)
-            cells = self.emission.draw(states).cpu().double().numpy()
+            cells = self.emission.draw(self._drawn_states(paths, rng)).cpu().double().numpy()
+        codes = self.prior.codes[paths] * cells.shape[2] // self.architecture.regimes
         values = cells[runs[:, None], np.arange(rows), codes]
         if not self.emission.raw:
             values = values * self.scaling.scale.tolist() + self.scaling.centre.tolist()
         return values, paths
+
+    def _drawn_states(self, paths: Int[np.ndarray, "run time"], rng: np.random.Generator) -> States:
+        """Along `paths`, which a model whose changes depend on its state writes over."""
+        codes, runs = self.prior.codes[paths], np.arange(len(paths))
+        states = torch.randn(*paths.shape, self.architecture.state).to(self.temper.device)
+        for row in range(paths.shape[1]):
+            drawn = self.transition.draw(states[:, :row], states[:, row])
+            states[:, row] = drawn[runs, codes[:, row]].clamp(-FARTHEST_DRAWN, FARTHEST_DRAWN)
+        return states

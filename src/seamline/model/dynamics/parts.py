@@ -4,6 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
+from torch.nn.utils import parameters_to_vector
 
 from seamline.model.architecture import Architecture
 from seamline.model.densities import bounded, log_normal
@@ -17,6 +18,8 @@ class RegimeNetwork(nn.Module):
     vectorises; the other axes are only a few long.
     """
 
+    activation = staticmethod(gelu)
+
     def __init__(self, inputs: int, hidden: int, outputs: int, regimes: int) -> None:
         super().__init__()
         self.inner = nn.Parameter(torch.randn(hidden, inputs) / inputs**0.5)
@@ -27,8 +30,17 @@ class RegimeNetwork(nn.Module):
 
     def forward(self, inputs: Float[Tensor, "input row"]) -> Float[Tensor, "regime output row"]:
         direct = torch.addmm(self.bias.flatten(0, 1), self.linear.flatten(0, 1), inputs)
-        hidden = gelu(self.inner @ inputs + self.code)
+        hidden = self.activation(self.inner @ inputs + self.code)
         return torch.baddbmm(direct.view(*self.bias.shape[:2], -1), self.outer, hidden)
+
+
+class Correction(RegimeNetwork):
+    """What a network adds to a linear fit. A GELU would take a quarter of a training step."""
+
+    activation = staticmethod(torch.relu_)
+
+    def log_prior(self) -> Tensor:
+        return -parameters_to_vector(self.parameters()).square().sum() / 2
 
 
 def rows_last(batch: Float[Tensor, "batch time size"]) -> Float[Tensor, "size row"]:

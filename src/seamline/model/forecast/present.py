@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from seamline.chain import OrderedPrior, Posterior
+from seamline.chain.priors.aged import AgedPrior
 from seamline.data import Series
 from seamline.model.inference import evaluating, score_runs
 from seamline.model.network import Network
@@ -32,7 +33,11 @@ def posterior_so_far(
         ]
     prior = network.prior
     if not (prior.recurs or partial):
-        log_lik, prior = log_lik[..., prior.codes], OrderedPrior(prior.regimes, prior.min_length)
+        if not isinstance(prior, AgedPrior):
+            log_lik, prior = (
+                log_lik[..., prior.codes],
+                OrderedPrior(prior.regimes, prior.min_length),
+            )
         log_lik[:, 0, 1:] = _RULED_OUT
     return prior.posterior(log_lik, partial=True)[0]
 

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 
 from seamline.chain.priors import FreePrior, PathPrior
+from seamline.chain.sweep import choose
 from seamline.model.forecast.autoregression import Axes
 from seamline.model.forecast.history import Context, History, Indices
 
@@ -75,12 +76,6 @@ class Switching:
         following = state.copy()
         following[ends] = choose(self.successors[state[ends]], rng)
         return following
-
-
-def choose(weights: Float[np.ndarray, "case option"], rng: np.random.Generator) -> Indices:
-    """One option for each case, in proportion to its weight."""
-    totals = weights.cumsum(1)
-    return (totals > rng.random((len(totals), 1)) * totals[:, -1:]).argmax(1)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Fit:
     kept = ("latest", "_recent", "_waiting", "_regimes", "_judged", "_blocks", "_quiet_until")
 
     def __init__(self, network: Network) -> None:
-        baseline, self._phases = network.baseline, network.prior.phases
+        baseline, self._prior = network.baseline, network.prior
         self._temper, self._mean = float(network.temper), np.array(baseline.mean.tolist())
         self._spread = np.array(baseline.spread.tolist()) if baseline.known else np.nan
         self._limit = (baseline.least.tolist() - self._mean) / self._spread + 2 * UNLIKE
@@ -48,7 +48,7 @@ class Fit:
         final, rows = scored.final, len(scored.best)
         taken = np.arange(final + min(BLOCK, rows - final))
         taken[final:] += rows - len(taken)
-        relative = in_best_phase(scored.log_lik[taken], self._phases)
+        relative = in_best_phase(scored.log_lik[taken], self._prior)
         scores = scored.best[taken, None] + relative / np.float64(self._temper)
         distances = (scores - self._mean) / self._spread
         self._waiting = np.concatenate([self._waiting, distances[:final]])

@@ -32,11 +32,19 @@ class Scored(NamedTuple):
     best: Best
     final: int
 
+    @staticmethod
+    def finite(log_lik: LogLik, best: Best, final: int) -> "Scored":
+        """A row too wild to score must not end the stream. It favours no regime, and fits none."""
+        if not np.isfinite(log_lik).all():
+            wild = ~np.isfinite(log_lik).all(1)
+            log_lik[wild], best[wild] = 0, np.finfo(best.dtype).min
+        return Scored(log_lik, best, final)
+
 
 class Scoring:
     """Keeps the scaled rows that later rows' scores depend on."""
 
-    kept = ("_cells", "_seen", "_first", "_scored")
+    kept: tuple[str, ...] = ("_cells", "_seen", "_first", "_scored")
 
     def __init__(self, network: Network, columns: int, margins: Reach) -> None:
         self._network, sizes, self.margins = network, network.architecture, margins
@@ -71,7 +79,7 @@ class Scoring:
         drop = self._margin(stop - self.reach - 1)
         self._cells, self._seen = cells[drop:held].copy(), seen[drop:held].copy()
         self._scored, self._first = self._first + stop, self._first + drop
-        return _finite(log_lik[nearest], best[nearest], stop - start)
+        return Scored.finite(log_lik[nearest], best[nearest], stop - start)
 
     def _margin(self, row: int) -> int:
         """The last row up to this at which a stride begins, counting from the stream's first."""
@@ -116,11 +124,3 @@ class Scoring:
 def _evenly(rows: int, count: int) -> Int[np.ndarray, " count"]:
     """From `rows` down to 1."""
     return np.linspace(rows, 1, count).round().astype(np.int64)
-
-
-def _finite(log_lik: LogLik, best: Best, final: int) -> Scored:
-    """A row too wild to score must not end the stream. It favours no regime, and fits none."""
-    if not np.isfinite(log_lik).all():
-        wild = ~np.isfinite(log_lik).all(1)
-        log_lik[wild], best[wild] = 0, np.finfo(best.dtype).min
-    return Scored(log_lik, best, final)

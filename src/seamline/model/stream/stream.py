@@ -10,10 +10,12 @@ from jaxtyping import Float, Int
 from seamline.chain.online import OnlineChain, Settled
 from seamline.chain.posterior import sharpened
 from seamline.errors import SeamlineError
+from seamline.model.dynamics.tied.network import Tied
 from seamline.model.inference import chunk_rows
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
 from seamline.model.stream.alerts import Alert, ChannelAlerts, Fit
+from seamline.model.stream.filtering import Filtering
 from seamline.model.stream.rows import Intake
 from seamline.model.stream.saving import margins_of, read_stream, take_up, write_stream
 from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
@@ -68,7 +70,12 @@ class Stream:
         prior, sizes = network.prior, network.architecture
         self._intake, covariates = intake, intake.covariates
         margins = network.margins if saved is None else margins_of(saved, network)
-        self._scoring = Scoring(network, sizes.channels + covariates, margins)
+        columns = sizes.channels + covariates
+        self._scoring = (
+            Filtering(network, columns, margins, self._partial)
+            if isinstance(network, Tied)
+            else Scoring(network, columns, margins)
+        )
         reach = self._scoring.reach
         self._scaling = CausalScaling(
             network.scaling, prior.recurs, self._partial, covariates, reach

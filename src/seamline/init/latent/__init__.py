@@ -1,0 +1,1 @@
+"""The start `latent`: regimes in the dynamics of a hidden state."""

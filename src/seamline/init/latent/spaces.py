@@ -1,0 +1,152 @@
+"""The hidden state under one regime, at each size that the data may call for.
+
+A state is seen either linearly, which EM fits and each regime may do in its own way, or through
+networks that all regimes share. Those must come first: otherwise regimes share out a curved view.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import chain
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from seamline.init.latent.chains import ONE
+from seamline.init.latent.em import States, System
+from seamline.init.latent.embedding import embedded, potentials_of
+from seamline.init.latent.pieces import Pieces
+from seamline.model.dynamics.tied.network import Tied
+
+_SIZES = (1, 2, 3, 4, 6, 8)
+# A further dimension must gain so many nats a row, and this share of what the state gains at all.
+_PRICE, _PRICE_SHARE = 0.01, 0.01
+# A state that has less than this share of that gain is too small for regimes to make up.
+_LEAST_SHARE = 0.9
+# Beside a curved view, a linear one competes with at most so many dimensions.
+_LARGEST_RIVAL = 4
+_MOST_COMPONENTS, _MOST_LAGS, _LAGGED_SIZE = 8, 12, 32
+_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """One regime's fit to the pieces that are not held out."""
+
+    pieces: Pieces
+    system: System
+    #: The trained encoder and emission, if the pieces have its potentials.
+    network: Tied | None = None
+
+    @property
+    def size(self) -> int:
+        return self.system.state
+
+    def states(self, pieces: Pieces) -> States:
+        return self.system.inferred(pieces, np.random.default_rng(0))[0]
+
+    @cached_property
+    def score(self) -> float:
+        return self.score_of(self.system)
+
+    def score_of(self, system: System) -> float:
+        """In nats a row: held out or, with too few pieces, less Schwarz's penalty."""
+        pieces = self.pieces.held_out or self.pieces
+        return system.filtered(pieces).evidence.sum() / pieces.lengths.sum() - self.penalty(system)
+
+    def penalty(self, system: System) -> float:
+        if self.pieces.held_out:
+            return 0.0
+        rows = self.pieces.lengths.sum()
+        count = system.shape.regimes * (system.steps[0].size + self.size * (self.size + 1) / 2)
+        if system.view is not None and system.variance is not None:
+            count += system.view.size + system.variance.size
+        return count * np.log(rows) / 2 / rows
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """Those that are worth dividing, and the nats a row that a further dimension must gain."""
+
+    kept: list[Space]
+    price: float
+    #: The best score of any, which regimes must beat.
+    one_regime: float
+
+
+def spaces(
+    pieces: Pieces,
+    state: int | None,
+    is_raw: bool,
+    network_of: Callable[[System], Tied],
+    rng: np.random.Generator,
+) -> Spaces:
+    """Of `state` dimensions, if that is given. Raw values have no linear view."""
+    sizes = (state,) if state else _SIZES
+    guess = _predictive_states(pieces, max(sizes))
+    linear = cache(lambda size: _linear(pieces, guess[..., :size], rng))
+    # The cells are standardised, so this is their score without a state.
+    white = -pieces.seen.sum() / pieces.lengths.sum() * (1 + np.log(2 * np.pi)) / 2
+
+    def price(space: Space) -> float:
+        return _PRICE + _PRICE_SHARE * max(space.score - white, 0)
+
+    grown = _grown(map(linear, sizes), price)
+    largest, gain = grown[-1], grown[-1].score - white
+    enough = next(each for each in grown if each.score - white >= min(_LEAST_SHARE * gain, gain))
+    kept, least = list(dict.fromkeys([enough, largest])), min(enough.size, 2)
+    if is_raw or (pieces.held_out and pieces.values.shape[2] > 2 * least):
+        curved = (_curved(linear(size), network_of, rng) for size in sizes if size >= least)
+        first = next(curved)
+        if is_raw or first.score > linear(first.size).score + price(first):
+            best = _grown(chain([first], curved), price)[-1]
+            rival = [each for each in grown if each.size <= max(_LARGEST_RIVAL, sizes[0])][-1]
+            kept = [best] if is_raw else [best, rival]
+            grown = [best] if is_raw else [best, *grown]
+    return Spaces(kept, price(kept[0]), max(each.score for each in grown))
+
+
+def _grown(fitted: Iterator[Space], price: Callable[[Space], float]) -> list[Space]:
+    """Larger and larger states, for as long as they pay."""
+    found = [next(fitted)]
+    for space in fitted:
+        if space.score < found[-1].score + price(space) * (space.size - found[-1].size):
+            break
+        found.append(space)
+    return found
+
+
+def _linear(
+    pieces: Pieces, guess: Float[np.ndarray, "piece time state"], rng: np.random.Generator
+) -> Space:
+    learned = pieces.learned
+    guess = guess[pieces.is_learned]
+    doubt = np.broadcast_to(1e-3 * np.eye(guess.shape[2]), (*guess.shape, guess.shape[2]))
+    system = System.first(ONE, learned, States(guess, doubt, 0 * doubt), 0 * learned.rows)
+    return Space(pieces, system.improved(learned, _ROUNDS, rng))
+
+
+def _curved(linear: Space, network_of: Callable[[System], Tied], rng: np.random.Generator) -> Space:
+    with torch.enable_grad():
+        network = embedded(network_of(linear.system), linear.pieces.learned, rng)
+    pieces = linear.pieces.under(potentials_of(network, linear.pieces))
+    system = replace(linear.system, view=None, variance=None)
+    return Space(pieces, system.improved(pieces.learned, _ROUNDS // 2, rng), network)
+
+
+def _predictive_states(pieces: Pieces, most: int) -> Float[np.ndarray, "piece time state"]:
+    """What the rows so far say of those to come, by canonical correlation; the best first."""
+    cells = pieces.values[pieces.inside]
+    count = min(cells.shape[1], max(_MOST_COMPONENTS, most))
+    components = pieces.values @ np.linalg.eigh(cells.T @ cells)[1][:, -count:]
+    lags = max(min(_MOST_LAGS, _LAGGED_SIZE // count, len(cells) // 20 // count), -(-most // count))
+    padded, time = np.pad(components, ((0, 0), (lags, lags), (0, 0)), "edge"), len(components[0])
+
+    def whitened(firsts: range) -> Float[np.ndarray, "piece time lagged"]:
+        lagged = np.concatenate([padded[:, first : first + time] for first in firsts], 2)
+        square = (own := lagged[pieces.inside]).T @ own / len(own) + 1e-4 * np.eye(own.shape[1])
+        return lagged @ np.linalg.inv(np.linalg.cholesky(square)).T
+
+    past, future = whitened(range(1, lags + 1)), whitened(range(lags + 1, 2 * lags + 1))
+    return past @ np.linalg.svd(past[pieces.inside].T @ future[pieces.inside])[0][:, :most]
