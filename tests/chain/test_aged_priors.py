@@ -47,7 +47,9 @@ def test_recurring_regimes(prior):
     log_lik, log_w = random(5, shaken(prior))
     switch, tilt = prior.log_switch().exp(), prior.tilt(log_w, None)
     paths, logs = listed(log_lik, log_w, prior.first_logits.softmax(0), switch, prior.phases)
-    assert prior.log_marginal(log_lik + tilt).item() == pytest.approx(logs.logsumexp(0), abs=1e-4)
+    assert prior.log_marginal(log_lik + tilt).item() == pytest.approx(
+        logs.logsumexp(0).item(), abs=1e-4
+    )
     assert prior.log_marginal(tilt).item() == pytest.approx(0, abs=1e-4)
     regimes = torch.eye(6 // prior.phases).double()[paths // prior.phases]
     found = prior.shown(prior.posterior(log_lik + tilt)[0]).regime_probs
@@ -76,7 +78,7 @@ def test_regimes_in_order(partial):
 
     tilted = log_lik + prior.tilt(log_w, None if partial else np.array([rows]))
     total = prior.log_marginal(tilted, partial=partial)
-    assert total.item() == pytest.approx(logs.logsumexp(0), abs=1e-3)
+    assert total.item() == pytest.approx(logs.logsumexp(0).item(), abs=1e-3)
     wanted = torch.tensordot(logs.softmax(0), torch.eye(4).double()[paths], 1)
     found = prior.posterior(tilted, partial=partial)[0].regime_probs
     np.testing.assert_allclose(found, wanted, atol=1e-3)

@@ -77,7 +77,7 @@ def test_a_setting_in_a_file_holds_for_every_model_even_if_it_is_a_default(launc
 def test_a_users_model_stays_as_it_is_written(base, launched):
     job = launched("model=mine", files={"model/mine.yaml": f"defaults: [{base}, _self_]\nstate: 7"})
     assert (job.request.name, job.request.given) == ("dynamics", {"state"})
-    assert {(it.encoder, it.state) for it in job.request.models.values()} == {("conv", 7)}
+    assert {(it.encoder, it.state) for it in job.request.models.values()} == {("tied", 7)}
 
 
 def test_the_command_line_changes_or_replaces_a_files_target(launched):

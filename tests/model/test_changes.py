@@ -45,7 +45,7 @@ def test_the_strongest_changes_are_the_true_ones(asked):
 
 @pytest.mark.parametrize(
     "asked",
-    [{"segments": 3}, {"regimes": 2, "model": "shapes"}, {"regimes": 2, "model": "dynamics"}],
+    [{"segments": 3}, {"regimes": 2, "model": "shapes"}, {"regimes": 2, "model": "independent"}],
     ids=str,
 )
 def test_a_gradual_change_gets_a_wide_interval_and_an_abrupt_one_does_not(asked):

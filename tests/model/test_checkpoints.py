@@ -122,7 +122,8 @@ def test_training_that_format_1_left_unfinished_resumes(tmp_path):
     settings = ["model.hidden=4", "model.patience=3", "trainer.max_steps=8"]
     resume = [f"resume={FOLDER}/format-1-unfinished.ckpt", f"checkpoint={tmp_path}/model.ckpt"]
     resumed = seamline.fit(runs, 3, model="dynamics", overrides=[*settings, *resume])
-    unbroken = seamline.fit(runs, 3, model="dynamics", overrides=[*settings, "holdout=0"])
+    as_then = ["holdout=0", "model.start=closed_form"]
+    unbroken = seamline.fit(runs, 3, model="independent", overrides=[*settings, *as_then])
     assert resumed.initialiser is None
     torch.testing.assert_close(
         resumed._network.state_dict(), unbroken._network.state_dict(), atol=1e-3, rtol=1e-3

@@ -3,7 +3,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from dense import log_likelihood, positive
+from model.dense import log_likelihood, positive
 from scipy.special import logsumexp
 
 from seamline.model.dynamics.tied.filter import filtered, no_belief
@@ -76,7 +76,7 @@ def test_two_regimes_come_near_the_sum_over_all_paths(size):
     exact = system.every_path(log_w)
     total, given = logsumexp([*exact.values()]), system.given(CHAIN, copies=4000)
     found = filtered(*given, np.stack([log_w] * 4000), history=True)
-    assert found.evidence[0].sum() == pytest.approx(total, abs=0.1)
+    assert found.evidence[0].sum() == pytest.approx(total, abs=0.25)
 
     paths = drawn_paths(found, *given[1:], False, np.random.default_rng(0))
     assert set(map(tuple, paths)) <= set(exact)

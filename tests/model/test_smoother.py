@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from dense import joint, positive
+from model.dense import joint, positive
 
 from seamline.model.dynamics.tied.encoder import drawn_states
 from seamline.model.dynamics.tied.smoother import Smoother
@@ -9,7 +9,7 @@ from seamline.model.dynamics.tied.smoother import Smoother
 CODES = np.array([2, 0, 0, 1, 0, 2, 1])  # two runs, since code 2 carries nothing over
 
 
-def problem(size, rows=len(CODES)):
+def problem(size, rows=7):
     rng = np.random.default_rng(size)
     precision, shift = positive(rng, rows, size), rng.normal(size=(rows, size))
     precision[2:3] = shift[2:3] = 0

@@ -99,7 +99,12 @@ def test_long_segments_keep_shapes_and_the_ball_gets_dynamics():
 
 @pytest.mark.parametrize(
     ("override", "chosen"),
-    [("model=shapes", "shapes"), ("model.start=windows", "shapes"), ("model=dynamics", KEPT)],
+    [
+        ("model=shapes", "shapes"),
+        ("model.start=windows", "shapes"),
+        ("model=dynamics", "dynamics"),
+        ("model=self_taught", KEPT),
+    ],
 )
 def test_what_the_user_chose_stands(override, chosen):
     assert start(RUNS, override, regimes=4).description.endswith(chosen)
@@ -115,7 +120,7 @@ def test_training_improves_on_a_start_that_the_runs_mislead():
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_a_start_that_is_not_outdone_is_kept_with_a_note(model, precision, caplog):
     settings = ["trainer.max_steps=20", f"+trainer.precision={precision}"]
-    trained = seamline.fit(RUNS, regimes=4, model="dynamics", overrides=settings)
+    trained = seamline.fit(RUNS, regimes=4, model="self_taught", overrides=settings)
     assert trained.description.endswith(KEPT) and "so the start is kept" in caplog.text
     torch.testing.assert_close(trained._network.state_dict(), model._network.state_dict())
 

@@ -162,7 +162,9 @@ def test_regimes_that_are_squeezed_or_lost_are_reported(demo, caplog):
     run = simulate.runs("demo", 1, seed=4)[0]
     assert any("may not occur" in each for each in demo.segment(run.values[:80]).warnings)
     assert "lost most" not in caplog.text
-    found(steps([0, 9, 0], [10, 380, 10]), 3, model="dynamics", overrides=["trainer.max_steps=0"])
+    found(
+        steps([0, 9, 0], [10, 380, 10]), 3, model="independent", overrides=["trainer.max_steps=0"]
+    )
     assert "regime 1 lost most" in caplog.text
 
 

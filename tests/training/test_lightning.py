@@ -157,7 +157,7 @@ def test_the_hold_is_counted_in_steps_and_each_batch_has_noise_of_its_own(batche
             losses.add(float(loss["loss"]))
 
     held, losses = [], set()
-    module = SeamlineModule(3, model="dynamics", hold_steps=2)
+    module = SeamlineModule(3, model="independent", hold_steps=2)
     trained(module, max_steps=6, accumulate_grad_batches=batches, callbacks=[Held()])
     assert held == [True] * 2 * batches + [False] * 4 * batches
     assert len(losses) == 6 * batches  # although all runs fit in every batch

@@ -199,7 +199,7 @@ def test_w_learns_that_an_input_brings_the_change():
         rng = np.random.default_rng(seed)
         for pulses in rng.random((30, 120)) < 0.03:
             labels = pulses.cumsum() % 2
-            columns = {"level": 1.2 * labels + rng.normal(size=120), "pulse": 1.0 * pulses}
+            columns = {"noise": (1 + labels) * rng.normal(size=120), "pulse": 1.0 * pulses}
             frame = pd.DataFrame(columns | {"label": labels})
             yield from seamline.read(frame, labels="label", inputs=["pulse"])
 

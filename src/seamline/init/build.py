@@ -27,6 +27,7 @@ from seamline.init.labelled.known_rows import UNKNOWN
 from seamline.init.plain.trend_fit import covariates_for, fit_trends
 from seamline.model.architecture import Architecture
 from seamline.model.covariates import Covariates
+from seamline.model.dynamics.tied.filter import MOST_AGES
 from seamline.model.families import FAMILIES, network_for
 from seamline.model.inference import evaluating
 from seamline.model.network import Network
@@ -88,6 +89,8 @@ def check_fit(runs: Sequence[Series], task: TaskConfig, model: ModelConfig, labe
             "the encoder 'tied' learns by the ELBO alone, without labels or self-training. Leave "
             "model and model.encoder unset."
         )
+    if model.tied and (model.phases or 1) > MOST_AGES:
+        raise SeamlineError(f"the encoder 'tied' takes model.phases up to {MOST_AGES}. Lower it.")
     if model.tied and parts[2].reach:
         raise SeamlineError(
             f"the encoder 'tied' needs an emission that scores each row by itself, and "

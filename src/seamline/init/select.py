@@ -3,7 +3,7 @@
 1. `candidates`: the task and the user's settings leave some of the models open.
 2. `closed_form`, `latent` or another initialiser, as `model.start` says: the first one's start.
 3. `_by_start`: a fault in that start hands over to another candidate.
-4. `_emission`: a plain series turns the emission `windows` into `trends`, and the cells settle `auto`.
+4. `_emission`: a plain series turns `windows` into `trends`, and the cells settle `auto`.
 """
 
 from collections.abc import Mapping, Sequence

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from seamline.model.densities import HALF_LOG_TAU
+from seamline.model.dynamics.tied.bound import drawn_terms
 from seamline.model.dynamics.tied.network import Tied
 from seamline.model.network import Network
 from seamline.model.observations import Observations
@@ -36,7 +37,7 @@ def elbo(
     """A reparameterised estimate of each run's ELBO, its terms, and what the paths summed."""
     given, weights = batch.observations, (network.temper * batch.weights)[:, None, None]
     if isinstance(network, Tied):
-        terms, tilt = network.drawn_terms(batch, generator)
+        terms, tilt = drawn_terms(network, batch, generator)
         log_lik = terms.total * weights + tilt
         return _marginal(network, batch, log_lik), terms, log_lik
     mean, log_std = network.encoder(given.values, given.seen)

@@ -19,8 +19,9 @@ from seamline.chain.priors.aged import AgedPrior
 from seamline.chain.priors.named import NamedPrior
 from seamline.data import Series
 from seamline.errors import SeamlineError
+from seamline.model.dynamics.tied.bound import smoothed
 from seamline.model.dynamics.tied.network import Tied
-from seamline.model.dynamics.tied.scoring import scored, smoothed
+from seamline.model.dynamics.tied.scoring import no_beliefs, scored
 from seamline.model.elbo import terms_at
 from seamline.model.gradual import temper_transitions
 from seamline.model.memo import weights_fixed
@@ -179,7 +180,7 @@ def _filter_chunks(
 ) -> Iterator[tuple[Chunk, Scored]]:
     for index, first, last in chunks:
         if first == 0:
-            beliefs = network.no_beliefs()
+            beliefs = no_beliefs(network)
         rows, size = range(first, min(last + 1, len(runs[index]))), last - first
         relative, top, means = scored(
             network, runs[index], rows, beliefs, size, partial, not partial

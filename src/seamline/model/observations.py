@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 
@@ -33,6 +34,11 @@ class Observations:
         return (
             torch.arange(self.values.shape[1], device=self.lengths.device) < self.lengths[:, None]
         )
+
+    @property
+    def follows(self) -> Bool[Tensor, "batch time"]:
+        """The rows whose state follows from the one before them in the batch."""
+        return pad(self.latent[:, 1:], (1, 0))
 
     def every(self, stride: int) -> "Observations":
         return self.each(lambda own: own[:, ::stride] if own.ndim > 1 else -(-own // stride))

@@ -57,6 +57,12 @@ class AgedPrior(NamedPrior):
         """
         raise NotImplementedError
 
+    def by_position(
+        self, rows: int, lengths: Int[np.ndarray, " batch"] | None, first: int = 0
+    ) -> Float[Tensor, "batch time 1"] | float:
+        """What `tilt` adds to `log_w`, for where in its run a row lies."""
+        return 0.0
+
     def _tilt(self, log_w: LogW, entering: Float[Tensor, "#batch state regime"]) -> LogLik:
         log_w = precise(log_w)
         normaliser = torch.log1p(torch.expm1(log_w[:, 1:]) @ entering.mT)
@@ -133,12 +139,17 @@ class AgedOrderedPrior(AgedPrior, SequencePrior):
     def tilt(
         self, log_w: LogW, lengths: Int[np.ndarray, " batch"] | None, first: int = 0
     ) -> LogLik:
-        if lengths is not None:
-            position = (first + np.arange(log_w.shape[1])) / lengths[:, None]
-            inside = torch.from_numpy((position > 0) & (position < 1)).to(log_w.device)
-            log_w = log_w + (self.log_w(torch.from_numpy(position)) * inside)[..., None]
+        log_w = log_w + self.by_position(log_w.shape[1], lengths, first)
         leave = self._logits(lengths).sigmoid()
         return self._tilt(log_w, leave[:, :-1].diag_embed(1)[..., :: self.phases])
+
+    def by_position(
+        self, rows: int, lengths: Int[np.ndarray, " batch"] | None, first: int = 0
+    ) -> Float[Tensor, "batch time 1"] | float:
+        if lengths is None:
+            return 0.0
+        position = torch.from_numpy((first + np.arange(rows)) / lengths[:, None]).to(self.log_rates)
+        return (self.log_w(position) * ((position > 0) & (position < 1)))[..., None]
 
     def log_marginal(
         self, log_lik: LogLik, lengths: Lengths = None, *, stride: int = 1, partial: bool = False
@@ -159,7 +170,7 @@ class AgedOrderedPrior(AgedPrior, SequencePrior):
         return posteriors(Sweep.ordered(entries, None, log_ends, rows, np.ones_like(rows), threads))
 
     def _moves(self, usual_rows: int, partial: bool) -> Moves:
-        leave = self._logits(None)[0].sigmoid().numpy(force=True)
+        leave = self._logits(np.array([usual_rows]))[0].sigmoid().numpy(force=True)
         moves = super()._moves(usual_rows, partial)
         return moves._replace(stay=1 - leave, switch=np.diag(leave[:-1], 1))
 

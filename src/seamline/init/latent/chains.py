@@ -46,7 +46,7 @@ class Shape:
             lasting = (rows.sum(1) + rows.sum() / (leaves.sum() + 1) + 2) / (leaves.sum(1) + 1)
             leave = (leaves * timed + 1) / (rows * timed + lasting[:, None])
             older = 1 / _widths(lasting, ages)
-        leave = leave.clip(max=0.9) * self.follows.any(1)[:, None]
+        leave = leave.clip(max=0.9) * self.follows.any(1, keepdims=True)
         if ages > 1:
             leave[:, 0], older[:, 0] = 0, 1
         older[:, -1] = 0

@@ -5,6 +5,7 @@ regresses. Probabilities in place of the path would blur every jump into the row
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -30,6 +31,7 @@ from seamline.model.dynamics.tied.system import (
 _LENT_ROWS, _JUMP_VARIANCE = 4.0, 0.1
 # A first guess has its changes in the wrong rows, so its jumps are left this wide.
 _FIRST_JUMP_VARIANCE = 0.3
+# The share of its last step by which EM looks ahead.
 _MOMENTUM = 0.7
 _RIDGE, _LEAST_STATE_VARIANCE, _LEAST_CELL_VARIANCE = 1e-6, 1e-6, 1e-4
 
@@ -58,17 +60,23 @@ class States:
         return States((self.mean - mean.mean(0)) @ basis.T, own, lagged)
 
 
+class Views(NamedTuple):
+    """A row's cells are `weights` @ [its state, 1, inputs], plus noise."""
+
+    weights: Float[np.ndarray, "regime channel state_known"]
+    log_variance: Float[np.ndarray, "regime channel"]
+
+
 @dataclass(frozen=True)
 class System:
-    """`steps` @ [the state before, 1, inputs] is a state, and `view` @ [it, 1, inputs] its cells."""
+    """A state is `steps` @ [the state before, 1, inputs], plus noise."""
 
     shape: Shape
     chain: Chain
     steps: Float[np.ndarray, "code state state_known"]
     covariance: Float[np.ndarray, "code state state"]
     #: None where the pieces bring their own potentials.
-    view: Float[np.ndarray, "regime channel state_known"] | None = None
-    variance: Float[np.ndarray, "regime channel"] | None = None
+    views: Views | None = None
 
     @property
     def state(self) -> int:
@@ -104,10 +112,9 @@ class System:
         logs = (_of_eigenvalues(np.log, each.covariance) for each in (self, earlier))
         covariance = _of_eigenvalues(np.exp, on(*logs))
         found = replace(self, steps=on(self.steps, earlier.steps), covariance=covariance)
-        if self.view is None or self.variance is None:
+        if self.views is None or earlier.views is None:
             return found
-        variance = np.exp(on(np.log(self.variance), np.log(earlier.variance)))
-        return replace(found, view=on(self.view, earlier.view), variance=variance)
+        return replace(found, views=Views(*map(on, self.views, earlier.views)))
 
     def inferred(self, pieces: Pieces, rng: np.random.Generator) -> tuple[States, Paths]:
         """A drawn path through the chain's states, and the hidden states given it."""
@@ -143,9 +150,9 @@ class System:
         if pieces.potentials:
             constant = pieces.potentials.constant.repeat(self.shape.regimes, 2)
             return pieces.potentials._replace(constant=constant), steps
-        assert self.variance is not None
+        assert self.views is not None
         cells = pieces.values, pieces.seen, pieces.known
-        return Potentials(*linear_potentials(*cells, self.view, np.log(self.variance))), steps
+        return Potentials(*linear_potentials(*cells, *self.views)), steps
 
     @staticmethod
     def _fitted(
@@ -157,8 +164,7 @@ class System:
         found = System(shape, chain, *_steps(shape, pieces, states, paths))
         if pieces.potentials:
             return found
-        view, variance = _views(shape.regimes, pieces, states, paths // shape.ages)
-        return replace(found, view=view, variance=variance)
+        return replace(found, views=_views(shape.regimes, pieces, states, paths // shape.ages))
 
 
 def _of_eigenvalues(function: np.ufunc, matrices: np.ndarray) -> np.ndarray:
@@ -200,9 +206,7 @@ def _steps(
     return steps, (left + left.swapaxes(1, 2)) / 2 + _LEAST_STATE_VARIANCE * np.eye(size)
 
 
-def _views(
-    count: int, pieces: Pieces, states: States, regimes: Paths
-) -> tuple[Float[np.ndarray, "regime channel state_known"], Float[np.ndarray, "regime channel"]]:
+def _views(count: int, pieces: Pieces, states: States, regimes: Paths) -> Views:
     size, points = states.mean.shape[2], np.concatenate([states.mean, pieces.known], 2)
     given, channels = points.shape[2], pieces.values.shape[2]
     sums = np.zeros((count, channels, given + 1, given + 1))
@@ -219,4 +223,5 @@ def _views(
     sums /= sums[..., size, size, None, None].copy()
     square = sums[..., :-1, :-1] + _RIDGE * np.eye(given)
     view = np.linalg.solve(square, sums[..., :-1, -1:])[..., 0]
-    return view, sums[..., -1, -1] - (view * sums[..., :-1, -1]).sum(2) + _LEAST_CELL_VARIANCE
+    variance = sums[..., -1, -1] - (view * sums[..., :-1, -1]).sum(2)
+    return Views(view, np.log(variance + _LEAST_CELL_VARIANCE))

@@ -5,6 +5,7 @@ import torch
 
 from seamline.init.latent.pieces import Pieces
 from seamline.model.dynamics.tied.network import Tied
+from seamline.model.dynamics.tied.scoring import scores
 from seamline.model.dynamics.tied.system import Potentials
 from seamline.model.elbo import elbo_a_row
 
@@ -37,5 +38,5 @@ def potentials_of(network: Tied, pieces: Pieces) -> Potentials:
     for chosen in np.array_split(np.arange(len(pieces)), -(-len(pieces) // _PIECES_AT_ONCE)):
         given = pieces[chosen].batch(partial=True).observations
         own = network.encoder.potentials(given.values, given.seen, given.inputs)
-        found.append((*own[:2], network.scores(given, network.chain(True), own).constant))
+        found.append((*own[:2], scores(network, given, own, network.usual_chains()[1]).constant))
     return Potentials(*(torch.cat(each).numpy() for each in zip(*found, strict=True)))

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import torch
 
-from seamline.chain.priors.aged import AgedPrior
-from seamline.config import ModelConfig
+from seamline.chain.priors.aged import AgedOrderedPrior, AgedPrior
+from seamline.config import ModelConfig, TaskConfig
 from seamline.init.build import built_network
-from seamline.init.initialiser import InitialSegmentation, Paths, Problem
+from seamline.init.initialiser import InitialSegmentation, Problem
 from seamline.init.latent.em import System
 from seamline.model.dynamics.tied.network import Tied
 from seamline.model.dynamics.views import SharedView
@@ -15,21 +15,25 @@ from seamline.model.dynamics.views import SharedView
 
 @torch.no_grad()
 def network_of(
-    problem: Problem, model: ModelConfig, system: System, embedding: Tied | None, paths: Paths = ()
+    problem: Problem, task: TaskConfig, model: ModelConfig, system: System, embedding: Tied | None
 ) -> Tied:
-    """`embedding` has the view, if `system` has none. A prior without ages starts from `paths`."""
-    shape, task, scaling = system.shape, problem.task, problem.scaling
-    posed = Problem(problem.runs, task, replace(model, state=system.state), series=problem.series)
-    sizes = {"regimes": shape.regimes * shape.ages, "phases": shape.ages, "prior": "recurring"}
-    sizes["jumps"] = shape.jumps
-    if shape.regimes > 1 or paths:
-        sizes["prior"] = "aged " * (shape.ages > 1) + task.prior
-        sizes |= {"order": task.ring(shape.regimes), "min_length": task.min_length or 1}
+    """`embedding` has the view, if `system` has none. A prior without ages is left as built."""
+    shape, scaling = system.shape, problem.scaling
     assert scaling is not None
-    network = built_network(posed, InitialSegmentation(paths), scaling, **sizes)
+    network = built_network(
+        Problem(problem.runs, task, replace(model, state=system.state), series=problem.series),
+        InitialSegmentation(()),
+        scaling,
+        regimes=shape.regimes * shape.ages,
+        phases=shape.ages,
+        jumps=shape.jumps,
+        prior=f"aged {task.prior}" if shape.ages > 1 else task.prior,
+        order=task.ring(shape.regimes),
+        min_length=task.min_length or 1,
+    )
     assert isinstance(network, Tied)
 
-    # Without ages, the moves stand in for the jumps, and are the same.
+    # Without jumps, the moves stand in for them, and are the same.
     kinds = (
         each.reshape(-1, shape.regimes, *each.shape[1:])
         for each in (system.steps, system.covariance)
@@ -38,8 +42,8 @@ def network_of(
         steps.start_from(weights, covariance)
     if isinstance(network.prior, AgedPrior):
         network.prior.start_from_chain(*system.chain, shape.usual_rows)
-    elif paths:
-        network.prior.start_from(paths)
+        if isinstance(network.prior, AgedOrderedPrior):  # The pieces may have been thinned.
+            network.prior.usual_rows.fill_(scaling.usual_rows)
 
     shared = getattr(network.emission, "network", None)
     if embedding:
@@ -47,10 +51,11 @@ def network_of(
         if isinstance(shared, SharedView):
             _copy(embedding.emission, network.emission)
     else:
-        assert system.view is not None and system.variance is not None
-        network.encoder.views.start_from(system.view, system.variance)
-        if isinstance(shared, SharedView):
-            shared.views.start_from(system.view, system.variance ** (not network.emission.raw))
+        assert system.views is not None
+        weights, log_variance = system.views
+        network.encoder.views.start_from(weights, log_variance)
+        if isinstance(shared, SharedView):  # A log rate or a logit has no noise for its unit.
+            shared.views.start_from(weights, log_variance * (not network.emission.raw))
     return network
 
 

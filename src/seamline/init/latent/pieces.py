@@ -35,9 +35,9 @@ class Pieces:
     potentials: Potentials | None = None
 
     @staticmethod
-    def of(runs: Sequence[Run], whole: bool) -> "Pieces":
-        """With `whole`, each piece goes from end to end of a run, in patches if that is long."""
-        parts = list((_thinned if whole else _cut)([len(run) for run in runs]))
+    def of(runs: Sequence[Run], order: Paths | None) -> "Pieces":
+        """Given a guess at regimes in an `order`, each piece goes from end to end of a run."""
+        parts = _cut([len(run) for run in runs]) if order is None else _thinned(order)
         rows = np.full((len(parts), max(len(own) for _, own in parts)), -1)
         values, seen = np.zeros((2, *rows.shape, runs[0].values.shape[1]))
         known = np.ones(
@@ -102,6 +102,9 @@ class Pieces:
         given = Observations(*map(torch.from_numpy, (*arrays, *inputs)))
         return Batch(given, torch.ones(len(self)), partial=partial)
 
+    def unpadded(self, paths: Int[np.ndarray, "piece time"]) -> Paths:
+        return [path[:length] for path, length in zip(paths, self.lengths, strict=True)]
+
     def labels(self, paths: Paths) -> Int[np.ndarray, "piece time"]:
         """From a path for each run."""
         return np.stack([paths[run][rows] for run, rows in zip(self.runs, self.rows, strict=True)])
@@ -120,14 +123,15 @@ def _cut(lengths: Sequence[int]) -> list[tuple[int, Int[np.ndarray, " row"]]]:
     return [(index, np.arange(first, end)) for index, first, end in chosen]
 
 
-def _thinned(lengths: Sequence[int]) -> list[tuple[int, Int[np.ndarray, " row"]]]:
-    kept = min(len(lengths), max(_FEWEST_PIECES, len(lengths) * _MOST_ROWS // sum(lengths)))
-    share, parts = 2 * _MOST_ROWS // kept, []
-    for index in (np.arange(kept) * len(lengths) // kept).tolist():
-        rows = np.arange(lengths[index])
+def _thinned(paths: Paths) -> list[tuple[int, Int[np.ndarray, " row"]]]:
+    """A long run gives patches from all along it, and one around each change."""
+    kept = min(len(paths), max(_FEWEST_PIECES, len(paths) * _MOST_ROWS // sum(map(len, paths))))
+    share, parts = min(_MOST_ROWS // kept + _PIECE_ROWS, _MOST_ROWS // 4), []
+    for index in (np.arange(kept) * len(paths) // kept).tolist():
+        rows = np.arange(len(paths[index]))
         if len(rows) > share:
-            count = max(2, share // 2 // _PATCH_ROWS)
-            firsts = np.linspace(0, len(rows) - _PATCH_ROWS, count).astype(np.int64)
-            rows = np.unique(firsts[:, None] + np.arange(_PATCH_ROWS)).clip(0)
+            firsts = np.linspace(0, len(rows) - _PATCH_ROWS, share // _PATCH_ROWS).astype(np.int64)
+            firsts = np.r_[firsts, np.flatnonzero(np.diff(paths[index])) - _PATCH_ROWS // 2]
+            rows = np.unique((firsts[:, None] + np.arange(_PATCH_ROWS)).clip(0, len(rows) - 1))
         parts.append((index, rows))
     return parts

@@ -50,15 +50,15 @@ def divided(
     worth = {space: _best(first, space)[0].score - price * space.size for space in spaces}
     spaces = [space for space in spaces if worth[space] > max(worth.values()) - _HOPELESS * price]
     few = [each for space in spaces for each in _best(first, space)[:_BEST_FEW]]
-    second = _each(lambda it, rng: _improved(it, _SECOND_ROUNDS, False, rng), few, rng)
+    second = _each(lambda it, rng: improved(it, _SECOND_ROUNDS, False, rng), few, rng)
     leader = max(second, key=lambda each: each.score)
     paths, others = leader.paths(rng), [space for space in spaces if space is not leader.space]
     borrowed = _each(lambda space, rng: tried(space, paths, shape, rng), others, rng)
-    second += _each(lambda it, rng: _improved(it, _SECOND_ROUNDS, False, rng), borrowed, rng)
+    second += _each(lambda it, rng: improved(it, _SECOND_ROUNDS, False, rng), borrowed, rng)
     best = [_best(second, space)[0] for space in spaces]
     # Jumps let a guess find its regimes. But where none are needed, they let the changes wander.
     best += [it.without_jumps() for it in best if shape.jumps]
-    last = _each(lambda it, rng: _improved(it, _LAST_ROUNDS, True, rng), best, rng)
+    last = _each(lambda it, rng: improved(it, _LAST_ROUNDS, True, rng), best, rng)
     return last
 
 
@@ -68,12 +68,12 @@ def tried(space: Space, guess: Paths, shape: Shape, rng: np.random.Generator) ->
     count = int(np.clip(_SAMPLED_ROWS // space.pieces.lengths.mean(), 1, len(chosen)))
     chosen = chosen[np.arange(count) * len(chosen) // count]
     pieces = space.pieces[chosen]
-    system = System.first(shape, pieces, space.states(pieces), guess[chosen])
+    system = System.first(shape, pieces, space.first_states(pieces), guess[chosen])
     system = system.improved(pieces, _FIRST_ROUNDS, rng)
     return Candidate(space, system, space.score_of(system))
 
 
-def _improved(found: Candidate, rounds: int, timed: bool, rng: np.random.Generator) -> Candidate:
+def improved(found: Candidate, rounds: int, timed: bool, rng: np.random.Generator) -> Candidate:
     system = found.system.improved(found.space.pieces.learned, rounds, rng, timed)
     return Candidate(found.space, system, found.space.score_of(system))
 

@@ -22,12 +22,13 @@ from seamline.model.dynamics.tied.network import Tied
 _SIZES = (1, 2, 3, 4, 6, 8)
 # A further dimension must gain so many nats a row, and this share of what the state gains at all.
 _PRICE, _PRICE_SHARE = 0.01, 0.01
-# A state that has less than this share of that gain is too small for regimes to make up.
-_LEAST_SHARE = 0.9
-# Beside a curved view, a linear one competes with at most so many dimensions.
-_LARGEST_RIVAL = 4
+# One regime needs spare dimensions to stand in for several. So a dimension that gains less than
+# this share is tried only where that is cheap: in a linear view, up to a small size.
+_NEEDED_SHARE, _SMALL = 0.1, 4
 _MOST_COMPONENTS, _MOST_LAGS, _LAGGED_SIZE = 8, 12, 32
 _ROUNDS = 12
+# What is left of the states, where the regimes get the first say.
+_FAINT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Space:
     system: System
     #: The trained encoder and emission, if the pieces have its potentials.
     network: Tied | None = None
+    #: Whether the regimes get the first say. A slow state would otherwise take over their levels.
+    is_faint: bool = False
 
     @property
     def size(self) -> int:
@@ -45,6 +48,13 @@ class Space:
 
     def states(self, pieces: Pieces) -> States:
         return self.system.inferred(pieces, np.random.default_rng(0))[0]
+
+    def first_states(self, pieces: Pieces) -> States:
+        found = self.states(pieces)
+        if not self.is_faint:
+            return found
+        doubt = np.broadcast_to(np.eye(self.size), found.own.shape)
+        return States(_FAINT * found.mean, doubt, 0 * doubt)
 
     @cached_property
     def score(self) -> float:
@@ -60,8 +70,7 @@ class Space:
             return 0.0
         rows = self.pieces.lengths.sum()
         count = system.shape.regimes * (system.steps[0].size + self.size * (self.size + 1) / 2)
-        if system.view is not None and system.variance is not None:
-            count += system.view.size + system.variance.size
+        count += sum(each.size for each in system.views or ())
         return count * np.log(rows) / 2 / rows
 
 
@@ -92,19 +101,24 @@ def spaces(
     def price(space: Space) -> float:
         return _PRICE + _PRICE_SHARE * max(space.score - white, 0)
 
-    grown = _grown(map(linear, sizes), price)
-    largest, gain = grown[-1], grown[-1].score - white
-    enough = next(each for each in grown if each.score - white >= min(_LEAST_SHARE * gain, gain))
-    kept, least = list(dict.fromkeys([enough, largest])), min(enough.size, 2)
-    if is_raw or (pieces.held_out and pieces.values.shape[2] > 2 * least):
+    def needed(space: Space) -> float:
+        return _PRICE + _NEEDED_SHARE * max(space.score - white, 0)
+
+    fitted = _grown(map(linear, sizes), price)
+    enough = next(each for each in fitted if each.score >= fitted[-1].score - needed(fitted[-1]))
+    small = [each for each in fitted if each.size <= max(_SMALL, sizes[0])]
+    # Rhythms that differ cancel out under one regime, which then has no use for a plane.
+    kept = [enough, linear(state or 2), small[-1]]
+    if is_raw or (pieces.held_out and pieces.values.shape[2] > 1):
+        least = min(each.size for each in kept)
         curved = (_curved(linear(size), network_of, rng) for size in sizes if size >= least)
         first = next(curved)
-        if is_raw or first.score > linear(first.size).score + price(first):
-            best = _grown(chain([first], curved), price)[-1]
-            rival = [each for each in grown if each.size <= max(_LARGEST_RIVAL, sizes[0])][-1]
-            kept = [best] if is_raw else [best, rival]
-            grown = [best] if is_raw else [best, *grown]
-    return Spaces(kept, price(kept[0]), max(each.score for each in grown))
+        if is_raw or first.score > linear(least).score + price(first):
+            grown = _grown(chain([first], curved), needed)
+            kept = [grown[-1], first] + [small[-1]] * (not is_raw)
+            fitted = grown + fitted * (not is_raw)
+    kept += [] if is_raw else [replace(linear(sizes[0]), is_faint=True)]
+    return Spaces(list(dict.fromkeys(kept)), price(kept[0]), max(each.score for each in fitted))
 
 
 def _grown(fitted: Iterator[Space], price: Callable[[Space], float]) -> list[Space]:
@@ -131,15 +145,17 @@ def _curved(linear: Space, network_of: Callable[[System], Tied], rng: np.random.
     with torch.enable_grad():
         network = embedded(network_of(linear.system), linear.pieces.learned, rng)
     pieces = linear.pieces.under(potentials_of(network, linear.pieces))
-    system = replace(linear.system, view=None, variance=None)
+    system = replace(linear.system, views=None)
     return Space(pieces, system.improved(pieces.learned, _ROUNDS // 2, rng), network)
 
 
 def _predictive_states(pieces: Pieces, most: int) -> Float[np.ndarray, "piece time state"]:
     """What the rows so far say of those to come, by canonical correlation; the best first."""
-    cells = pieces.values[pieces.inside]
+    effects = np.linalg.lstsq(pieces.known[pieces.inside], pieces.values[pieces.inside])[0]
+    values = (pieces.values - pieces.known @ effects) * pieces.seen
+    cells = values[pieces.inside]
     count = min(cells.shape[1], max(_MOST_COMPONENTS, most))
-    components = pieces.values @ np.linalg.eigh(cells.T @ cells)[1][:, -count:]
+    components = values @ np.linalg.eigh(cells.T @ cells)[1][:, -count:]
     lags = max(min(_MOST_LAGS, _LAGGED_SIZE // count, len(cells) // 20 // count), -(-most // count))
     padded, time = np.pad(components, ((0, 0), (lags, lags), (0, 0)), "edge"), len(components[0])
 

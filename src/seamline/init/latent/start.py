@@ -7,22 +7,24 @@ from functools import partial
 import numpy as np
 import torch
 
-from seamline.config import ModelConfig
-from seamline.errors import SeamlineError
-from seamline.init.initialiser import InitialSegmentation, Paths, Problem, segment_lengths
-from seamline.init.latent import em
+from seamline.config import ModelConfig, TaskConfig
+from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
 from seamline.init.latent.chains import Shape
+from seamline.init.latent.em import Paths
 from seamline.init.latent.networks import network_of
 from seamline.init.latent.pieces import Pieces
-from seamline.init.latent.search import Candidate, divided, tried
-from seamline.init.latent.spaces import Space, Spaces, spaces
+from seamline.init.latent.search import Candidate, divided, improved, tried
+from seamline.init.latent.spaces import Space, spaces
 from seamline.init.latent.splits import ordered_splits, recurring_splits
 from seamline.init.ring import ring_numbers, ring_switches
+from seamline.model.covariates import Covariates
 from seamline.model.dynamics.emissions import CELL_EMISSIONS
 from seamline.model.dynamics.tied.filter import MOST_AGES
+from seamline.model.dynamics.tied.network import Tied
 from seamline.model.elbo import elbo_a_row
 from seamline.model.inference import infer
 from seamline.model.parts import part_class
+from seamline.model.scaling import Run
 from seamline.model.targets import target_of
 
 #: The most runs and cells that it sees. Brief runs must be many, to make up its rows.
@@ -40,114 +42,126 @@ def latent_start(
     problem: Problem, guess: InitialSegmentation | None, explores: bool
 ) -> InitialSegmentation:
     """From `guess`, which also gives the number of regimes, and if it `explores` from its own."""
-    rng, model = problem.rng, _with_built_in_parts(problem.model)
-    pieces = Pieces.of(problem.runs, whole=not problem.recurs)
-    embedding = partial(network_of, problem, model, embedding=None)
-    found = spaces(pieces, model.state, part_class("emission", model.emission).raw, embedding, rng)
+    search, task, model = _Search(problem, guess, explores), problem.task, problem.model
+    count, scores = search.counted()
+    best = max(search.candidates(count, search.spaces.kept), key=search.worth)
+    scored = search.pieces.held_out or search.pieces
+    gain = (best.score - search.spaces.one_regime) * scored.lengths.sum()
 
-    def candidates(count: int, within: Sequence[Space]) -> list[Candidate]:
-        def guesses(space: Space) -> Iterator[em.Paths]:
-            yield from [pieces.labels(guess.paths)] if guess else []
-            if explores and count > 1 and problem.recurs:
-                yield from recurring_splits(pieces, space.states(space.pieces).mean, count, rng)
-            elif explores:
-                yield from ordered_splits(pieces, count, rng)
+    best = _conformed(best, task, problem.rng)
+    system = best.system.improved(best.space.pieces, _FINAL_ROUNDS, problem.rng, model.learn_w)
+    drawn = best.space.pieces.unpadded(replace(best, system=system).paths(problem.rng))
 
-        return divided(within, found.price, _shape(problem, pieces, count, guess), guesses, rng)
+    def started(model: ModelConfig) -> Tied:
+        network = network_of(problem, task, model, system, best.space.network)
+        if system.shape.ages == 1:
+            network.prior.start_from(drawn)
+        return network
 
-    count, scores = problem.count, {}
-    if guess:
-        count = count or guess.regimes or 1 + max(int(path.max()) for path in guess.paths)
-        scores = guess.count_scores
-    elif count is None:
-        count, scores = _counted(problem, found, lambda count: candidates(count, found.kept[:1])[0])
-    best = max(candidates(count, found.kept), key=partial(_worth, problem, model, found.price))
-    gain = (best.score - found.one_regime) * (pieces.held_out or pieces).lengths.sum()
-    if ring := problem.task.ring(count):
-        best = _on_ring(best, ring, rng)
-    system = best.system.improved(best.space.pieces, _FINAL_ROUNDS, rng, timed=model.learn_w)
-    drawn = _unpadded(pieces, Candidate(best.space, system, best.score).paths(rng))
-    network = network_of(problem, model, system, best.space.network, drawn)
-    paths = [each.path for each in infer(network, problem.series, problem.task.partial)]
-    if problem.model.tied and problem.model != model:
-        network = network_of(problem, problem.model, system, best.space.network, paths)
     seen = "through a network" if best.space.network else "linearly"
+    by = "held-out ELBO" if search.pieces.held_out else "ELBO for its size"
     return InitialSegmentation(
-        paths,
-        f"a state of {system.state}, seen {seen}, has the best {_SCORES[bool(pieces.held_out)]}",
+        [each.path for each in infer(started(search.model), problem.series, task.partial)],
+        f"a state of {system.state}, seen {seen}, has the best {by}",
         name="latent",
         regimes=count,
         count_scores=scores,
         supported=count == 1 or bool(gain > _LEAST_GAIN),
         state=system.state,
-        network=network if problem.model.tied else None,
+        network=started(model) if model.tied else None,
     )
 
 
-_SCORES = {True: "held-out ELBO", False: "ELBO for its size"}
+class _Search:
+    """It uses the built-in parts, whichever are then trained, and leaves a ring aside."""
+
+    def __init__(self, problem: Problem, guess: InitialSegmentation | None, explores: bool) -> None:
+        self.problem, self.guess, self.explores = problem, guess, explores
+        asked, series = problem.model, problem.series
+        self.model = replace(
+            asked,
+            step="row",
+            encoder="tied",
+            transition="residual",
+            emission=asked.emission if target_of(asked.emission) in CELL_EMISSIONS else "gaussian",
+            state=asked.state if asked.tied else None,
+            phases=asked.phases if asked.tied else None,
+        )
+        runs = list(map(Run.beside, problem.runs, map(Covariates.of_inputs(series), series)))
+        self.pieces = Pieces.of(runs, guess.paths if guess and not problem.recurs else None)
+        embedding = partial(network_of, problem, TaskConfig(regimes=1), self.model, embedding=None)
+        is_raw = part_class("emission", self.model.emission).raw
+        self.spaces = spaces(self.pieces, self.model.state, is_raw, embedding, problem.rng)
+
+    def counted(self) -> tuple[int, dict[int, float]]:
+        """The number of regimes and, if it is chosen, what each number gains in nats."""
+        task, guess = self.problem.task, self.guess
+        if guess:
+            most = 1 + max(int(path.max()) for path in guess.paths)
+            return task.count or guess.regimes or most, guess.count_scores
+        if task.count:
+            return task.count, {}
+        gains, best, price = {1: 0.0}, 1, _REGIME_PRICE / task.sensitivity
+        while (count := len(gains) + 1) <= min(best + 2, _MOST_REGIMES):
+            found = self.candidates(count, self.spaces.kept[:2])
+            gains[count] = max(each.score for each in found) - self.spaces.one_regime
+            best = max(gains, key=lambda count: gains[count] - price * count)
+        rows = self.pieces.lengths.sum()
+        return max(best, 1 + task.cycle), {at: float(gain * rows) for at, gain in gains.items()}
+
+    def candidates(self, count: int, within: Sequence[Space]) -> list[Candidate]:
+        pieces, rng = self.pieces, self.problem.rng
+
+        def guesses(space: Space) -> Iterator[Paths]:
+            if self.guess:
+                yield pieces.labels(self.guess.paths)
+            if self.explores and self.problem.recurs and count > 1:
+                yield from recurring_splits(
+                    space.pieces, space.states(space.pieces).mean, count, rng
+                )
+            elif self.explores:
+                yield from ordered_splits(pieces, count, rng)
+
+        return divided(within, self.spaces.price, self._shape(count), guesses, rng)
+
+    @torch.no_grad()
+    def worth(self, found: Candidate) -> float:
+        """The ELBO of its network on the held-out pieces, less the price of its state."""
+        problem, space, count = self.problem, found.space, found.system.shape.regimes
+        task = TaskConfig(regimes=count) if problem.recurs else TaskConfig(segments=count)
+        network = network_of(problem, task, self.model, found.system, space.network)
+        batch = (space.pieces.held_out or space.pieces).batch(not found.system.shape.visits_all)
+        elbo = float(elbo_a_row(network, batch, problem.task.seed)[0])
+        return elbo - space.penalty(found.system) - self.spaces.price * space.size
+
+    def _shape(self, count: int) -> Shape:
+        problem, lengths = self.problem, self.pieces.lengths
+        ages = int(np.clip(_MOST_STATES // count, 2, MOST_AGES)) if self.model.learn_w else 2
+        if self.guess and not problem.recurs:  # A segment then needs a row for each age.
+            room, briefest = lengths.min() // count, segment_lengths(self.guess.paths).min()
+            ages = int(min(ages, max(2, min(briefest // 2, room // 4)), max(room, 1)))
+        ages = (self.model.phases or ages) if count > 1 else 1
+        return Shape(
+            follows=~np.eye(count, dtype=bool)
+            if problem.recurs
+            else np.eye(count, k=1, dtype=bool),
+            ages=ages,
+            jumps=ages > 1,
+            ordered=not problem.recurs,
+            visits_all=problem.prior.visits_all(problem.task.partial),
+            usual_rows=int(np.median(lengths)),
+        )
 
 
-def _with_built_in_parts(model: ModelConfig) -> ModelConfig:
-    """Those with which the start is found, whichever are then trained."""
-    emission = model.emission if target_of(model.emission) in CELL_EMISSIONS else "gaussian"
-    parts = replace(model, step="row", encoder="tied", transition="residual", emission=emission)
-    return parts if model.tied else replace(parts, state=None)
-
-
-def _shape(
-    problem: Problem, pieces: Pieces, count: int, guess: InitialSegmentation | None
-) -> Shape:
-    task, model = problem.task, problem.model
-    ages = int(np.clip(_MOST_STATES // count, 2, MOST_AGES)) if model.learn_w else 2
-    if not problem.recurs:  # A segment then needs a row for each age.
-        briefest = int(segment_lengths(guess.paths).min()) if guess else problem.fewest_rows
-        room = min(problem.fewest_rows, int(pieces.lengths.min())) // count
-        ages = min(ages, max(2, min(briefest // 2, room // 4)), max(room, 1))
-    ages = (model.phases or ages) if model.tied else ages
-    if ages > MOST_AGES:
-        raise SeamlineError(f"the encoder 'tied' takes model.phases up to {MOST_AGES}. Lower it.")
-    if count == 1 or (task.min_length or 1) > 1 or len(task.ring(count)) > count:
-        ages = 1
-    follows = ~np.eye(count, dtype=bool) if problem.recurs else np.eye(count, k=1, dtype=bool)
-    visits_all = problem.prior.visits_all(task.partial)
-    return Shape(
-        follows, ages, not problem.recurs, visits_all, int(np.median(pieces.lengths)), ages > 1
-    )
-
-
-def _counted(problem: Problem, found: Spaces, best_of) -> tuple[int, dict[int, float]]:
-    """More and more regimes, until two in a row do not pay. Also each number's gain, in nats."""
-    space, price = found.kept[0], _REGIME_PRICE / problem.task.sensitivity
-    gains, best = {1: 0.0}, 1
-    for count in range(2, _MOST_REGIMES + 1):
-        gains[count] = best_of(count).score - space.score
-        best = max(gains, key=lambda count: gains[count] - price * count)
-        if count > best + 1:
-            break
-    rows = int(space.pieces.lengths.sum())
-    return max(best, 1 + problem.task.cycle), {at: float(gain * rows) for at, gain in gains.items()}
-
-
-@torch.no_grad()
-def _worth(problem: Problem, model: ModelConfig, price: float, found: Candidate) -> float:
-    """The ELBO of its network on the held-out pieces, less the price of its state."""
-    space, task = found.space, replace(problem.task, cycle=False, order=None, min_length=None)
-    if problem.recurs:
-        task = replace(task, regimes=found.system.shape.regimes)
-    free = Problem(problem.runs, task, model, series=problem.series, scaling=problem.scaling)
-    paths = _unpadded(space.pieces, found.paths(problem.rng))
-    network = network_of(free, model, found.system, space.network, paths)
-    batch = (space.pieces.held_out or space.pieces).batch(problem.recurs or task.partial)
-    elbo = float(elbo_a_row(network, batch, task.seed)[0])
-    return elbo - space.penalty(found.system) - price * space.size
-
-
-def _on_ring(found: Candidate, ring: Sequence[int], rng: np.random.Generator) -> Candidate:
-    paths = found.paths(rng)
-    numbers = ring_numbers(_unpadded(found.space.pieces, paths), ring)
-    shape = replace(found.system.shape, follows=ring_switches(ring))
-    return tried(found.space, numbers[paths], shape, rng)
-
-
-def _unpadded(pieces: Pieces, paths: em.Paths) -> Paths:
-    return [path[:length] for path, length in zip(paths, pieces.lengths, strict=True)]
+def _conformed(found: Candidate, task: TaskConfig, rng: np.random.Generator) -> Candidate:
+    """To a ring and to `min_length`. Neither that nor a ring with repeats goes with ages."""
+    shape = found.system.shape
+    paths, ring = found.paths(rng), task.ring(shape.regimes)
+    if ring:
+        paths = ring_numbers(found.space.pieces.unpadded(paths), ring)[paths]
+        shape = replace(shape, follows=ring_switches(ring))
+    if (task.min_length or 1) > 1 or len(ring) > shape.regimes:
+        shape = replace(shape, ages=1, jumps=False)
+    if shape is found.system.shape:
+        return found
+    return improved(tried(found.space, paths, shape, rng), _FINAL_ROUNDS, False, rng)

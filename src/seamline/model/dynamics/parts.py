@@ -1,5 +1,7 @@
 """The encoder and transition of `dynamics`."""
 
+from collections.abc import Callable
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -18,7 +20,7 @@ class RegimeNetwork(nn.Module):
     vectorises; the other axes are only a few long.
     """
 
-    activation = staticmethod(gelu)
+    activation: Callable[[Tensor], Tensor] = staticmethod(gelu)
 
     def __init__(self, inputs: int, hidden: int, outputs: int, regimes: int) -> None:
         super().__init__()

@@ -37,9 +37,9 @@ class Views(nn.Module):
         self.own = nn.Parameter(torch.zeros(architecture.regimes, *self.common.shape))
 
     @torch.no_grad()
-    def start_from(self, view: np.ndarray, variance: np.ndarray) -> None:
-        self.anchor.copy_(torch.from_numpy(view))
-        self.unit.copy_(torch.from_numpy(variance[..., None] ** 0.5))
+    def start_from(self, weights: np.ndarray, log_variance: np.ndarray) -> None:
+        self.anchor.copy_(torch.from_numpy(weights))
+        self.unit.copy_(torch.from_numpy(np.exp(log_variance / 2)[..., None]))
 
     def weights(self) -> Float[Tensor, "regime observed state_known"]:
         return self.anchor + self.unit * (self.common + _OWN_SHARE * self.own)[..., :-1]

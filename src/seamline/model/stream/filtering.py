@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from seamline.model.dynamics.tied.network import Tied
-from seamline.model.dynamics.tied.scoring import scored
+from seamline.model.dynamics.tied.scoring import no_beliefs, scored
 from seamline.model.memo import weights_fixed
 from seamline.model.network import Reach
 from seamline.model.stream.scaling import Cells, Seen
@@ -18,7 +18,7 @@ class Filtering(Scoring):
 
     def __init__(self, network: Tied, columns: int, margins: Reach, partial: bool) -> None:
         super().__init__(network, columns, margins)
-        self._tied, self._partial, self._beliefs = network, partial, network.no_beliefs()
+        self._tied, self._partial, self._beliefs = network, partial, no_beliefs(network)
 
     @torch.no_grad()
     def push(self, cells: Cells, seen: Seen, finished: int, last: bool) -> Scored:

@@ -82,11 +82,12 @@ def drawn_states(
 class _Draw(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, codes: np.ndarray, noise: np.ndarray, *given: Tensor) -> Any:
-        precision, shift, *steps = (each.double().contiguous().numpy(force=True) for each in given)
-        smoother = Smoother.of(precision, shift, *steps, codes)  # type: ignore[call-arg, arg-type]
+        arrays: list[Any] = [each.double().contiguous().numpy(force=True) for each in given]
+        arrays.append(codes)
+        smoother = Smoother.of(*arrays)
         deviation = smoother.deviation(noise)
         entropy = smoother.log_volume() + (noise**2 / 2 + HALF_LOG_TAU).sum(1)
-        ctx.kept = smoother, deviation, (*steps, codes)
+        ctx.kept = smoother, deviation, arrays[2:]
         found = smoother.mean + deviation, entropy
         return tuple(torch.from_numpy(each).to(given[0]) for each in found)
 

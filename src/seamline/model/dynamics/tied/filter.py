@@ -90,7 +90,7 @@ def filtered(
 
     def by_age(table: np.ndarray) -> Table:
         kinds = table.reshape(-1, regimes * state * state).T
-        return np.ascontiguousarray(kinds[:, [JUMP] + [MOVE] * (WIDTH - 1)])
+        return kinds[:, [JUMP] + [MOVE] * (WIDTH - 1)]
 
     older = np.append(chain.switch.diagonal(1), 0) * (np.arange(1, regimes * ages + 1) % ages > 0)
     entering = chain.switch[:, ::ages].T * (np.arange(regimes)[:, None] * ages != range(len(older)))
@@ -101,12 +101,11 @@ def filtered(
         np.zeros((batch, time, regimes * ages)),
         np.empty((batch, time * history, *no_belief(0, regimes, state).shape[1:]), np.float32),
     )
+    tables = map(lanes, (chain.first, chain.switch.diagonal(), older, entering))
+    w = np.ones((batch, time, regimes)) if log_w is None else np.exp(log_w, dtype=np.float64)
+    given = *potentials, *steps[1:], *map(by_age, (steps.matrix, steps.covariance)), *tables, w
     _filter(
-        *map(np.ascontiguousarray, (*potentials, steps.offset, steps.covariance)),
-        by_age(steps.matrix),
-        by_age(steps.covariance),
-        *map(lanes, (chain.first, chain.switch.diagonal(), older, entering)),
-        np.ones((batch, time, regimes)) if log_w is None else np.exp(log_w, dtype=np.float64),
+        *(np.ascontiguousarray(each, np.float64) for each in given),  # so that it compiles once
         lengths,
         np.ascontiguousarray(fresh),
         no_belief(batch, regimes, state) if belief is None else belief,

@@ -1,31 +1,97 @@
-"""A trained `Tied` network over a run of any length, a chunk at a time."""
+"""The switching filter of a `Tied` network, over a batch or over the next rows of one run."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
+from seamline.chain.priors.aged import LogW
+from seamline.model.dynamics.tied.encoder import RowPotentials
+from seamline.model.dynamics.tied.filter import Filtered, believed_mean, filtered, no_belief
 from seamline.model.dynamics.tied.network import Tied
+from seamline.model.dynamics.tied.steps import given_before
+from seamline.model.dynamics.tied.system import Chain, Potentials, Steps
 from seamline.model.observations import Observations
+from seamline.model.parts import States
 from seamline.model.scaling import Run
 
-# The smoother's chunks overlap by so many rows. The filter's need not: it goes on where it was.
-_MARGIN = 512
+#: One `Belief` for each of the filter's two passes.
+Beliefs = Float[np.ndarray, "2 batch regime_moment lane"]
 
-Scored = tuple[Float[Tensor, "row code"], Float[Tensor, " row"], Float[Tensor, "row state"]]
+
+@dataclass(frozen=True)
+class Scores:
+    """The filter's second pass, and what it was given."""
+
+    filtered: Filtered
+    steps: Steps
+    #: Those of the first pass, at which the networks were read.
+    means: States
+    log_w: LogW
+    constant: Float[Tensor, "batch time regime"]
+
+
+def no_beliefs(network: Tied, batch: int = 1) -> Beliefs:
+    sizes = network.architecture
+    return np.stack([no_belief(batch, sizes.shown_regimes, sizes.state)] * 2)
+
+
+@torch.no_grad()
+def scores(
+    network: Tied,
+    given: Observations,
+    potentials: RowPotentials,
+    chain: Chain,
+    *,
+    hold: Tensor | float = 0.0,
+    by_position: Tensor | float = 0.0,
+    beliefs: Beliefs | None = None,
+    keep: int = 0,
+    history: bool = False,
+) -> Scores:
+    """The filter runs twice: with the linear steps, and with the networks read at its means.
+
+    `hold` joins the rows' scores, and `by_position` joins log w. The rest is as for `filtered`.
+    """
+    beliefs = no_beliefs(network, len(given.lengths)) if beliefs is None else beliefs
+    is_under_way, last = beliefs[0].any(), believed_mean(beliefs[0], network.architecture.state)
+    rows = given.lengths.numpy(force=True), (~given.latent).numpy(force=True)
+
+    def system(constant: Tensor, before: Tensor, drifts: bool) -> tuple[Potentials, Steps]:
+        matrix, offset, root = network.steps(before, given.values, drifts)
+        tensors = *potentials[:2], constant + hold, matrix, offset, root @ root.mT
+        arrays = [each.contiguous().numpy(force=True) for each in tensors]
+        return Potentials(*arrays[:3]), Steps(*arrays[3:])
+
+    unknown = given.values.new_zeros(*given.latent.shape, last.shape[1])
+    linear = system(potentials.constant, given_before(unknown, given.inputs), drifts=False)
+    means = torch.from_numpy(filtered(*linear, chain, *rows, None, beliefs[0], keep).means)
+    means = means.to(unknown.device)
+    before = given_before(means.float(), given.inputs)
+    before.view(-1, *given.latent.shape)[: last.shape[1], :, 0] = torch.from_numpy(last.T)
+    log_w = network.log_w(before, given.latent if is_under_way else given.follows)
+
+    # Each potential is raised or lowered to meet the emission, where the state is.
+    pull = (potentials.precision * means[:, :, None, None]).sum(4)
+    shaped = (means[:, :, None] * (potentials.shift - pull / 2)).sum(3)
+    constant = network.emitted(given, means.float()) - shaped
+    met, steps = system(constant, before, drifts=True)
+    weights = (log_w + by_position).numpy(force=True)
+    found = filtered(met, steps, chain, *rows, weights, beliefs[1], keep, history)
+    return Scores(found, steps, means.float(), log_w, constant)
 
 
 def scored(
     network: Tied,
     run: Run,
     rows: range,
-    beliefs: np.ndarray,
+    beliefs: Beliefs,
     keep: int,
     partial: bool,
     is_whole: bool = False,
-) -> Scored:
+) -> tuple[Float[Tensor, "row code"], Float[Tensor, " row"], Float[Tensor, "row state"]]:
     """Each row's scores less their largest; that largest, or NaN without values; and its state.
 
     The filter goes on from `beliefs`, and leaves in them those after `keep` rows. A row's scores
@@ -34,40 +100,17 @@ def scored(
     if not rows:
         sizes = network.architecture
         return torch.empty(0, sizes.regimes), torch.empty(0), torch.empty(0, sizes.state)
-    given = _observed(network, run, rows)
-    potentials = network.encoder.potentials(given.values, given.seen, given.inputs)
-    found = network.scores(given, network.chain(partial), potentials, 0.0, beliefs, keep)
-    place = (np.array([len(run)]), rows.start) if is_whole else (None,)
-    total = torch.from_numpy(found.filtered.scores) + network.tilt(found.log_w, *place).cpu()
-    top = total[0].amax(1)
+    given, potentials = observed(network, run, rows)
+    chain = network.usual_chains()[partial]
+    found = scores(network, given, potentials, chain, beliefs=beliefs, keep=keep)
+    tilt = network.tilt(found.log_w, np.array([len(run)]) if is_whole else None, rows.start)
+    total = torch.from_numpy(found.filtered.scores[0]) + tilt[0].cpu()
+    top = total.amax(1)
     best = (top + torch.from_numpy(found.filtered.evidence[0])).float()
-    return (
-        total[0] - top[:, None],
-        best.where(given.seen[0].any(1).cpu(), torch.nan),
-        found.means[0],
-    )
+    return total - top[:, None], best.where(given.seen[0].any(1).cpu(), torch.nan), found.means[0]
 
 
-def smoothed(
-    network: Tied,
-    run: Run,
-    means: Float[Tensor, "time state"],
-    path: Int[np.ndarray, " time"],
-    chunk: int,
-) -> Float[Tensor, "time state"]:
-    """The mean of Q given a `path` of regimes. `means` are the filter's."""
-    ages, states = network.architecture.phases, torch.empty_like(means)
-    path = path * ages + (np.diff(path, prepend=-1) == 0) * (ages > 1)
-    for first in range(0, len(run), chunk):
-        rows = range(max(0, first - _MARGIN), min(len(run), first + chunk + _MARGIN))
-        given, own = _observed(network, run, rows), means[None, rows.start : rows.stop]
-        potentials = network.encoder.potentials(given.values, given.seen, given.inputs)
-        arguments = own.to(given.values.device), path[None, rows], np.zeros(own.shape)
-        found = network.states(given, potentials, *arguments)[0]
-        states[first : first + chunk] = found[0, first - rows.start :][:chunk]
-    return states
-
-
-def _observed(network: Tied, run: Run, rows: range) -> Observations:
+def observed(network: Tied, run: Run, rows: range) -> tuple[Observations, RowPotentials]:
     given = network.observe(run, torch.arange(rows.start, rows.stop))
-    return replace(given, latent=torch.ones_like(given.latent)).to(network.temper.device)
+    given = replace(given, latent=torch.ones_like(given.latent)).to(network.temper.device)
+    return given, network.encoder.potentials(given.values, given.seen, given.inputs)

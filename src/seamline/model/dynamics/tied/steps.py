@@ -28,6 +28,11 @@ def given_before(states: States, inputs: Inputs | None) -> Given:
     return rows_last(earlier if inputs is None else torch.cat([earlier, inputs], 2))
 
 
+def given_after(state: Float[Tensor, "batch state"]) -> Given:
+    """For one further row of each run, without inputs."""
+    return pad(state, (0, 1), value=1).T
+
+
 class LinearSteps(nn.Module):
     """For each regime, a Gaussian with a full covariance about a linear map of what is `Given`.
 
@@ -106,8 +111,7 @@ class ResidualTransition(Transition):
         return self.linear.log_density(states, self.linear.weights() @ given + self.drift(given))
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
-        last = earlier[:, -1] if earlier.shape[1] else torch.zeros_like(noise)
-        given = pad(last, (0, 1), value=1).T
+        given = given_after(earlier[:, -1] if earlier.shape[1] else torch.zeros_like(noise))
         return self.linear.draw(given, noise) + self.drift(given).permute(2, 0, 1)
 
     def log_prior(self) -> Tensor:
