@@ -53,6 +53,7 @@ nav:
       - report.md
       - labels.md
       - brief-segments.md
+      - dynamics.md
       - training.md
       - sweeps.md
       - checkpoints.md

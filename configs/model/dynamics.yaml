@@ -20,7 +20,7 @@ optimizer: null
 scheduler: null
 learning_rate: 0.01
 batch_size: 32
-batch_steps: 2048
+batch_steps: 1536
 hold_steps: 30
 patience: 60
 most_steps: 450

@@ -42,7 +42,8 @@ def fit(
         order: The names of the regimes that every run goes through. A name may come back.
         cycle: Whether the regimes follow each other in a ring, which a run may join anywhere:
             0, 1, 2, 0, ... or else the names of `order`.
-        model: "shapes" or "dynamics". By default it follows from the task and the data.
+        model: "shapes", or "dynamics" for regimes that live in a hidden state. By default it
+            follows from the task and the data.
         min_length: The fewest rows in a segment. By default it follows from the data.
         sensitivity: Where the number is chosen, above 1 asks for more and below 1 for fewer.
         partial: Whether runs may start late or stop early.

@@ -168,7 +168,7 @@ class ModelConfig:
     #: The part that scores a state in each regime.
     transition: Any = "vocabulary"
     #: The part that scores the data, given the state, in each regime. Unless you set it, `windows`
-    #: becomes `trends` for plain series.
+    #: becomes `trends` for plain series. `auto` goes by the values: counts, 0 and 1, or real.
     emission: Any = "windows"
     #: The dimensions of the state; for `shapes`, the most in each view. If unset, the start
     #: `latent` chooses, and any other takes 4.
@@ -178,9 +178,11 @@ class ModelConfig:
     #: How many earlier states the transition sees; that of `shapes` sees none. Above 0, the encoder
     #: `dilated` has no stride.
     history: int = 0
-    #: The phases of each regime, with labels or self-training. If unset, the start chooses.
+    #: The phases of each regime with labels or self-training, or its ages under the encoder `tied`.
+    #: If unset, the start chooses.
     phases: int | None = None
-    #: Learn where in a run changes tend to fall. `false` makes all rows equally likely.
+    #: Learn where in a run changes tend to fall and, under the encoder `tied`, at which states,
+    #: inputs and ages. `false` makes all rows equally likely.
     learn_w: bool = True
     #: The initialiser, which finds the first segmentation.
     start: str = "closed_form"

@@ -22,7 +22,7 @@ FOLDER = Path(__file__).parent / "checkpoints"
 KEPT = ["format-1-shapes", "format-1-dynamics", "format-1-recurring"]
 KEPT += ["format-2-shapes", "format-2-dynamics", "format-3-known", "format-3-order"]
 KEPT += ["format-4-cycle", "format-4-self-taught", "format-5-trends", "format-6-known"]
-KEPT += ["format-7-dynamics", "format-8-gru"]
+KEPT += ["format-7-dynamics", "format-8-gru", "format-8-tied"]
 SHAPES = FOLDER / "format-1-shapes.ckpt"
 
 

@@ -196,7 +196,7 @@ def as_built(model: ModelConfig, architecture: Architecture) -> ModelConfig:
 
 def note_unapplied(asked: ModelConfig, built: ModelConfig, given: Collection[str]) -> None:
     for key in sorted(given):
-        if (wanted := getattr(asked, key)) not in (None, actual := getattr(built, key)):
+        if (wanted := getattr(asked, key)) not in (None, "auto", actual := getattr(built, key)):
             log.warning(
                 "model.%s is %s and not %s, as the task, the data or the checkpoint require.",
                 key,

@@ -59,8 +59,9 @@ class Part(nn.Module):
 
 
 class Encoder(Part):
-    """Q(s | y). Cells that are not `seen` hold an interpolation, or zero in the padding.
+    """Q(s | y), with each state drawn by itself.
 
+    Cells that are not `seen` hold an interpolation, or zero in the padding.
     Like a transition, it also has the members that `Emission` inherits, such as `reach`.
     """
 

@@ -192,7 +192,7 @@ class AgedOrderedPrior(AgedPrior, SequencePrior):
         Every row pays for a stay. The first and last row put right those that were changes.
         """
         log_lik, rows, _ = self._prepare(log_lik, lengths)
-        logits = self._logits(None if partial else rows).expand(len(rows), -1)
+        logits = self._logits(None if partial else rows).to(log_lik.device).expand(len(rows), -1)
         log_stay, changes = logsigmoid(-logits), logits.cumsum(1) - logits
         folded = log_lik + log_stay[:, None].to(log_lik.dtype)
         folded[:, 0] -= changes.to(log_lik.dtype)

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from seamline.init.latent.bases import in_common_basis
 from seamline.init.latent.chains import Shape
 from seamline.init.latent.em import Paths, System
 from seamline.init.latent.spaces import Space
@@ -28,9 +29,17 @@ class Candidate:
     system: System
     score: float
 
-    def without_jumps(self) -> "Candidate":
-        shape = replace(self.system.shape, jumps=False)
-        return replace(self, system=replace(self.system, shape=shape))
+    def without_jumps(self, rng: np.random.Generator) -> "Candidate":
+        """As it is or, if that is better, with the regimes' states brought into line."""
+        system, pieces = self.system, self.space.pieces.learned
+        shape = replace(system.shape, jumps=False)
+        kept = [replace(system, shape=shape)]
+        if system.views:
+            states, paths = system.inferred(pieces, rng)
+            states = in_common_basis(system, pieces, states, paths // shape.ages)
+            kept.append(System.first(shape, pieces, states, paths // shape.ages))
+        tries = (improved(replace(self, system=each), _SECOND_ROUNDS, True, rng) for each in kept)
+        return max(tries, key=lambda each: each.score)
 
     def paths(self, rng: np.random.Generator) -> Paths:
         """The regimes of one draw, for all the pieces."""
@@ -57,9 +66,8 @@ def divided(
     second += _each(lambda it, rng: improved(it, _SECOND_ROUNDS, False, rng), borrowed, rng)
     best = [_best(second, space)[0] for space in spaces]
     # Jumps let a guess find its regimes. But where none are needed, they let the changes wander.
-    best += [it.without_jumps() for it in best if shape.jumps]
-    last = _each(lambda it, rng: improved(it, _LAST_ROUNDS, True, rng), best, rng)
-    return last
+    best += _each(Candidate.without_jumps, best * shape.jumps, rng)
+    return _each(lambda it, rng: improved(it, _LAST_ROUNDS, True, rng), best, rng)
 
 
 def tried(space: Space, guess: Paths, shape: Shape, rng: np.random.Generator) -> Candidate:

@@ -104,20 +104,23 @@ def spaces(
     def needed(space: Space) -> float:
         return _PRICE + _NEEDED_SHARE * max(space.score - white, 0)
 
-    fitted = _grown(map(linear, sizes), price)
-    enough = next(each for each in fitted if each.score >= fitted[-1].score - needed(fitted[-1]))
-    small = [each for each in fitted if each.size <= max(_SMALL, sizes[0])]
+    def enough(fitted: list[Space]) -> Space:
+        return next(it for it in fitted if it.score >= fitted[-1].score - needed(fitted[-1]))
+
+    fitted = small = _grown(map(linear, [it for it in sizes if it <= _SMALL] or sizes), price)
     # Rhythms that differ cancel out under one regime, which then has no use for a plane.
-    kept = [enough, linear(state or 2), small[-1]]
+    plane, kept = linear(state or 2), []
     if is_raw or (pieces.held_out and pieces.values.shape[2] > 1):
-        least = min(each.size for each in kept)
+        least = min(enough(small).size, plane.size)
         curved = (_curved(linear(size), network_of, rng) for size in sizes if size >= least)
         first = next(curved)
         if is_raw or first.score > linear(least).score + price(first):
             grown = _grown(chain([first], curved), needed)
-            kept = [grown[-1], first] + [small[-1]] * (not is_raw)
-            fitted = grown + fitted * (not is_raw)
-    kept += [] if is_raw else [replace(linear(sizes[0]), is_faint=True)]
+            kept, fitted = [grown[-1], first], grown + small * (not is_raw)
+    if not kept:
+        fitted = _grown(map(linear, sizes), price)
+        kept = [enough(fitted), plane]
+    kept += [] if is_raw else [small[-1], replace(small[0], is_faint=True)]
     return Spaces(list(dict.fromkeys(kept)), price(kept[0]), max(each.score for each in fitted))
 
 

@@ -67,20 +67,35 @@ def scores(
 
     unknown = given.values.new_zeros(*given.latent.shape, last.shape[1])
     linear = system(potentials.constant, given_before(unknown, given.inputs), drifts=False)
-    means = torch.from_numpy(filtered(*linear, chain, *rows, None, beliefs[0], keep).means)
-    means = means.to(unknown.device)
-    before = given_before(means.float(), given.inputs)
+    first = filtered(*linear, chain, *rows, None, beliefs[0], keep)
+    means = torch.from_numpy(first.means).to(unknown)
+    before = given_before(means, given.inputs)
     before.view(-1, *given.latent.shape)[: last.shape[1], :, 0] = torch.from_numpy(last.T)
     log_w = network.log_w(before, given.latent if is_under_way else given.follows)
 
-    # Each potential is raised or lowered to meet the emission, where the state is.
-    pull = (potentials.precision * means[:, :, None, None]).sum(4)
-    shaped = (means[:, :, None] * (potentials.shift - pull / 2)).sum(3)
-    constant = network.emitted(given, means.float()) - shaped
+    constant = _meeting(network, given, potentials, torch.from_numpy(first.regime_means))
     met, steps = system(constant, before, drifts=True)
     weights = (log_w + by_position).numpy(force=True)
     found = filtered(met, steps, chain, *rows, weights, beliefs[1], keep, history)
-    return Scores(found, steps, means.float(), log_w, constant)
+    return Scores(found, steps, means, log_w, constant)
+
+
+def _meeting(
+    network: Tied,
+    given: Observations,
+    potentials: RowPotentials,
+    states: Float[Tensor, "batch time regime state"],
+) -> Float[Tensor, "batch time regime"]:
+    """The constants that make each regime's potential meet its emission, at its own state.
+
+    At a state that it explains badly, a slight mismatch of their slopes would count for many nats.
+    """
+    states = states.to(potentials.shift.device)
+    emitted = [
+        network.emitted(given, own.float())[..., at] for at, own in enumerate(states.unbind(2))
+    ]
+    pull = (potentials.precision * states[..., None, :]).sum(4)
+    return torch.stack(emitted, 2) - (states * (potentials.shift - pull / 2)).sum(3)
 
 
 def scored(
