@@ -128,10 +128,6 @@ class Benchmark:
                 f"unseen SKAB runs, {label}",
                 self._map(_skab, [self._load("skab")], overrides=overrides),
             )
-            _show(
-                f"rotation, {label}",
-                self._map(_unseen, range(2), name="rotation", overrides=overrides),
-            )
 
 
 def _count(case: Case) -> int:

@@ -29,8 +29,8 @@ FIRST_FITS = {
 }
 BUSY_FITS = {
     "`shapes`, 32 `demo` runs": "seamline.fit(simulate.runs('demo', 32), segments=3)",
-    "`dynamics`, 200 steps": """seamline.fit(simulate.runs('rotation', 32), segments=3,
-        model='dynamics', overrides=['trainer.max_steps=200'])""",
+    "`independent`, 200 steps": """seamline.fit(simulate.runs('rotation', 32), segments=3,
+        model='independent', overrides=['trainer.max_steps=200', 'model.start=closed_form'])""",
 }
 TIMED = """
 {fit}

@@ -56,7 +56,7 @@ def mlp_passes() -> list[float]:
 
 
 def step() -> None:
-    """Steps of `dynamics`, from one batch's end to the next, in turn with passes of an MLP."""
+    """Steps of `independent`, from one batch's end to the next, in turn with passes of an MLP."""
     from seamline.training import SeamlineModule
 
     ends, passes, steps = [], [], []
@@ -71,7 +71,7 @@ def step() -> None:
     runs = [np.resize(run.values[:, 0], 180) for run in simulate.runs("rotation", 32)]
     settings = ["trainer.max_steps=500", "model.hold_steps=0", "model.patience=500", "holdout=0"]
     with mock.patch.object(SeamlineModule, "on_train_batch_end", note):
-        seamline.fit(runs, 3, model="dynamics", overrides=settings)
+        seamline.fit(runs, 3, model="independent", overrides=[*settings, "model.start=closed_form"])
     ours, theirs = np.median(steps) * 1e3, np.median(passes) * 1e3
     print(f"a step {ours:.2f} ms, the MLP {theirs:.2f} ms: {ours / theirs:.1f}x")
 
@@ -135,7 +135,7 @@ def long() -> None:
         for model in ("shapes", "dynamics"):
             for rows in (100_000, 1_000_000):
                 _apart(_fit_long, rows, model, folder)
-            for rows in (1_000_000, 10_000_000):
+            for rows in (1_000_000, 10_000_000)[: 1 + (model == "shapes")]:
                 _apart(_segment_long, rows, model, folder)
 
 

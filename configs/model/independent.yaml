@@ -4,7 +4,7 @@
 step: row
 encoder: conv
 transition: mlp
-emission: gaussian
+emission: auto
 
 # Their sizes.
 state: 4

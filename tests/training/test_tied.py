@@ -92,6 +92,19 @@ def test_every_prior_works_with_inputs_gaps_and_unequal_lengths(task, order):
         assert len(lengths) == task.get("segments", len(lengths))
 
 
+def test_regimes_with_views_of_their_own_share_one_state():
+    rng = np.random.default_rng(0)
+    labels = (rng.integers(1, 3, (40, 10)).cumsum(1) % 3).repeat(20, 1)
+    states = 0.15 * rng.normal(size=(*labels.shape, 2)) @ [1, 1j]
+    for row in range(1, 200):
+        states[:, row] += 0.99 * np.exp([0.3j, 0.6j, 1j])[labels[:, row]] * states[:, row - 1]
+    seen = (np.array([1, 1j, -0.7 + 0.7j])[labels] * states).real
+    runs = list(seen + 0.1 * rng.normal(size=seen.shape))
+    found = np.concatenate([each.states for each in fit(runs, regimes=3).segment(runs)])
+    found, truth = np.c_[found, np.ones(len(found))], states.ravel()
+    assert np.var(truth - found @ np.linalg.lstsq(found, truth)[0]) < 0.1 * np.var(truth)
+
+
 def test_partial_runs_train():
     orders = [0, 1, 2], [0, 1], [1, 2]
     runs = [run for seed, order in enumerate(orders) for run in turning(order, 4, seed)]

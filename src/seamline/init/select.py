@@ -81,9 +81,8 @@ def _posed(
     runs: Sequence[Series], task: TaskConfig, model: ModelConfig
 ) -> tuple[Problem, list[int]]:
     """The problem for a sample of the runs, and their indices."""
-    sample = spread_over(
-        runs, *(LATENT_SAMPLE if model.start == "latent" else (MOST_RUNS, MOST_CELLS))
-    )
+    most = LATENT_SAMPLE if model.start == "latent" else (MOST_RUNS, MOST_CELLS)
+    sample = spread_over(runs, *most)
     if model.emission == "auto":
         model = replace(model, emission=emission_for(runs))
     return posed([runs[index] for index in sample], task, model), sample
@@ -122,10 +121,12 @@ def candidate_like(
     request: ModelRequest, models: Mapping[str, ModelConfig], kind: str, tied: bool, where: object
 ) -> tuple[str, ModelConfig]:
     """The one that a checkpoint was trained as, which leaves nothing to choose."""
-    for name, model in models.items():
-        if model.kind == kind:
-            name = "independent" if name == "dynamics" and not tied else name
-            return name, _spelt_out(request.models[name], request.given)
+    names = [name for name, model in models.items() if model.kind == kind]
+    if request.name == "dynamics" and kind == "self_taught":
+        names.append(kind)  # Up to format 7, that request could end in self-training.
+    if names:
+        name = "independent" if names[0] == "dynamics" and not tied else names[0]
+        return name, _spelt_out(request.models[name], request.given)
     raise SeamlineError(f"{where} was trained with model={kind}. Choose that model.")
 
 

@@ -147,6 +147,7 @@ def _filter(
 ) -> None:
     regimes, size = constant.shape[2], shift.shape[3]
     ages, moments = scores.shape[2] // regimes, 1 + size + size * size
+    # `held` is the belief. At each row it is weighted, mixed, predicted and updated.
     held, weighted, mixed = scratch[0], scratch[1], scratch[2]
     half, log_lik = scratch[3], scratch[4]
     for run in range(len(lengths)):
@@ -156,6 +157,7 @@ def _filter(
             total += lane_sum(get(held, entry, 0)) if entry % moments == 0 else 0.0
         for row in range(lengths[run]):
             begins = row == 0 and total == 0
+            # w tilts each state's moves, which must then sum to 1 again.
             for regime in range(0 if begins else regimes):
                 onward = get(stay, regime, 0) + get(older, regime, 0)
                 for to in range(regimes):
@@ -170,6 +172,7 @@ def _filter(
             for regime in range(regimes):
                 at, own = regime * moments, min(regime, shift.shape[2] - 1)
                 afresh = begins or fresh[run, row]
+                # What stays at its age, what grows older, and at the first age what enters.
                 for moment in range(0 if begins else 1 if afresh else moments):
                     inflow = spread(0.0)
                     for source in range(regimes):
@@ -202,6 +205,7 @@ def _filter(
                 put(log_lik, regime, 0, fit)
                 top = at_least(top, if_above(get(held, at, 0), 0.0, fit, -np.inf))
 
+            # Bayes' rule, over the chain's states.
             best, masses = lane_max(top), spread(0.0)
             for regime in range(regimes):
                 behind = at_most(at_least(get(log_lik, regime, 0) - best, _HOPELESS), 0.0)

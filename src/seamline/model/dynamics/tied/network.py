@@ -71,6 +71,10 @@ class Tied(Dynamics):
         whole = super().observations_a_run(lengths)
         return min(whole, _CROP_ROWS) if self.prior.recurs else whole
 
+    def numbers_a_row(self) -> int:
+        sizes = self.architecture
+        return sizes.shown_regimes * max(2 * sizes.hidden, 4 * sizes.channels, 8 * sizes.state**2)
+
     def steps(
         self, before: Given, like: States, drifts: bool = True
     ) -> tuple[Float[Tensor, "code state state"], Float[Tensor, "batch time code state"], Tensor]:
