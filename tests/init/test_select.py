@@ -3,7 +3,7 @@
 import pytest
 
 from seamline.config import ModelRequest, TaskConfig
-from seamline.init.select import candidates
+from seamline.init.select import candidate_like, candidates
 
 ORDERED, RECURRING = TaskConfig(segments=3), TaskConfig(regimes=3)
 ALL = ["shapes", "dynamics", "self_taught"]
@@ -38,3 +38,17 @@ def test_without_labels(asked, settings, task, names):
 def test_labels_get_their_own_defaults_under_the_users_settings(asked):
     (model,) = candidates(ModelRequest.of(asked, {"hidden": 8}), ORDERED, labelled=True).values()
     assert (model.encoder, model.hidden) == ("dilated", 8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "tied", "name"),
+    [
+        ("dynamics", True, "dynamics"),
+        ("dynamics", False, "independent"),
+        ("self_taught", False, "self_taught"),
+    ],
+)
+def test_model_dynamics_resumes_whatever_it_ever_trained(kind, tied, name):
+    request = ModelRequest.of("dynamics", {})
+    models = candidates(request, RECURRING, labelled=False)
+    assert candidate_like(request, models, kind, tied, "it") == (name, request.models[name])

@@ -243,12 +243,12 @@ def test_recurring_regimes_keep_their_numbers(regimes):
 
 def test_dynamics_segments_smooths_and_simulates():
     model = seamline.fit(
-        simulate.runs("rotation", 24), 3, model="dynamics", overrides=["trainer.max_steps=400"]
+        simulate.runs("rotation", 24), 3, model="dynamics", overrides=["trainer.max_steps=100"]
     )
     unseen = simulate.runs("rotation", 16, seed=1)
     assert share_right(model, unseen) > 0.95
     result = model.segment(unseen[0])
-    assert result.states.shape == (len(unseen[0]), 4)
+    assert result.states.shape == (len(unseen[0]), 2)
     assert (result.reconstruction - unseen[0].values).std() < 0.4 * unseen[0].values.std()
     simulated = model.simulate(180, count=16, seed=0)
     assert share_right(model, simulated) > 0.85

@@ -288,10 +288,3 @@ def test_a_macs_gpu_is_refused(accelerator, on_a_mac):
         trained(SeamlineModule(3), accelerator=accelerator)
     with pytest.raises(SeamlineError, match="Mac's GPU"):
         seamline.load(KEPT / "format-1-shapes.ckpt").to("mps:0")
-
-
-def test_a_self_taught_checkpoint_is_taken_up_under_model_dynamics():
-    module = SeamlineModule.load_from_checkpoint(
-        KEPT / "format-4-self-taught.ckpt", model="dynamics"
-    )
-    assert module.model_name == "self_taught"

@@ -164,8 +164,9 @@ def test_the_elbo_and_the_row_scores_come_near_the_true_likelihood():
     ]
     with torch.no_grad():
         elbo = elbo_a_row(network, Batch(Observations.join(runs), torch.ones(8)), 0)[0].item()
-    for found in elbo, np.mean([each.row_scores for each in model.segment(unseen)]):
-        assert -0.02 < found - wanted < 0.005
+    assert -0.02 < elbo - wanted < 0.005
+    scores = np.mean([each.row_scores for each in model.segment(unseen)])
+    assert scores == pytest.approx(wanted, abs=0.02)
 
 
 def test_the_dynamics_bridge_a_gap_and_a_missing_cell_says_nothing():

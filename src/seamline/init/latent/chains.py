@@ -29,7 +29,11 @@ class Shape:
     def chain(
         self, paths: Int[np.ndarray, "piece time"], lengths: Int[np.ndarray, " piece"], timed: bool
     ) -> Chain:
-        """Each regime is lent one segment of average length."""
+        """Each regime is lent one segment of average length.
+
+        A state is left for another regime with the chance `leave`, and otherwise for the next age
+        with the chance `older`. Regimes in an order are left only from their last age.
+        """
         regimes, ages = self.regimes, self.ages
         states, onward = regimes * ages, np.arange(1, paths.shape[1]) < lengths[:, None]
         pairs = (paths[:, :-1] * states + paths[:, 1:])[onward]

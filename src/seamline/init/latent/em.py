@@ -175,6 +175,7 @@ def _of_eigenvalues(function: np.ufunc, matrices: np.ndarray) -> np.ndarray:
 def _steps(
     shape: Shape, pieces: Pieces, states: States, paths: Paths
 ) -> tuple[Float[np.ndarray, "code state state_known"], Float[np.ndarray, "code state state"]]:
+    """Each code's regression, from expected products of [the state before, known, the state]."""
     size, count = states.mean.shape[2], len(KINDS) * shape.regimes
     codes = step_codes(paths, pieces.fresh, shape.regimes, shape.ages)
     codes = np.where(pieces.inside, codes, count).ravel()
@@ -188,6 +189,7 @@ def _steps(
     sums[:, :size, given:] += (members @ lagged).reshape(-1, size, size)
     sums[:, given:, :size] = sums[:, :size, given:].swapaxes(1, 2)
 
+    # The entry (size, size) is that of the known 1, and so counts the rows.
     sums, unit = sums.reshape(len(KINDS), shape.regimes, *sums.shape[1:]), np.eye(given + size)
     every = sums.sum((0, 1))
     sums[MOVE] += sums[JUMP] * (not shape.jumps)
@@ -207,6 +209,7 @@ def _steps(
 
 
 def _views(count: int, pieces: Pieces, states: States, regimes: Paths) -> Views:
+    """A regression for each regime and channel, over the rows at which that is seen."""
     size, points = states.mean.shape[2], np.concatenate([states.mean, pieces.known], 2)
     given, channels = points.shape[2], pieces.values.shape[2]
     sums = np.zeros((count, channels, given + 1, given + 1))

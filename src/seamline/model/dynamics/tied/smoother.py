@@ -19,6 +19,8 @@ Vectors = Float[np.ndarray, "row state"]
 Blocks = Float[np.ndarray, "row state state"]
 Table = Float[np.ndarray, "code state state"]
 Codes = Int[np.ndarray, " row"]
+#: As long as a state is. That makes the size part of a kernel's type, so its loops are unrolled.
+Size = tuple[int, ...]
 
 _FAST = {"contract", "reassoc", "nsz"}
 #: Added at every row, so that a long gap under unstable dynamics still has a Gaussian.
@@ -45,20 +47,25 @@ class Smoother:
         found = Smoother(np.empty_like(shift), np.zeros_like(precision), np.zeros_like(precision))
         coupling = stiffness @ matrix
         tables = stiffness, coupling, matrix.transpose(0, 2, 1) @ coupling
-        _factor(precision, shift, offset, *tables, codes, found.root, found.gain, found.mean)
-        _solve(found.root, found.gain, found.mean)
+        wanted = found.root, found.gain, found.mean
+        _factor(found.size, precision, shift, offset, *tables, codes, *wanted)
+        _solve(found.size, found.root, found.gain, found.mean)
         return found
+
+    @property
+    def size(self) -> Size:
+        return (0,) * self.mean.shape[1]
 
     def solve(self, vectors: Vectors) -> Vectors:
         """P⁻¹ @ vectors."""
         found = np.array(vectors, np.float64, order="C")
-        _solve(self.root, self.gain, found)
+        _solve(self.size, self.root, self.gain, found)
         return found
 
     def deviation(self, noise: Vectors) -> Vectors:
         """A draw less the mean, from standard normal noise."""
         found = np.array(noise, np.float64, order="C")
-        _substitute(self.root, self.gain, found)
+        _substitute(self.size, self.root, self.gain, found)
         return found
 
     def log_volume(self) -> Float[np.ndarray, " row"]:
@@ -68,7 +75,7 @@ class Smoother:
     def covariances(self) -> tuple[Blocks, Blocks]:
         """Of each state with itself, and of the state before it with it."""
         own, lagged = np.empty_like(self.root), np.zeros_like(self.root)
-        _covariances(self.root, self.gain, own, lagged)
+        _covariances(self.size, self.root, self.gain, own, lagged)
         return own, lagged
 
 
@@ -87,12 +94,13 @@ def gradients(
     by_precision, by_offset = np.empty((len(codes), *matrix.shape[1:])), np.empty_like(offset)
     by_matrix, by_stiffness = np.zeros_like(matrix), np.zeros_like(matrix)
     wanted = by_precision, by_offset, by_matrix, by_stiffness
-    _gradients(adjoint, states, offset, matrix, stiffness, codes, *wanted)
+    _gradients((0,) * states.shape[1], adjoint, states, offset, matrix, stiffness, codes, *wanted)
     return by_precision, adjoint, *wanted[1:]
 
 
 @kernel(fastmath=_FAST)
 def _factor(
+    sized: Size,
     precision: Blocks,
     shift: Vectors,
     offset: Vectors,
@@ -105,7 +113,7 @@ def _factor(
     target: Vectors,
 ) -> None:
     """Write `root`, `gain`, and as `target` what P @ mean equals."""
-    rows, size = shift.shape
+    rows, size = len(shift), len(sized)
     block, half = np.empty((size, size)), np.empty((size, size))
     for row in range(rows):
         code, more = codes[row], row + 1 < rows
@@ -147,8 +155,8 @@ def _factor(
 
 
 @kernel(allocates=False, fastmath=_FAST)
-def _solve(root: Blocks, gain: Blocks, vectors: Vectors) -> None:
-    rows, size = vectors.shape
+def _solve(sized: Size, root: Blocks, gain: Blocks, vectors: Vectors) -> None:
+    rows, size = len(vectors), len(sized)
     for row in range(rows):
         for i in range(size if row + 1 < rows else 0):
             total = vectors[row + 1, i]
@@ -160,13 +168,13 @@ def _solve(root: Blocks, gain: Blocks, vectors: Vectors) -> None:
             for k in range(i + 1):
                 total += root[row, i, k] * vectors[row, k]
             vectors[row, i] = total
-    _substitute(root, gain, vectors)
+    _substitute(sized, root, gain, vectors)
 
 
 @kernel(allocates=False, fastmath=_FAST)
-def _substitute(root: Blocks, gain: Blocks, vectors: Vectors) -> None:
+def _substitute(sized: Size, root: Blocks, gain: Blocks, vectors: Vectors) -> None:
     """From the last row back, each becomes rootᵀ @ itself + gain @ the next."""
-    rows, size = vectors.shape
+    rows, size = len(vectors), len(sized)
     for row in range(rows - 1, -1, -1):
         for i in range(size):
             total = 0.0
@@ -178,8 +186,8 @@ def _substitute(root: Blocks, gain: Blocks, vectors: Vectors) -> None:
 
 
 @kernel(allocates=False, fastmath=_FAST)
-def _covariances(root: Blocks, gain: Blocks, own: Blocks, lagged: Blocks) -> None:
-    rows, size, _ = root.shape
+def _covariances(sized: Size, root: Blocks, gain: Blocks, own: Blocks, lagged: Blocks) -> None:
+    rows, size = len(root), len(sized)
     for row in range(rows - 1, -1, -1):
         onward = size if row + 1 < rows else 0
         for i in range(size):
@@ -199,6 +207,7 @@ def _covariances(root: Blocks, gain: Blocks, own: Blocks, lagged: Blocks) -> Non
 
 @kernel(fastmath=_FAST)
 def _gradients(
+    sized: Size,
     adjoint: Vectors,
     states: Vectors,
     offset: Vectors,
@@ -210,7 +219,7 @@ def _gradients(
     by_matrix: Table,
     by_stiffness: Table,
 ) -> None:
-    rows, size = states.shape
+    rows, size = len(states), len(sized)
     errors = np.empty((2, size))  # what the step leaves over, of the adjoint and of the states
     for row in range(rows):
         code, before = codes[row], size if row else 0
