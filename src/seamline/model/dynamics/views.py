@@ -73,8 +73,7 @@ class SharedView(nn.Module):
         rows = rows_last(given)
         left = (values - batch_first(self._curve(rows), given)) * seen
         known, weights = batch_first(self._known(rows), given), self.views.weights()
-        arguments = left, seen, known, weights, 2 * self.views.log_std()
-        return linear_potentials(*(each.double() for each in arguments))[2].float()
+        return linear_potentials(left, seen.to(left), known, weights, 2 * self.views.log_std())[2]
 
     def _known(self, given: Float[Tensor, "given row"]) -> Float[Tensor, "state_known row"]:
         return torch.cat([given[: self.state], pad(given[self.state :], (0, 0, 1, 0), value=1)])
