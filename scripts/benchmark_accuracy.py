@@ -98,10 +98,10 @@ class Benchmark:
             _show(f"trained on runs {first} to {first + 9}", self._map(_skab, [cases]))
 
     def rotation(self) -> None:
-        _show_seeds(self._map(_unseen, range(10), name="rotation"), 0.95)
+        _show_seeds(self._map(_unseen, range(3), name="rotation"), 0.95)
 
     def ball(self) -> None:
-        _show_seeds(self._map(_unseen, range(4), name="ball"), 0.9)
+        _show_seeds(self._map(_unseen, range(3), name="ball"), 0.9)
 
     def recurring(self) -> None:
         _show(

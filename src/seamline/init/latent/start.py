@@ -47,6 +47,8 @@ def latent_start(
     best = max(search.candidates(count, search.spaces.kept), key=search.worth)
     scored = search.pieces.held_out or search.pieces
     gain = (best.score - search.spaces.one_regime) * scored.lengths.sum()
+    # With nothing held out, Schwarz's penalty is harsh on a large state, so a guess may vouch.
+    is_vouched_for = guess and guess.supported and not search.pieces.held_out
 
     best = _conformed(best, task, problem.rng)
     system = best.system.improved(best.space.pieces, _FINAL_ROUNDS, problem.rng, model.learn_w)
@@ -66,7 +68,7 @@ def latent_start(
         name="latent",
         regimes=count,
         count_scores=scores,
-        supported=count == 1 or bool(gain > _LEAST_GAIN),
+        supported=count == 1 or bool(gain > _LEAST_GAIN or is_vouched_for),
         state=system.state,
         network=started(model) if model.tied else None,
     )
