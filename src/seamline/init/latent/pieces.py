@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 
+from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import Paths
 from seamline.model.dynamics.tied.system import FARTHEST, Potentials
 from seamline.model.observations import Observations
@@ -111,16 +112,8 @@ class Pieces:
 
 
 def _cut(lengths: Sequence[int]) -> list[tuple[int, Int[np.ndarray, " row"]]]:
-    size = int(min(_PIECE_ROWS, 2 * np.median(lengths)))
-    parts = [
-        (index, first * length // count, (first + 1) * length // count)
-        for index, length in enumerate(lengths)
-        for count in [-(-length // size)]
-        for first in range(count)
-    ]
-    kept = int(np.clip(len(parts) * _MOST_ROWS // sum(lengths), 1, len(parts)))
-    chosen = [parts[at * len(parts) // kept] for at in range(kept)]
-    return [(index, np.arange(first, end)) for index, first, end in chosen]
+    parts = excerpts(lengths, _MOST_ROWS, int(min(_PIECE_ROWS, 2 * np.median(lengths))))
+    return [(index, np.arange(rows.start, rows.stop)) for index, rows in parts]
 
 
 def _thinned(paths: Paths) -> list[tuple[int, Int[np.ndarray, " row"]]]:
