@@ -32,7 +32,8 @@ SIMULATED: dict[str, tuple[int, dict[str, Any]]] = {
     "rotation": (64, {"segments": 3, "model": "dynamics"}),
     "ball": (128, {"regimes": 2, "model": "dynamics"}),
 }
-TASKS = (*SIMULATED, "ludb", "ludb-cycle", "finch", "gestures", "sleep")
+SYSTEMS = ("spikes", "pixels")
+TASKS = (*SIMULATED, *SYSTEMS, "ludb", "ludb-cycle", "finch", "gestures", "sleep")
 
 #: From the rows so far to draws of the next: (draw, row, channel).
 Forecaster = Callable[[np.ndarray], np.ndarray]
@@ -144,6 +145,10 @@ def task_of(name: str, folder: Path, seed: int) -> tuple[list[Series], list[Seri
     if name in SIMULATED:
         count, settings = SIMULATED[name]
         return simulate.runs(name, count, seed), simulate.runs(name, ORIGINS, 1000 + seed), settings
+    if name in SYSTEMS:
+        data = np.load(folder / f"systems/{name}.npz")
+        train, test = (seamline.read(data[part].astype(float)) for part in ("train", "test"))
+        return train, test, {"regimes": 3, "model": "dynamics"}
     folder /= name.removesuffix("-cycle")
     train, test = (seamline.read(folder / part, labels="label") for part in ("train", "test"))
     cycle = {"regimes": 6, "cycle": True}

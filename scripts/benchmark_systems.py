@@ -58,10 +58,8 @@ def measure(trial: Trial) -> dict[str, float]:
     labels = data["test_label"]
     regimes = int(labels.max()) + 1
     if trial.part == "hmm":
-        paths = (
-            peers.autoregressive_hmm(train, test, regimes, lags, trial.seed) for lags in (1, 4)
-        )
-        return {"right": max(share_right(each, labels) for each in paths)}
+        fits = (peers.AutoregressiveHmm(train, regimes, lags, trial.seed) for lags in (1, 4))
+        return {"right": max(share_right(each.regimes(test), labels) for each in fits)}
 
     began, settings = time.perf_counter(), {"seed": trial.seed, "overrides": PARTS[trial.part]}
     model, start = _fit_and_start(train, regimes=regimes, **settings)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 import numpy as np
-from scipy.stats import multivariate_normal
 
 
 def installed() -> dict[str, Callable[[np.ndarray, int | None], list[int] | None]]:
@@ -49,47 +48,83 @@ def hmm(
     return [model.predict((run - mean) / std) for run in test]
 
 
-def autoregressive_hmm(
-    train: list[np.ndarray], test: list[np.ndarray], regimes: int, lags: int, seed: int
-) -> np.ndarray:
-    """Each row's likeliest regime, by EM on up to four main components: the best of four starts.
+class AutoregressiveHmm:
+    """By EM, on up to so many main `components`, or all: the best of four starts."""
 
-    All runs have one length.
-    """
-    from seamline.chain.sweep import Sweep
+    def __init__(
+        self,
+        train: list[np.ndarray],
+        regimes: int,
+        lags: int,
+        seed: int,
+        components: int | None = 4,
+    ) -> None:
+        rows, rng = np.concatenate(train), np.random.default_rng(seed)
+        axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))[1][:, -(components or 0) :]
+        self.centre, self.axes, self.lags = rows.mean(0), axes / rows.std(0)[:, None], lags
+        (before, now, lengths), found = self._lagged(train), []
+        self.spread = np.cov(now.T) + 1e-8 * np.eye(now.shape[1])
+        for _ in range(4):
+            blocks = rng.integers(regimes, size=len(now) // 20 + 1).repeat(20)[: len(now)]
+            probs, moves = np.eye(regimes)[blocks], 20 * np.eye(regimes)
+            for _ in range(50):
+                self.fits, self.switch = [], (moves + 1) / (moves + 1).sum(1, keepdims=True)
+                for weights in probs.T + 1e-6:
+                    weighted = before.T * weights
+                    # Some leads of an ECG are sums of others, so both matrices need a ridge.
+                    gram = weighted @ before + 1e-6 * np.eye(len(weighted))
+                    own = np.linalg.solve(gram, weighted @ now)
+                    noise = np.cov((now - before @ own).T, aweights=weights)
+                    self.fits.append((own, noise + 1e-8 * np.eye(now.shape[1])))
+                total, probs, moves = self._expected(before, now, lengths)
+            found.append((total, self.fits, self.switch))
+        _, self.fits, self.switch = max(found, key=lambda each: each[0])
 
-    rows, rng = np.concatenate(train), np.random.default_rng(seed)
-    axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))[1][:, -4:] / rows.std(0)[:, None]
+    def regimes(self, runs: list[np.ndarray]) -> np.ndarray:
+        """Each row's likeliest, with the runs end to end."""
+        return self._expected(*self._lagged(runs))[1].argmax(1)
 
-    def lagged(runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        now = (np.array(runs) - rows.mean(0)) @ axes
-        padded = np.pad(now, ((0, 0), (lags, 0), (0, 0)), "edge")
-        before = [padded[:, lag : lag + now.shape[1]] for lag in range(lags)]
-        return np.concatenate([*before, np.ones_like(now[..., :1])], 2), now
+    def log_prob(self, runs: list[np.ndarray]) -> float:
+        """Of all the runs, in their own units. It needs all components.
 
-    def expected(fits: list, switch: np.ndarray, before: np.ndarray, now: np.ndarray) -> tuple:
-        each = [multivariate_normal(cov=noise).logpdf(now - before @ own) for own, noise in fits]
-        lengths = np.full(len(now), now.shape[1])
-        chain = np.zeros(regimes), np.log(switch), lengths, np.ones_like(lengths)
-        sweep = Sweep.recurring(np.stack(each, 2), *chain, threads=1)
-        probs, _, moves = sweep.expectations(np.ones(len(now)))
-        return sweep.totals.sum(), probs, moves.sum(0)
+        A first row stands in for its own past, so the Gaussian of all rows scores it instead.
+        """
+        before, now, lengths = self._lagged(runs)
+        firsts = lengths.cumsum() - lengths
+        rest = self._expected(np.delete(before, firsts, 0), np.delete(now, firsts, 0), lengths - 1)
+        jacobian = len(now) * np.linalg.slogdet(self.axes)[1]
+        return _log_normal(now[firsts], self.spread).sum() + rest[0] + jacobian
 
-    before, now = lagged(train)
-    found, (inputs, targets) = [], (np.concatenate(each) for each in (before, now))
-    for _ in range(4):
-        blocks = rng.integers(regimes, size=len(targets) // 20 + 1).repeat(20)[: len(targets)]
-        probs, moves = np.eye(regimes)[blocks], 20 * np.eye(regimes)
-        for _ in range(50):
-            fits, switch = [], (moves + 1) / (moves + 1).sum(1, keepdims=True)
-            for weights in probs.reshape(-1, regimes).T + 1e-6:
-                weighted = inputs.T * weights
-                own = np.linalg.solve(weighted @ inputs, weighted @ targets)
-                fits.append((own, np.cov((targets - inputs @ own).T, aweights=weights)))
-            total, probs, moves = expected(fits, switch, before, now)
-        found.append((total, fits, switch))
-    _, fits, switch = max(found, key=lambda each: each[0])
-    return expected(fits, switch, *lagged(test))[1].argmax(2)
+    def _lagged(self, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        now, before = [(run - self.centre) @ self.axes for run in runs], []
+        for own in now:
+            padded, rows = np.pad(own, ((self.lags, 0), (0, 0)), "edge"), len(own)
+            lagged = [padded[lag : lag + rows] for lag in range(self.lags)]
+            before.append(np.column_stack([*lagged, np.ones(rows)]))
+        return np.concatenate(before), np.concatenate(now), np.array([len(own) for own in now])
+
+    def _expected(self, before: np.ndarray, now: np.ndarray, lengths: np.ndarray) -> tuple:
+        from seamline.chain.sweep import Sweep
+
+        regimes, inside = len(self.fits), np.arange(lengths.max()) < lengths[:, None]
+        log_lik = np.zeros((*inside.shape, regimes))
+        for regime, (own, noise) in enumerate(self.fits):
+            log_lik[inside, regime] = _log_normal(now - before @ own, noise)
+        chain = (
+            np.full(regimes, -np.log(regimes)),
+            np.log(self.switch),
+            lengths,
+            np.ones_like(lengths),
+        )
+        sweep = Sweep.recurring(log_lik, *chain, threads=1)
+        probs, _, moves = sweep.expectations(np.ones(len(lengths)))
+        return sweep.totals.sum(), probs[inside], moves.sum(0)
+
+
+def _log_normal(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    root = np.linalg.cholesky(covariance)
+    squares = np.square(deviations @ np.linalg.inv(root).T).sum(1)
+    return -squares / 2 - np.log(root.diagonal() * (2 * np.pi) ** 0.5).sum()
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Every setting of `train`, `segment` and `watch`, typed: Hydra's structured configs.
+"""Every setting of `train`, `segment`, `evaluate` and `watch`, typed: Hydra's structured configs.
 
 The reader, `exact` and `sample` declare and check their own, as the arguments of their functions.
 The `#:` comments are the meanings in docs/settings.md, which `make docs` writes.
@@ -69,6 +69,14 @@ class SegmentConfig(CommandConfig):
     partial: bool = False
     #: The modules that the checkpoint may have imported for parts of your own, as `[mine]`.
     trust: Any = None
+
+
+@dataclass
+class EvaluateConfig(SegmentConfig):
+    #: Runs may start late or stop early.
+    partial: bool = False
+    #: A table of known regimes to score against, for runs that have no `data.labels`.
+    known: str | None = None
 
 
 @dataclass
@@ -270,7 +278,7 @@ class ModelRequest:
 
 @dataclass
 class LoggerConfig:
-    #: Which logger runs. `logger=` sets it; the other keys are for `wandb` alone.
+    #: Which logger runs. `logger=` sets it. Of the other keys, `tensorboard` reads only `pictures`.
     kind: str = "wandb"
     #: The W&B project. If unset, it is `WANDB_PROJECT`, or else `seamline`.
     project: str | None = None
@@ -278,13 +286,18 @@ class LoggerConfig:
     entity: str | None = None
     #: The W&B run's name. If unset, it is `WANDB_NAME`, or else W&B chooses.
     name: str | None = None
-    #: Send a picture of the first run, segmented, and one of the curve w.
+    #: Log pictures as training goes: the first run's segmentation, reconstruction and states,
+    #: samples, and w.
     pictures: bool = True
     #: Send the checkpoint: as an artifact, or offline as a file of the run.
     checkpoint: bool = True
 
     def __post_init__(self) -> None:
-        check_choice("logger.kind", self.kind, ("wandb", "csv", "none"))
+        check_choice("logger.kind", self.kind, ("wandb", "tensorboard", "csv", "none"))
+
+    @property
+    def has_pictures(self) -> bool:
+        return self.pictures and self.kind in ("wandb", "tensorboard")
 
 
 @dataclass
@@ -302,8 +315,18 @@ class TrainConfig(TaskConfig, CommandConfig):
     checkpoint: str | None = None
     #: A checkpoint to go on from, or `true` for this run's own.
     resume: str | bool | None = None
-    #: The modules that `resume` may have imported, beside those that these settings name.
+    #: The modules that `resume` or `init_from` may have imported, beside those that these settings
+    #: name.
     trust: Any = None
+    #: A checkpoint whose weights training starts from, on other data or with more labels.
+    init_from: str | None = None
+    #: What a sweep ranks its jobs by: the held-out `score`, or under `model=dynamics` the held-out
+    #: `log_prob`.
+    rank_by: str = "score"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("rank_by", self.rank_by, ("score", "log_prob"))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -38,6 +38,20 @@ class HeldOut(NamedTuple):
         return float(self.confusion.trace() / rows) if rows else float("nan")
 
 
+class Learned(Protocol):
+    """What a report shows of the model itself. The first two are as in `Model`."""
+
+    @property
+    def switches(self) -> Float[np.ndarray, "regime regime"]: ...
+
+    def durations(self, rows: int) -> Float[np.ndarray, "regime row"]: ...
+
+    def following(
+        self, states: Float[np.ndarray, "point state"]
+    ) -> Float[np.ndarray, "point regime state"] | None:
+        """The next state in each regime, without noise, if the transition can draw one."""
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Result:
     """Where one series changes regime, and how sure each change is.
@@ -70,6 +84,8 @@ class Result:
     held_out: HeldOut | None = None
     #: The `dynamics` model's smoothed states.
     states: Float[np.ndarray, "time state"] | None = None
+    #: Their standard deviations.
+    state_std: Float[np.ndarray, "time state"] | None = None
     #: The series as the `dynamics` model reconstructs it, in the data's units.
     reconstruction: Float[np.ndarray, "time channel"] | None = None
     #: For each change, the nats by which the model fits worse without it. Sort by it to rank them.
@@ -85,6 +101,8 @@ class Result:
     _sharpness: float = 1.0
     # All the labels that the model learned from, in this series or in others.
     _labelled: Sequence[Labelled] = ()
+    # If the model is a density of the rows. It is not pickled.
+    _learned: Learned | None = None
 
     def __post_init__(self) -> None:
         if not self.names:

@@ -20,6 +20,10 @@ _COMMANDS = {
         "Segment new runs with a checkpoint.",
         "checkpoint=pump.ckpt data.path=new.csv output=out",
     ),
+    "evaluate": (
+        "Score a checkpoint on new runs: their likelihood, and against any labels.",
+        "checkpoint=pump.ckpt data.path=test data.labels=stage",
+    ),
     "watch": (
         "Follow a growing log with a checkpoint, and print its changes as JSON.",
         "checkpoint=pump.ckpt data.path=log.csv",
@@ -57,7 +61,7 @@ def _dispatch(arguments: list[str]) -> bool:
     elif command in ("-h", "--help"):
         print("Seamline finds where time series change regime, without labels.\n")
         for name, (purpose, example) in _COMMANDS.items():
-            print(f"  {name:9}{purpose}\n{'':11}  seamline {name} {example}")
+            print(f"  {name:10}{purpose}\n{'':12}  seamline {name} {example}")
         print("\n`seamline <command> --help` lists a command's settings.")
     elif command in _COMMANDS:
         from seamline.cli.launch import launch

@@ -65,7 +65,7 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
             lines["Unfinished"] = f"stopped at step {model._checkpoint['global_step']}"
         lines["Checkpoint"] = checkpoint
         title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
-    elif command == "segment":
+    elif command in ("segment", "evaluate"):
         if not config.checkpoint:
             raise SeamlineError("no checkpoint given. Set checkpoint to a file that train wrote.")
         from seamline.model.trained import load
@@ -75,6 +75,8 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
         config.data.columns = config.data.columns or model.columns
         config.data.inputs = config.data.inputs or model.inputs or None
         runs, title = _read(config.data), f"Segmented with {Path(config.checkpoint).name}"
+        if settings.get("known") is not None:
+            runs = with_known(runs, config.known)
         results = _in_batches(model, runs, config)
     elif command == "exact":
         runs, title = _read(config.data), "Exact segmentation"
@@ -83,15 +85,19 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
         runs, title, mcmc = _read(config.data), "Segmentation by MCMC", seamline.mcmc
         results = (mcmc.to_segmentation(mcmc.sample(series, **settings)) for series in runs)
 
+    quiet = True if len(runs) == 1 else None  # None: a bar only on a terminal
+    counted = tqdm(results, total=len(runs), unit="series", delay=1, leave=False, disable=quiet)
+    if command == "evaluate":
+        from seamline.cli.evaluate import evaluate
+
+        evaluate(model, counted, config)
+        return None
     report = Report(
         f"{title}, {swept}" if swept else title,
         open_ended=settings.get("partial", False),
         command=retraining.command(lasting, runs[0].columns, runs[0].input_columns, earlier),
     )
-    quiet = True if len(runs) == 1 else None  # None: a bar only on a terminal
-    for result in tqdm(
-        results, total=len(runs), unit="series", delay=1, leave=False, disable=quiet
-    ):
+    for result in counted:
         report.add(result)
     lines["Report"], lines["Segments"] = report.write(config.output, notes.said)
     print(*report.summary(), sep="\n")

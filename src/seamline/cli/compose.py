@@ -27,6 +27,7 @@ from seamline.config import (
     MODELS,
     SPECS,
     CommandConfig,
+    EvaluateConfig,
     SegmentConfig,
     TrainConfig,
     WatchConfig,
@@ -39,6 +40,12 @@ from seamline.errors import SeamlineError
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
 _MAPPINGS = {f"model.{key}" for key in SPECS}
+_SCHEMAS = {
+    "train": TrainConfig,
+    "segment": SegmentConfig,
+    "evaluate": EvaluateConfig,
+    "watch": WatchConfig,
+}
 _composing = threading.RLock()
 
 
@@ -50,9 +57,7 @@ def store_schemas(command: str) -> None:
 
 @cache
 def schema_for(command: str) -> DictConfig:
-    schema = {"train": TrainConfig, "segment": SegmentConfig, "watch": WatchConfig}.get(command)
-    if schema is None:
-        schema = schema_of(command, engine_settings(command), CommandConfig)
+    schema = _SCHEMAS.get(command) or schema_of(command, engine_settings(command), CommandConfig)
     root = OmegaConf.structured(schema)
     OmegaConf.set_struct(root, False)  # an experiment may have keys of its own, to refer to
     return root

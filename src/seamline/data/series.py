@@ -1,6 +1,6 @@
 """One run of a process, as every engine takes it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -42,6 +42,8 @@ class Series:
     input_columns: list[str] = field(default_factory=list, kw_only=True)
     #: For each channel of text, by its name, the categories that its values 0, 1, ... stand for.
     categories: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
+    # Where the labels were text: the number that each was given.
+    _label_numbers: Mapping[str, int] = field(default_factory=dict, kw_only=True)
     # This limit travels with the data, so that one setting of `read` serves every engine.
     _max_segments: int = field(default=Settings.max_segments, kw_only=True)
 

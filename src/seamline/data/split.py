@@ -96,6 +96,7 @@ def from_table(
             inputs=None if explaining is None else explaining[pick],
             input_columns=inputs,
             categories=categories,
+            _label_numbers=codes,
         )
         if positional:
             series = select(series, settings, where, table.notes)

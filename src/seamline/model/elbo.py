@@ -22,13 +22,9 @@ def terms_at(
 ) -> Terms:
     """The terms at states drawn as `mean + std * noise`, or at the mean."""
     states = mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)
-    latent = given.latent[..., None]
     entropy = log_std.sum(2, keepdim=True) + mean.shape[2] * (HALF_LOG_TAU + 0.5)
-    return Terms(
-        network.emitted(given, states),
-        network.transition(states, **network.transition.given(given.inputs)) * latent,
-        entropy * latent,
-    )
+    emission, transition = network.emitted(given, states), network.moved(given, states)
+    return Terms(emission, transition, entropy * given.latent[..., None], states, mean)
 
 
 def elbo(
@@ -62,8 +58,8 @@ def elbo_a_row(
 
 def regime_probs(network: Network, batch: Batch, log_lik: LogLik) -> LogLik:
     """The posterior that `elbo` took its expectation under, as the gradient of the marginal."""
-    with torch.enable_grad():
-        leaf = log_lik.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        leaf = log_lik.detach().clone().requires_grad_()
         (probs,) = torch.autograd.grad(_marginal(network, batch, leaf).sum(), leaf)
     if batch.held is None or isinstance(network, Tied):
         return probs

@@ -19,15 +19,15 @@ from seamline.chain.priors.aged import AgedPrior
 from seamline.chain.priors.named import NamedPrior
 from seamline.data import Series
 from seamline.errors import SeamlineError
-from seamline.model.dynamics.tied.bound import smoothed
 from seamline.model.dynamics.tied.network import Tied
 from seamline.model.dynamics.tied.scoring import no_beliefs, scored
+from seamline.model.dynamics.tied.smoothing import smoothed
 from seamline.model.elbo import terms_at
 from seamline.model.gradual import temper_transitions
 from seamline.model.memo import weights_fixed
 from seamline.model.network import Network
 from seamline.model.observations import Observations
-from seamline.model.parts import LogLik, States
+from seamline.model.parts import LogLik, Moments, States
 from seamline.model.scaling import Run
 from seamline.model.strengths import strengths
 from seamline.scores import label_changepoints
@@ -38,9 +38,7 @@ _BATCHED_ROWS = 200_000
 
 #: A run, by its index, and a first row and an end in it.
 Chunk = tuple[int, int, int]
-Scored = tuple[
-    Float[Tensor, "row regime"], Float[Tensor, " row"], Float[Tensor, "row state"] | None
-]
+Scored = tuple[Float[Tensor, "row regime"], Float[Tensor, " row"], Moments | None]
 
 
 @dataclass
@@ -52,6 +50,7 @@ class Inference:
     scores: Float[np.ndarray, " time"]
     strengths: Float[np.ndarray, " change"]
     states: Float[np.ndarray, "time state"] | None = None
+    state_std: Float[np.ndarray, "time state"] | None = None
     reconstruction: Float[np.ndarray, "time channel"] | None = None
 
 
@@ -88,7 +87,9 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
 
 
 def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inference]:
-    prior, (log_lik, common, states) = network.prior, score_runs(network, runs, partial)
+    prior, scaled = network.prior, [network.scaled(run, partial) for run in runs]
+    log_lik, common, states = score_runs(network, scaled, [run.name for run in runs], partial)
+    scaled = [] if states is None else scaled  # a long run's are large
     lengths, inferences, gradual = [len(run) for run in runs], [], False
     posteriors = prior.posterior(log_lik, lengths, partial=partial)
     for index, (run, posterior) in enumerate(zip(runs, posteriors, strict=True)):
@@ -102,11 +103,14 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
         if states is not None:
             own = states[index, : len(run)]
             if isinstance(network, Tied):
-                scaled = network.scaled(run, _is_fragment(network, partial))
-                own = smoothed(network, scaled, own, path, chunk_rows(network))
+                own = smoothed(
+                    network, scaled[index], own[:, 0], path, posterior, chunk_rows(network)
+                )
                 probs = summed_by(probs, np.arange(probs.shape[1]) // prior.phases)
-            found.states = own.numpy()
-            found.reconstruction = _reconstruct(network, run, own, torch.from_numpy(probs), partial)
+            found.states, found.state_std = own.numpy().swapaxes(0, 1)
+            found.reconstruction = _reconstruct(
+                network, scaled[index], own[:, 0], torch.from_numpy(probs)
+            )
         # A named prior has its sharpness instead, and phases for the ends of a segment.
         if not isinstance(prior, NamedPrior):
             gradual |= temper_transitions(own_log_lik, edges, path[edges[:-1]])
@@ -126,11 +130,6 @@ def in_best_phase(
     return reduce(np.maximum, (log_lik[:, phase :: prior.phases] for phase in phases))
 
 
-def _is_fragment(network: Network, partial: bool) -> bool:
-    """Whether a run's own mean may be far from that of the whole. Recurring regimes even out."""
-    return partial and not network.prior.recurs
-
-
 def chunk_rows(network: Network) -> int:
     shortcut = network.shortcut()
     numbers = shortcut.numbers_a_row if shortcut else network.numbers_a_row()
@@ -144,14 +143,13 @@ def _with_margins(network: Network, length: int, first: int, last: int) -> Int[T
 
 
 def score_runs(
-    network: Network, series: list[Series], partial: bool, from_first_row: bool = False
-) -> tuple[LogLik, Tensor, States | None]:
+    network: Network, runs: Sequence[Run], names: Sequence[str], partial: bool
+) -> tuple[LogLik, Float[Tensor, "batch time"], Float[Tensor, "batch time 2 state"] | None]:
     """The tempered log-likelihood less each row's largest; that largest, untempered; the states."""
     sizes = network.architecture
-    runs = [network.scaled(each, _is_fragment(network, partial), from_first_row) for each in series]
     shape = len(runs), max(len(run) for run in runs)
     log_lik, common = torch.zeros(*shape, sizes.regimes), torch.zeros(shape)
-    states = torch.zeros(*shape, sizes.state) if network.shows_states else None
+    states = torch.zeros(*shape, 2, sizes.state) if network.shows_states else None
     with weights_fixed({}):
         size = chunk_rows(network)
         chunks = [
@@ -163,15 +161,15 @@ def score_runs(
             found = _filter_chunks(network, runs, chunks, partial)
         else:
             found = _batch_chunks(network, runs, chunks)
-        for (index, first, last), (relative, top, mean) in found:
+        for (index, first, last), (relative, top, moments) in found:
             if not np.isfinite(relative.numpy(force=True)).all():
                 raise SeamlineError(
-                    f"{series[index].name}: the model gives no finite likelihood near row "
+                    f"{names[index]}: the model gives no finite likelihood near row "
                     f"{first}. Check that the units are those of the training data."
                 )
             log_lik[index, first:last], common[index, first:last] = relative, top
-            if states is not None and mean is not None:
-                states[index, first:last] = mean.cpu()
+            if states is not None and moments is not None:
+                states[index, first:last] = moments.cpu()
     return log_lik, common, states
 
 
@@ -182,10 +180,10 @@ def _filter_chunks(
         if first == 0:
             beliefs = no_beliefs(network)
         rows, size = range(first, min(last + 1, len(runs[index]))), last - first
-        relative, top, means = scored(
+        relative, top, moments = scored(
             network, runs[index], rows, beliefs, size, partial, not partial
         )
-        yield (index, first, last), (relative[:size], top[:size], means[:size])
+        yield (index, first, last), (relative[:size], top[:size], moments[:size])
 
 
 def _batch_chunks(
@@ -216,7 +214,8 @@ def _score_chunks(network: Network, chunks: Sequence[tuple[Run, int, int]]) -> I
     log_lik, best = expected_log_lik(network, given, padded, mean, log_std)
     for at, ((_, first, last), own) in enumerate(zip(chunks, rows, strict=True)):
         inner = slice(first - int(own[0]), last - int(own[0]))
-        yield log_lik[at, inner], best[at, inner], mean[at, inner]
+        moments = torch.stack([mean[at, inner], log_std[at, inner].exp()], 1)
+        yield log_lik[at, inner], best[at, inner], moments
 
 
 def expected_log_lik(
@@ -263,15 +262,14 @@ def _averaged(
 
 def _reconstruct(
     network: Network,
-    run: Series,
+    run: Run,
     states: Float[Tensor, "time state"],
     probs: Float[Tensor, "time regime"],
-    partial: bool,
 ) -> Float[np.ndarray, "time channel"] | None:
     """The expected observation at the smoothed states, in the user's units."""
     size, expected = chunk_rows(network), np.empty(run.values.shape)
     emission, device = network.emission, network.temper.device
-    inputs = network.scaled(run).inputs if network.architecture.inputs else None
+    inputs = run.inputs if network.architecture.inputs else None
     for first in range(0, len(run), size):
         rows = slice(first, first + size)
         given = emission.given(None if inputs is None else inputs[None, rows].to(device))
@@ -279,8 +277,4 @@ def _reconstruct(
         if means is None:
             return None
         expected[rows] = (means[0].cpu() * probs[rows, :, None]).sum(1).numpy()
-    if not network.emission.raw:
-        offsets, scales = network.scaling.units(run.values, _is_fragment(network, partial))
-        expected *= scales
-        expected += offsets
-    return expected
+    return expected if emission.raw else run.in_units(expected)

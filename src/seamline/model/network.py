@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from seamline.chain.priors import PRIORS
 from seamline.data import Series
-from seamline.errors import SeamlineError
 from seamline.model.architecture import Architecture
 from seamline.model.baseline import ScoreBaseline
 from seamline.model.observations import Observations
@@ -100,8 +99,21 @@ class Network(nn.Module, ABC):
     def log_prior(self) -> Tensor:
         return self.prior.log_prior() + sum(part.log_prior() for part in self.parts)
 
-    def scaled(self, series: Series, fragment: bool = False, from_first_row: bool = False) -> Run:
-        run = self.scaling(series.values, fragment, from_first_row)
+    @property
+    def is_density(self) -> bool:
+        """Whether training made it a density of the rows, as the untempered ELBO does."""
+        return False
+
+    def scaled(
+        self,
+        series: Series,
+        partial: bool = False,
+        from_first_row: bool = False,
+        every_cell: bool = False,
+    ) -> Run:
+        # Only a fragment of an order has a mean far from the whole's. Recurring regimes even out.
+        fragment = partial and not self.prior.recurs
+        run = self.scaling(series.values, fragment, from_first_row, every_cell)
         return run.beside(self.architecture.covariates(series))
 
     @abstractmethod
@@ -115,6 +127,17 @@ class Network(nn.Module, ABC):
             values = (values * self.scaling.scale + self.scaling.centre).round().to(values.dtype)
             values = values * given.seen
         return self.emission(states, values, given.seen, **self.emission.given(given.inputs))
+
+    def moved(self, given: Observations, states: States) -> LogLik:
+        """The transition's log density."""
+        moves = self.transition(states, **self.transition.given(given.inputs))
+        return moves * given.latent[..., None]
+
+    def log_jacobian(self, run: Run, seen: Bool[Tensor, "row channel"]) -> float:
+        """What takes a log density of these cells from the networks' units to the data's."""
+        if self.emission.raw or not self.is_density or run.units is None:
+            return 0.0
+        return -float(seen.sum(0).numpy() @ np.log(np.abs(run.units[1])))
 
     # Starting
 
@@ -174,9 +197,3 @@ class Network(nn.Module, ABC):
     def optimism(self, rows: int) -> float:
         """How much better a row scores for having been among so many training rows."""
         return 0.0
-
-    def simulate(
-        self, rows: int, count: int, seed: int
-    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
-        """New runs in the user's units, and their regimes."""
-        raise SeamlineError('only model="dynamics" can simulate. Train with that model.')

@@ -16,6 +16,8 @@ from seamline.registry import Registry, is_built_in
 Values = Float[Tensor, "batch time observed"]
 Seen = Bool[Tensor, "batch time observed"]
 States = Float[Tensor, "batch time state"]
+#: Of a state in one run: its mean, and its standard deviation.
+Moments = Float[Tensor, "time 2 state"]
 Inputs = Float[Tensor, "batch time covariate"]
 LogLik = Float[Tensor, "batch time regime"]
 
@@ -31,8 +33,8 @@ class Part(nn.Module):
     reach: int = 0
     #: The one family that the part works in, if it does not work in both.
     only_for: str | None = None
-    #: Under `dynamics`, whether a transition's or an emission's `forward` and `mean` get the
-    #: keyword `inputs`, if the data has any. They are standardised: (batch, time, inputs).
+    #: Under `dynamics`, whether a transition's or an emission's `forward`, `mean` and `draw` get
+    #: the keyword `inputs`, if the data has any. They are standardised: (batch, time, inputs).
     takes_inputs: bool = False
 
     def __init__(self, architecture: Architecture) -> None:
@@ -91,7 +93,10 @@ class Transition(Part):
         raise NotImplementedError
 
     def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
-        """For `simulate`: the next state, (batch, regime, state), from standard normal noise."""
+        """The next state, (batch, regime, state), from standard normal noise.
+
+        Simulations and forecasts use it. Any `inputs` are those of the new row alone.
+        """
         raise SeamlineError(f"{type(self).__name__} has no draw(), so this model cannot simulate.")
 
 
@@ -110,7 +115,7 @@ class Emission(Part):
         return None
 
     def draw(self, states: States) -> Tensor:
-        """A random observation, (batch, time, regime, observed), for `simulate`."""
+        """A random observation, (batch, time, regime, observed), to simulate, forecast, impute."""
         raise SeamlineError(f"{type(self).__name__} has no draw(), so this model cannot simulate.")
 
 

@@ -1,7 +1,7 @@
 """From a user's units to the networks' own, by a map that is learned once and stored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +31,8 @@ class Run:
     values: Float[Tensor, "time channel"]
     seen: Bool[Tensor, "time channel"]
     inputs: Float[Tensor, "time covariate"] | None = None
+    #: What was subtracted from each channel, and what it was then divided by.
+    units: Float[np.ndarray, "2 channel"] | None = field(default=None, kw_only=True)
 
     def beside(self, covariates: Float[np.ndarray, "time covariate"]) -> "Run":
         """With these as its inputs. A row that lacks one of them is not seen."""
@@ -39,7 +41,16 @@ class Run:
         filled = gaps.filled(covariates)
         whole = torch.from_numpy(~np.isnan(covariates).any(axis=1, keepdims=True))
         inputs = torch.from_numpy(filled.clip(-FARTHEST, FARTHEST)).float()
-        return Run(self.values, self.seen & whole, inputs)
+        return replace(self, seen=self.seen & whole, inputs=inputs)
+
+    def in_units(
+        self, cells: Float[np.ndarray, "*row channel"]
+    ) -> Float[np.ndarray, "*row channel"]:
+        """Scaled cells of this run, changed in place to the user's units."""
+        assert self.units is not None
+        cells *= self.units[1]
+        cells += self.units[0]
+        return cells
 
     def __len__(self) -> int:
         return len(self.values)
@@ -148,19 +159,24 @@ class Scaling(nn.Module):
         values: Float[np.ndarray, "time channel"],
         partial: bool = False,
         from_first_row: bool = False,
+        every_cell: bool = False,
     ) -> Run:
-        left_out = self.unplaced(from_first_row) & partial
+        """With `every_cell`, neither a spike nor a channel is left out."""
+        left_out = self.unplaced(from_first_row) & (partial and not every_cell)
+        units = np.array(self.units(values, partial))
         scaled = np.zeros(values.shape, dtype=np.float32)
         seen = np.zeros(values.shape, dtype=bool)
-        for channel, (offset, scale) in enumerate(zip(*self.units(values, partial), strict=True)):
+        for channel, (offset, scale) in enumerate(units.T):
             if left_out[channel]:
                 continue
-            column = self._despiked(values, channel)
+            column = (
+                values[:, channel].astype(float) if every_cell else self._despiked(values, channel)
+            )
             seen[:, channel] = present = ~np.isnan(column)
             if present.any():
                 column = (gaps.interpolated(column) - offset) / scale
                 scaled[:, channel] = column.clip(-FARTHEST, FARTHEST)
-        return Run(torch.from_numpy(scaled), torch.from_numpy(seen))
+        return Run(torch.from_numpy(scaled), torch.from_numpy(seen), units=units)
 
     def units(
         self, values: Float[np.ndarray, "time channel"], partial: bool

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from seamline.model.observations import Observations
-from seamline.model.parts import LogLik
+from seamline.model.parts import LogLik, States
 
 
 @dataclass
@@ -19,10 +19,16 @@ class Batch:
     partial: bool = False
     #: While training is held to the initial segmentation: the regime of each observation.
     held: Int[Tensor, "batch time"] | None = None
+    #: As `Network.log_jacobian`, for all the rows that it stands for.
+    log_jacobian: float = 0.0
 
     @property
     def rows(self) -> Float[Tensor, ""]:
         return (self.weights * self.observations.lengths).sum()
+
+    def in_units(self, nats_a_row: Float[Tensor, ""]) -> Float[Tensor, ""]:
+        """A log density of the scaled rows, as one of the rows themselves."""
+        return nats_a_row + self.log_jacobian / self.rows
 
 
 @dataclass
@@ -32,6 +38,9 @@ class Terms:
     emission: LogLik
     transition: LogLik
     entropy: Float[Tensor, "batch time 1"]
+    #: The draw, and the mean of Q.
+    states: States
+    mean: States
 
     @property
     def total(self) -> LogLik:

@@ -1,7 +1,7 @@
 """A trained model, as its user holds it."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
+from scipy.special import softmax
 
+from seamline.chain import OrderedPrior
 from seamline.checks import check_whole
 from seamline.data import (
     Series,
@@ -24,17 +26,23 @@ from seamline.errors import SeamlineError, log
 from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
 from seamline.model.dynamics.family import Dynamics
+from seamline.model.dynamics.tied.network import Tied
+from seamline.model.dynamics.walk import drawing, simulated
 from seamline.model.forecast.forecaster import Forecaster
 from seamline.model.forecast.inputs import future_inputs
+from seamline.model.forecast.networks import futures
 from seamline.model.forecast.recorded import forecaster_of
 from seamline.model.forecast.rollout import Rollout
-from seamline.model.forecast.support import Support
+from seamline.model.imputation import imputed
 from seamline.model.inference import Inference, infer
-from seamline.model.network import Reach
+from seamline.model.learned import LearnedRegimes
+from seamline.model.likelihood import log_prob
+from seamline.model.network import Network, Reach
 from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
 from seamline.model.stream import Stream
 from seamline.model.stream.rows import Intake
+from seamline.model.support import Support
 from seamline.model.targets import trusted
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
@@ -104,9 +112,7 @@ class Model:
             partial: Whether a run may start late or stop early.
             reading: Further settings of `seamline.read`, such as `id`.
         """
-        runs = self._matched(data, **reading)
-        for run, part in product(map(one_hot, runs), self._network.parts):
-            part.check_series(run)
+        runs = self._checked(data, **reading)
         results = self._results(runs, partial)
         for doubt in self._doubts:
             log.warning("%s", doubt)
@@ -117,6 +123,56 @@ class Model:
         if len(doubtful) > 3:
             log.warning("%d more series have warnings; see each result's.", len(doubtful) - 3)
         return results[0] if len(results) == 1 and is_single(data) else results
+
+    def log_prob(
+        self, runs: Any, draws: int = 16, *, partial: bool = False, seed: int = 0, **reading: Any
+    ) -> Any:
+        """A lower bound on the log density of each run: in nats, and in the data's own units.
+
+        It is a float for one run, and an array where `segment` gives a list. Missing cells are
+        left out, and spikes are not.
+
+        Args:
+            runs: Anything that `segment` takes.
+            draws: How many draws of the states are weighed. More give a higher bound.
+            partial: Whether a run may start late or stop early.
+            seed: The same one gives a run the same figure, whatever runs come with it.
+            reading: Further settings of `seamline.read`, such as `id`.
+        """
+        if reason := self._why_no_likelihood():
+            raise SeamlineError(f"{reason}.")
+        draws, found = check_whole("draws", draws, 1), []
+        self._check_lengths(series := self._checked(runs, **reading), partial)
+        with sleeping_threads():
+            for run in map(one_hot, series):
+                with drawing(seed) as rng:
+                    found.append(log_prob(self._network, run, draws, partial, rng))
+        return found[0] if len(found) == 1 and is_single(runs) else np.array(found)
+
+    def impute(
+        self, run: Any, count: int = 200, seed: int = 0, *, partial: bool = False
+    ) -> Float[np.ndarray, "count row channel"]:
+        """Copies of `run` whose missing cells are drawn, given the rows on both sides.
+
+        The channels are in the order of `columns`. A category is given as its number.
+
+        Args:
+            run: One series, as `segment` takes it.
+            count: How many copies to draw.
+            seed: The same one gives the same draws.
+            partial: Whether the run may start late or stop early.
+        """
+        if not isinstance(network := self._network, Tied):
+            raise SeamlineError(
+                "only model=dynamics, with its encoder 'tied' and without labels, can impute: no "
+                "other model carries its state through a gap."
+            )
+        series, count = self._one(run, "an imputation"), check_whole("count", count, 1)
+        _check_room(count, "copies", len(series), 16 * series.values.size)
+        self._check_lengths([series], partial)
+        support = Support(network, self.columns, self._categories)
+        with drawing(seed) as rng, sleeping_threads():
+            return imputed(network, support, series, count, partial, rng)
 
     def stream(
         self, *, partial: bool = False, resume: str | os.PathLike[str] | None = None
@@ -155,8 +211,7 @@ class Model:
             inputs: If the model has any, a frame or array of their values at the coming rows.
             partial: Whether a run of ordered regimes may have started late.
         """
-        futures = self._futures(run, rows, count, seed, inputs, partial)
-        return np.stack([values for values, _ in futures], axis=1)
+        return self._futures(run, rows, count, seed, inputs, partial)[0]
 
     def ended_by(
         self,
@@ -173,17 +228,41 @@ class Model:
         It is the share of the futures that `forecast` draws with the same arguments. The last
         regime of an ordered model never ends.
         """
-        futures = self._futures(run, rows, count, seed, inputs, partial)
-        return np.array([ended.mean() for _, ended in futures])
+        return self._futures(run, rows, count, seed, inputs, partial)[1].mean(0)
 
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model without inputs, labelled by regime."""
-        values, paths = self._network.simulate(rows, count, seed)
+        values, paths = simulated(self._dynamics("simulate"), rows, count, seed)
+        paths = self._network.prior.codes[paths] // self._network.prior.phases
         columns = indicator_names(self.columns, self._categories)
         return [
             Series(values[run], f"simulated-{run}", list(columns), labels=paths[run])
             for run in range(count)
         ]
+
+    @property
+    def network(self) -> Network:
+        """The `torch.nn.Module`, with its `encoder`, `transition`, `emission` and `prior`."""
+        return self._network
+
+    @property
+    def switches(self) -> Float[np.ndarray, "regime regime"]:
+        """[i, j] is the chance that regime j comes next, once a segment of regime i ends."""
+        return self._learned.switches
+
+    def durations(self, rows: int) -> Float[np.ndarray, "regime row"]:
+        """[i, n - 1] is the chance that a segment of regime i lasts n rows, for n up to `rows`."""
+        return self._learned.durations(check_whole("rows", rows, 1))
+
+    def change_weights(self, rows: int) -> Float[np.ndarray, " row"]:
+        """The weight w on a change at each row of an ordered run of this length. Its mean is 1."""
+        if not isinstance(prior := self._network.prior, OrderedPrior):
+            raise SeamlineError(
+                "regimes that recur have no w over a run. See switches and durations, or train "
+                "with segments."
+            )
+        position = torch.arange(check_whole("rows", rows, 1), dtype=torch.float64) / rows
+        return rows * softmax(prior.log_w(position).double().numpy(force=True))
 
     def __repr__(self) -> str:
         regimes = f"{self.regimes} regimes {self._network.prior.order}"
@@ -193,41 +272,71 @@ class Model:
         reading |= {"inputs": self.inputs, "categories": self._categories}
         return match_columns(data, self.columns, **reading)
 
+    def _checked(self, data: Any, **reading: Any) -> list[Series]:
+        runs = self._matched(data, **reading)
+        for run, part in product(map(one_hot, runs), self._network.parts):
+            part.check_series(run)
+        return runs
+
+    def _one(self, data: Any, what: str) -> Series:
+        run, *others = self._checked(data)
+        if others:
+            raise SeamlineError(f"{what} is of one run, not {1 + len(others):,}. Give one.")
+        return run
+
+    def _dynamics(self, task: str) -> Dynamics:
+        if not isinstance(self._network, Dynamics):
+            raise SeamlineError(f"only model=dynamics can {task}. Train with that model.")
+        return self._network
+
+    def _why_no_likelihood(self) -> str | None:
+        if not self._network.is_density:
+            return "only model=dynamics, trained without labels, has a likelihood"
+        if self._categories and not self._network.emission.raw:
+            return "categories beside real numbers have no likelihood, since the model treats them as numbers too"
+        return None
+
+    @cached_property
+    def _learned(self) -> LearnedRegimes:
+        return LearnedRegimes(self._network)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_learned"}
+
     @cached_property
     def _forecaster(self) -> Forecaster | None:
-        if not isinstance(self._network, Dynamics):
-            raise SeamlineError('only model="dynamics" can forecast. Train with that model.')
-        return forecaster_of(self._network, self._checkpoint["seamline"])
+        return forecaster_of(self._dynamics("forecast"), self._checkpoint["seamline"])
 
     def _futures(
         self, data: Any, rows: int, count: int, seed: int, inputs: Any, partial: bool
-    ) -> Iterator[tuple[Float[np.ndarray, "count channel"], Bool[np.ndarray, " count"]]]:
-        network, forecaster = self._network, self._forecaster
+    ) -> tuple[Float[np.ndarray, "count row channel"], Bool[np.ndarray, "count row"]]:
+        network = self._dynamics("forecast")
         rows, count = check_whole("rows", rows, 1), check_whole("count", count, 1)
         # Beside its rows, twice over, a future holds a few hundred numbers for each channel.
-        if 16 * count * (rows + 200) * network.architecture.channels > physical_memory():
-            raise SeamlineError(
-                f"{count:,} futures of {rows:,} rows would not fit in memory. Ask for fewer."
-            )
+        _check_room(count, "futures", rows, 16 * (rows + 200) * network.architecture.channels)
         future = future_inputs(inputs, rows, network.architecture.covariates)
-        run, *others = map(one_hot, self._matched(data))
-        if others:
-            raise SeamlineError(f"a forecast is of one run, not {1 + len(others):,}. Give one.")
-        for part in network.parts:
-            part.check_series(run)
-        support = Support(network.emission, self.columns, self._categories)
-        rng = np.random.default_rng(check_whole("seed", seed, 0))
-        return Rollout(network, forecaster, support, run, partial, rng).rows(future, count)
+        run = one_hot(self._one(data, "a forecast"))
+        support = Support(network, self.columns, self._categories)
+        with drawing(seed) as rng, sleeping_threads():
+            if network.forecasts_itself and not self._checkpoint["seamline"].get("forecaster"):
+                return futures(network, support, run, future, count, partial, rng)
+            rollout = Rollout(network, self._forecaster, support, run, partial, rng)
+            values, ended = zip(*rollout.rows(future, count), strict=True)
+        return np.stack(values, 1), np.stack(ended, 1)
 
-    def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
+    def _check_lengths(self, runs: list[Series], partial: bool) -> None:
         prior = self._network.prior
-        ordered = prior.visits_all(partial)
-        if ordered and (short := next((run for run in runs if len(run) < prior.regimes), None)):
+        short = next((run for run in runs if len(run) < prior.regimes), None)
+        if short and prior.visits_all(partial):
             check_segments(prior.regimes // prior.phases, short)
             raise SeamlineError(
                 f"{short.name} has {len(short):,} rows, and this model needs {prior.phases} for "
                 "each of its segments. Give a longer series, or partial=true."
             )
+
+    def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
+        self._check_lengths(runs, partial)
+        ordered = self._network.prior.visits_all(partial)
         with sleeping_threads():
             found = infer(self._network, list(map(one_hot, runs)), partial)
         return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
@@ -279,11 +388,13 @@ class Model:
             initialiser=self.initialiser,
             held_out=self.held_out,
             states=found.states,
+            state_std=found.state_std,
             reconstruction=None if run.categories else found.reconstruction,
             season=self._season(run),
             warnings=warnings,
             _sharpness=found.posterior.sharpness,
             _labelled=self._labelled,
+            _learned=self._learned if self._network.is_density else None,
             _sampler=found.posterior.sample,
             _ordered=ordered and not self._network.architecture.order,
         )
@@ -295,6 +406,13 @@ class Model:
         scaled = covariates(run)[:, covariates.shared :] * self._network.scaling.scale.tolist()
         widths = [len(self._categories.get(name, [name])) for name in self.columns]
         return scaled[:, np.cumsum(widths) - 1]
+
+
+def _check_room(count: int, what: str, rows: int, bytes_each: int) -> None:
+    if count * bytes_each > physical_memory():
+        raise SeamlineError(
+            f"{count:,} {what} of {rows:,} rows would not fit in memory. Ask for fewer."
+        )
 
 
 def _unlike_training(stretches: list[range]) -> str:

@@ -18,6 +18,7 @@ from seamline.report.digest import Details, Outline
 from seamline.report.explorer.labels import Command, GivenLabels
 from seamline.report.explorer.recordings import MOST_SERIES, Recordings
 from seamline.report.explorer.scripts import allowed_scripts, scripts
+from seamline.report.learned import Gathered
 from seamline.report.plots import draw
 from seamline.report.regimes import Regimes
 from seamline.report.style import data_uri, regime_colour
@@ -68,6 +69,7 @@ class Report:
         self._outlines: list[Outline] = []
         self._drawn: list[Details] = []
         self._regimes: Regimes | None = None
+        self._learned: Gathered | None = None
         self._confusions: list[Confusion] = []
         self._trained = False
         self._labels, self._recordings = GivenLabels(command), Recordings()
@@ -90,6 +92,13 @@ class Report:
         held = confusion(result.held_out, result.names)
         if held and held not in self._confusions and len(self._confusions) < _MOST_DRAWN:
             self._confusions.append(held)
+
+        if outline.index == 0 and result._learned:
+            self._learned = Gathered(result._learned, result.names)
+        if self._learned and self._learned.learned is result._learned:
+            self._learned.add(result)
+        else:
+            self._learned = None
 
         shared = self._trained if self._shared is None else self._shared
         if outline.index == 0 and shared:
@@ -182,6 +191,7 @@ class Report:
             scores=self._mean_scores(),
             shared=self._regimes,
             legend=legend(self._regimes.names, in_strips) if self._regimes else {},
+            learned=self._learned,
             confusions=self._confusions,
             level=LEVEL,
         )

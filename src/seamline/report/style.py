@@ -47,6 +47,20 @@ def blank_figure(width: float, height: float, pyplot: bool = False) -> Figure:
     return plt.figure(FigureClass=_shown_once(), **look)
 
 
+def panels(count: int, width: float, height: float, across: int = 4) -> tuple[Figure, list[Axes]]:
+    """So many of this size in inches, in lines of `across`. Each has room for a caption above."""
+    across = min(across, count)
+    down = -(-count // across)
+    figure, found = blank_figure(across * width, down * height), []
+    for line, place in (divmod(at, across) for at in range(count)):
+        left, bottom = (place + 0.7 / width) / across, (down - 1 - line + 0.5 / height) / down
+        size = (1 - 0.85 / width) / across, (1 - 0.8 / height) / down
+        found.append(axes := figure.add_axes((left, bottom, *size)))
+        axes.locator_params(nbins=4)
+        tidy(axes)
+    return figure, found
+
+
 def tidy(axes: Axes) -> None:
     axes.set_facecolor("white")
     axes.grid(False)
@@ -79,16 +93,26 @@ def text_width(text: str, size: float, weight: str = "normal") -> float:
 
 def data_uri(figure: Figure) -> str:
     """The figure as a PNG for an `img` tag, in a palette to keep the page small."""
+    file = io.BytesIO()
+    _in_palette(_drawn(figure, 160)).save(file, "PNG")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def as_image(figure: Figure, dots_an_inch: int) -> Image:
+    from PIL.Image import fromarray
+
+    return fromarray(_drawn(figure, dots_an_inch)).convert("RGB")
+
+
+def _drawn(figure: Figure, dots_an_inch: int) -> UInt8[np.ndarray, "y x 4"]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    figure.set_dpi(160)
+    figure.set_dpi(dots_an_inch)
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _MISSING_LETTERS)
         canvas.draw()
-    file = io.BytesIO()
-    _in_palette(np.asarray(canvas.buffer_rgba())).save(file, "PNG")
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    return np.asarray(canvas.buffer_rgba())
 
 
 def _in_palette(rgba: UInt8[np.ndarray, "y x 4"]) -> Image:

@@ -60,8 +60,9 @@ class Batches:
         if holding:
             paths = [torch.from_numpy(self._paths[index].regime_at(own)) for index, own in pairs]
             held = pad_sequence(paths, batch_first=True)
-        observations = Observations.join([self._observe(*pair) for pair in pairs])
-        return Batch(observations, torch.from_numpy(weights).float(), stride, partial, held)
+        each, jacobians = zip(*(self._observe(*pair) for pair in pairs), strict=True)
+        given, jacobian = Observations.join(each), float(weights @ jacobians)
+        return Batch(given, torch.from_numpy(weights).float(), stride, partial, held, jacobian)
 
     def _thin(self, index: int, length: int, share: int, rng: np.random.Generator) -> Rows:
         """Patches from all along a run, which keep the order and the proportions of its regimes."""
@@ -77,11 +78,12 @@ class Batches:
                 firsts.append(rng.integers(edges[brief], edges[brief + 1], 4))
         return np.unique(np.minimum(np.concatenate(firsts)[:, None] + np.arange(patch), length - 1))
 
-    def _observe(self, index: int, rows: Rows) -> Observations:
+    def _observe(self, index: int, rows: Rows) -> tuple[Observations, float]:
+        """And their `log_jacobian`."""
         network = self._network
         run, whole = self._kept.get(index) or (network.scaled(self._runs[index]), None)
         if whole is not None and len(rows) == len(run):
-            return whole
+            return whole, network.log_jacobian(run, run.seen)
         given = network.observe(run, torch.from_numpy(rows))
         given.latent &= torch.from_numpy(
             network.usable_states(rows, len(run), self._paths.get(index))
@@ -90,7 +92,7 @@ class Batches:
             whole = given if len(rows) == len(run) else None
             self._room -= run.values.numel() + (0 if whole is None else whole.values.numel())
             self._kept[index] = run, whole
-        return given
+        return given, network.log_jacobian(run, given.seen[0])
 
 
 def _crop(length: int, share: int, stride: int, rng: np.random.Generator) -> Rows:

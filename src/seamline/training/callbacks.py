@@ -1,6 +1,7 @@
-"""What `train` adds to the module: a progress bar, the stop, and scores against labels."""
+"""What `train` adds to the module: a progress bar, the stop, scores against labels, and pictures."""
 
 import sys
+import time
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -11,10 +12,14 @@ from seamline.data.series import spread_over
 from seamline.metrics import F1, AdjustedRand, Covering
 from seamline.model.inference import infer
 from seamline.scores import label_changepoints
+from seamline.training.loggers import FailsafeLogger
 from seamline.training.saving import going_on_without
 
 _STEPS_BETWEEN_SCORES = 200
 _SCORED_RUNS, _SCORED_CELLS = 32, 200_000
+# Pictures wait until they have taken less than this share of the time. A longer ordered run is
+# drawn only at the end, since it cannot be cut.
+_SHARE_FOR_PICTURES, _MOST_PICTURED_ROWS = 0.015, 20_000
 
 
 class Bar(Callback):
@@ -43,7 +48,8 @@ class Bar(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"ELBO {module.loss.elbo:.3f} a row", refresh=False)
+            elbo = module.loss.batch.in_units(module.loss.elbo)
+            self._bar.set_postfix_str(f"ELBO {elbo:.3f} a row", refresh=False)
             self._bar.update(trainer.global_step - self._bar.n)
 
     def on_fit_end(self, *_: Any) -> None:
@@ -106,3 +112,19 @@ class LabelScores(Callback):
             numbers = {name: float(metric.compute()) for name, metric in scores.items()}
             trainer.logger.log_metrics(numbers, trainer.global_step)
             self._runs = runs
+
+
+class Pictures(Callback):
+    """Of the start, and then after as many epochs as there is time for. `train` adds the last."""
+
+    def __init__(self, logger: FailsafeLogger) -> None:
+        self._logger, self._began, self._spent = logger, time.perf_counter(), 0.0
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        run, now = module.data.series[0], time.perf_counter()
+        is_quick = module.network.prior.recurs or len(run) <= _MOST_PICTURED_ROWS
+        is_due = self._spent <= _SHARE_FOR_PICTURES * (now - self._began)
+        if trainer.logger and trainer.is_global_zero and is_quick and is_due:
+            with going_on_without("drawing the pictures"):
+                self._logger.log_pictures(module.entry.model(), run, trainer.global_step)
+            self._spent += time.perf_counter() - now

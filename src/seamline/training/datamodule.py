@@ -43,10 +43,12 @@ class SeamlineDataModule(LightningDataModule):
         super().__init__()
         if isinstance(holdout, bool) or holdout != 0:
             check_positive("holdout", holdout, below=1)
-        self._read = read_lazily(data)
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+        #: The runs as they were read, before a model has chosen its channels.
+        self.series = read_lazily(data)
         if known is not None:
-            self._read = with_known(self._read, known)
-        self._take(drop_constant(self._read))
+            self.series = with_known(self.series, known)
+        self._take(drop_constant(self.series))
         self.holdout = float(holdout)
         #: Set by `read_labels`, if there are labels or an order.
         self.labels: Labels | None = None
@@ -61,7 +63,7 @@ class SeamlineDataModule(LightningDataModule):
         """Give a model that is already trained its own channels and inputs."""
         own = self.columns, self.categories, self.runs[0].input_columns
         if own != (columns, categories, inputs):
-            self._take(match_columns(self._read, columns, inputs=inputs, categories=categories))
+            self._take(match_columns(self.series, columns, inputs=inputs, categories=categories))
 
     def _take(self, runs: Sequence[Series]) -> None:
         """The networks see a channel for each category."""
@@ -81,7 +83,7 @@ class SeamlineDataModule(LightningDataModule):
         elif fitting and trained and trained.names and not task.names:
             raise SeamlineError(
                 "this model learned from known regimes, and would forget them if it trained on "
-                "without any. Give some, as SeamlineDataModule(runs, known=...)."
+                "without any. Give some, as known=..."
             )
 
     @property
@@ -110,6 +112,18 @@ class SeamlineDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Any:
         return _HeldOut(self.trainer, self._subset(self.held_out)) if self.held_out else []
+
+    def test_dataloader(self) -> range:
+        """As for predicting, but with an index on every rank, since they meet at the end."""
+        return self._share(max(len(self.series), self.trainer.world_size if self.trainer else 1))
+
+    def predict_dataloader(self) -> range:
+        """A batch is the index of one run. Unlike a `DistributedSampler`, this repeats none."""
+        return self._share(len(self.series))
+
+    def _share(self, runs: int) -> range:
+        assert self.trainer is not None
+        return range(self.trainer.global_rank, runs, self.trainer.world_size)
 
 
 class _HeldOut:

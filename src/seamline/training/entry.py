@@ -5,12 +5,16 @@ from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import torch
+
 from seamline.config import ModelConfig, TaskConfig
 from seamline.data.categories import Categories
 from seamline.errors import SeamlineError
 from seamline.init.build import Initialised
+from seamline.model import Model
 from seamline.model.checkpoint import FORMAT, Checkpoint, restore, stored
 from seamline.model.start import InitialPath
+from seamline.model.targets import modules_in
 from seamline.result import InitialiserChoice
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.objectives import Labelled, Schedules
@@ -60,6 +64,25 @@ class Entry:
             with going_on_without("the review of the training runs"):
                 self.findings = review(self.start, data.training_runs, partial)
 
+    def model(self) -> Model:
+        """A copy of the network that users would get now. Its parts are imported already."""
+        checkpoint = self._for_users()
+        checkpoint["seamline"]["training"] = {"self_teaching": self.self_teaching}
+        with torch.inference_mode(False):
+            return Model(checkpoint, trust=list(modules_in(checkpoint["seamline"]["architecture"])))
+
+    def _for_users(self) -> Checkpoint:
+        start, checkpoint = self.start, stored(self.start.shown, self.columns, self.categories)
+        checkpoint["seamline"] |= {
+            "format_version": FORMAT,
+            "count_scores": start.count_scores,
+            "initialiser": start.initialiser and start.initialiser._asdict(),
+            "names": start.names,
+            "held_out": self.schedules.get(Labelled.name, {}).get("held_out"),
+            **self.findings,
+        }
+        return checkpoint
+
     def write(
         self,
         checkpoint: Checkpoint,
@@ -76,15 +99,9 @@ class Entry:
             spare = None  # nothing collapsed, so the file need not hold the earlier weights
         checkpoint["state_dict"] = shown.state_dict(prefix="network.")
         checkpoint["seamline"] = {
-            "format_version": FORMAT,
-            **stored(shown, self.columns, self.categories)["seamline"],
-            "count_scores": start.count_scores,
-            "initialiser": start.initialiser and start.initialiser._asdict(),
-            "names": start.names,
-            "held_out": self.schedules.get(Labelled.name, {}).get("held_out"),
+            **self._for_users()["seamline"],
             "labelled": list(map(tuple, data.labelled)),
             "settings": settings,
-            **self.findings,
             "training": {
                 "finished": finished,
                 "rows": sum(len(run) for run in data.runs),

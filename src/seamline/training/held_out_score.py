@@ -1,8 +1,9 @@
-"""The one number by which a sweep compares trainings."""
+"""The numbers by which a sweep compares trainings."""
 
 import zlib
 from typing import NamedTuple
 
+from seamline.data import Series
 from seamline.init.selection_score import HeldOutScore
 from seamline.model import Model
 from seamline.training.datamodule import SeamlineDataModule
@@ -26,9 +27,24 @@ def held_out_score(model: Model, data: SeamlineDataModule, partial: bool) -> Sco
         return Score(labels.accuracy, _checksum((labels.source, rows)))
     if not (held := [data.runs[index] for index in data.held_out]):
         return None
-    score = HeldOutScore(model._network, data.training_runs, partial)
-    return Score(score(held), _checksum([zlib.crc32(run.values.tobytes()) for run in held]))
+    return _of_runs(HeldOutScore(model.network, data.training_runs, partial)(held), held)
+
+
+def held_out_log_prob(model: Model, data: SeamlineDataModule, partial: bool) -> Score | None:
+    """In nats a row, if runs are held out and the model has a likelihood."""
+    if not (held := [data.series[index] for index in data.held_out]) or model._why_no_likelihood():
+        return None
+    total = model.log_prob(held, partial=partial).sum()
+    return _of_runs(float(total / sum(map(len, held))), [data.runs[at] for at in data.held_out])
+
+
+def _of_runs(value: float, held: list[Series]) -> Score:
+    return Score(value, _checksum([zlib.crc32(run.values.tobytes()) for run in held]))
 
 
 def _checksum(facts: object) -> int:
     return zlib.crc32(repr(facts).encode())
+
+
+#: By the values of `rank_by`.
+SCORES = {"score": held_out_score, "log_prob": held_out_log_prob}

@@ -1,6 +1,6 @@
 """The Lightning module: it has a start found, and an objective maximised from there."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,18 +9,23 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from seamline.config import ModelConfig, ModelRequest, TaskConfig, TrainJob, typed
-from seamline.errors import SeamlineError
+from seamline.errors import SeamlineError, log
 from seamline.init.build import Initialised, as_built, check_fit, note_unapplied
+from seamline.init.continued import task_of, with_names
 from seamline.init.select import candidate_like, candidates, select
 from seamline.model.checkpoint import Checkpoint, migrated
 from seamline.model.elbo import Batch, elbo_a_row
+from seamline.model.evaluation import RunScores, run_scores, summary
 from seamline.model.network import Network
 from seamline.model.targets import check_trust, modules_in, trusted
+from seamline.result import InitialiserChoice
+from seamline.segmentation import Segmentation
 from seamline.training import optimisation
 from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.diagnostics import diagnostics
 from seamline.training.entry import Entry
 from seamline.training.objectives import Context, Objective, objective_for
-from seamline.training.ranks import from_first_rank
+from seamline.training.ranks import from_all_ranks, from_first_rank
 from seamline.training.stopping import Stop, undo_stop
 from seamline.training.trainer import adapt
 
@@ -54,6 +59,8 @@ class SeamlineModule(LightningModule):
         self._entry: Entry | None = None
         #: Those of the command that trains it, for a report to say how to train again.
         self._settings: dict[str, Any] = {}
+        #: The last step and the data of a fit, after which the model has yet to be reviewed.
+        self._fitted: tuple[int, SeamlineDataModule] | None = None
         self._become(*next(iter(self._candidates(None).items())))
 
     @classmethod
@@ -110,6 +117,8 @@ class SeamlineModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         """A new module finds its start. One that has weights already takes them to this data."""
+        if stage in ("test", "predict"):
+            return
         self.check(data := self.data, fitting=stage == "fit")
         adapt(self.trainer, self.config)
         if not self._entry:
@@ -148,7 +157,7 @@ class SeamlineModule(LightningModule):
         seed = self._seed(self.global_rank, self.global_step * batches + batch_idx % batches)
         loss = self.objective.loss(batch, seed)
         self.loss = loss.detached()
-        self.log("elbo", loss.elbo, prog_bar=True, sync_dist=True)
+        self.log("elbo", loss.batch.in_units(self.loss.elbo), prog_bar=True, sync_dist=True)
         return loss.value
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -177,11 +186,54 @@ class SeamlineModule(LightningModule):
             self.log_dict(self.objective.logs(self.loss), sync_dist=True)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        elbo, rows = elbo_a_row(self.network, batch, self._seed(batch_idx))[0], float(batch.rows)
-        self.log("val/elbo", elbo, batch_size=round(rows), prog_bar=True, sync_dist=True)
+        found, rows = (
+            elbo_a_row(self.network, batch, self._seed(batch_idx)),
+            round(float(batch.rows)),
+        )
+        self.log("val/elbo", batch.in_units(found[0]), True, batch_size=rows, sync_dist=True)
+        terms = diagnostics(self.network, batch, *found)
+        logs = {f"val/{name.removeprefix('elbo/')}": value for name, value in terms.items()}
+        self.log_dict(logs, batch_size=rows, sync_dist=True)
+
+    def on_fit_end(self) -> None:
+        self._fitted = self.global_step, self.data
 
     def _seed(self, *key: int) -> int:
         return int(np.random.SeedSequence([self.task.seed, *key]).generate_state(1)[0])
+
+    # Testing and predicting
+
+    def on_predict_start(self) -> None:
+        if not self._entry:
+            raise SeamlineError(
+                "this module has no weights yet. Fit it, give ckpt_path, or use load_from_checkpoint."
+            )
+        if self._fitted:
+            with torch.inference_mode(False):
+                self._entry.review(*self._fitted, self.task.partial)
+        self._model = self._entry.model().to(self.device)
+
+    def predict_step(self, batch: int) -> Segmentation:
+        with torch.autocast(self.device.type, enabled=False):  # as `load` would segment it
+            return self._model.segment(self.data.series[batch], partial=self.task.partial)
+
+    def on_test_start(self) -> None:
+        self.on_predict_start()
+        self._tested: list[RunScores] = []
+
+    def test_step(self, batch: int) -> None:
+        if batch < len(self.data.series):
+            with torch.autocast(self.device.type, enabled=False):
+                self._tested.append(
+                    run_scores(self._model, self.predict_step(batch), self.task.partial)
+                )
+
+    def on_test_epoch_end(self) -> None:
+        scores = summary(self._model, from_all_ranks(self.trainer, self._tested))
+        for name, own in scores.get("names", {}).items():
+            scores |= {f"{key}/{name}": own[key] for key in ("accuracy", "f1")}
+        numbers = {f"test/{key}": it for key, it in scores.items() if isinstance(it, int | float)}
+        self.log_dict({key: float(it) for key, it in numbers.items()}, sync_dist=True)
 
     # Checkpoints
 
@@ -220,3 +272,26 @@ class SeamlineModule(LightningModule):
         if data:
             optimisation.prepare_resuming(checkpoint, where, config)
         self._become(name, config, entry)
+        self._fitted = None
+
+    def go_on_from(self, checkpoint: Checkpoint, where: object, data: SeamlineDataModule) -> None:
+        """Start from a checkpoint's weights, with a new optimiser and schedule."""
+        entry = Entry.read(checkpoint, where, [*self._trust, *modules_in(asdict(self.config))])
+        start, had_labels = entry.start, checkpoint["seamline"]["training"]["labels"] is not None
+        if data.has_labels(self.task) and not had_labels:
+            log.warning(
+                "%s learned without labels, and has no weights that labels can use. Training "
+                "starts afresh.",
+                where,
+            )
+            return
+        self.task = task_of(start, self.task, had_labels, where)
+        self._request = replace(self._request, name=self._request.name or entry.kind)
+        start.paths, start.initialiser = {}, InitialiserChoice("init_from", f"it is {where}")
+        if not entry.self_teaching:
+            start.network, start.fallback, start.falls_back = start.shown, None, False
+        if data.has_labels(self.task):
+            entry.start = with_names(start, data.series, self.task)
+        kind = entry.kind, start.network.architecture.tied
+        name, config = candidate_like(self._request, self._candidates(data), *kind, where)
+        self._become(name, config if entry.self_teaching else replace(config, hold_steps=0), entry)

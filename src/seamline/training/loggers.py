@@ -1,4 +1,4 @@
-"""A record of training in Weights & Biases or a CSV file. No failure of it ends training."""
+"""A record of training in Weights & Biases, TensorBoard or a CSV file. It never ends training."""
 
 import json
 import os
@@ -6,24 +6,28 @@ import shlex
 import shutil
 from collections.abc import Callable
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import torch
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+import numpy as np
+from PIL.Image import Image
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from seamline.chain import OrderedPrior
 from seamline.config import LoggerConfig, TrainConfig
 from seamline.data import Series
-from seamline.errors import log
+from seamline.errors import SeamlineError, log
 from seamline.location import Location
 from seamline.model import Model
-from seamline.report import plot_segmentation, plot_weights
+from seamline.report.style import as_image
 from seamline.training.held_out_score import Score
+from seamline.training.pictures import pictures
+from seamline.training.saving import going_on_without
 from seamline.words import first_line
 
 _PATIENCE_SECONDS = 20
+_DOTS_AN_INCH = 90
 _STEP = "trainer/global_step"
 
 
@@ -45,6 +49,8 @@ class FailsafeLogger(Logger):
         """Opened at the first entry, so that a run which is refused leaves nothing."""
         if self._config.logger.kind == "csv":
             return CSVLogger(self._folder, name="", version="")
+        if self._config.logger.kind == "tensorboard":
+            return TensorBoardLogger(self._folder, "", "tensorboard", default_hp_metric=False)
         run = _wandb_run(self._config.logger, self._folder)
         # W&B's own step counts the entries. Lightning sets this axis only in runs that it opens.
         run.define_metric(_STEP)
@@ -73,21 +79,38 @@ class FailsafeLogger(Logger):
         if "_logger" in vars(self):
             self._attempt(self._logger.save)
 
-    def log_score(self, score: Score | None, step: int) -> None:
+    def log_score(self, name: str, score: Score | None, step: int) -> None:
         """As a metric, which reaches both the history and the summary of a W&B run."""
         if score:
-            self.log_metrics({"held_out/score": score.value}, step)
-        elif os.environ.get("WANDB_SWEEP_ID"):
+            self.log_metrics({f"held_out/{name}": score.value}, step)
+        elif os.environ.get("WANDB_SWEEP_ID") and name == self._config.rank_by:
             log.warning(
-                "nothing was held out, so the sweep gets no held_out/score. "
-                "Give more runs or known regimes, or raise holdout."
+                "nothing was held out, so the sweep gets no held_out/%s. "
+                "Give more runs or known regimes, or raise holdout.",
+                name,
             )
 
-    def log_model(self, model: Model, path: Location | None, run: Series, step: int) -> None:
-        """For W&B: the checkpoint, the names, the held-out labels, a segmented run, and w."""
+    def log_pictures(self, model: Model, run: Series, step: int) -> None:
+        """A picture that cannot be drawn costs only the pictures."""
+        images: dict[str, Image] = {}
+        with going_on_without("drawing the pictures"):
+            for name, figure in pictures(model, run, self._config.partial):
+                images[name] = as_image(figure, _DOTS_AN_INCH)
 
         def send() -> None:
-            experiment, prior = self._logger.experiment, model._network.prior
+            for name, image in images.items():
+                if isinstance(self._logger, WandbLogger):
+                    self._logger.log_image(name, [image], step)
+                else:
+                    self._logger.experiment.add_image(name, np.asarray(image), step, None, "HWC")
+
+        self._attempt(send)
+
+    def log_model(self, model: Model, path: Location | None, run: Series, step: int) -> None:
+        """The last pictures and, for W&B, the checkpoint, the names and the held-out labels."""
+
+        def send() -> None:
+            experiment = self._logger.experiment
             if isinstance(path, Path) and self._config.logger.checkpoint:
                 _send_checkpoint(experiment, path)
             if path:
@@ -101,22 +124,25 @@ class FailsafeLogger(Logger):
                 pairs = zip(model.names, held.confusion.tolist(), strict=True)
                 rows = [[name, *found] for name, found in pairs if any(found)]
                 _send_table(experiment, "held_out/confusion", columns, rows, step)
-            if not self._config.logger.pictures:
-                return
-            (result,) = model._results(model._matched(run), self._config.partial)
-            self._logger.log_image("segmentation", [plot_segmentation(result, pyplot=False)], step)
-            if isinstance(prior, OrderedPrior):
-                position = torch.linspace(0, 1, 201)
-                figure = plot_weights(position.numpy(), prior.log_w(position).detach().numpy())
-                self._logger.log_image("w", [figure], step)
 
         if self._config.logger.kind == "wandb":
             self._attempt(send)
+        if self._config.logger.has_pictures:
+            self.log_pictures(model, run, step)
 
     def close(self, succeeded: bool) -> None:
         self.save()
         if isinstance(logger := vars(self).get("_logger"), WandbLogger):
             self._attempt(lambda: logger.experiment.finish(exit_code=int(not succeeded)), last=True)
+        elif isinstance(logger, TensorBoardLogger):
+            self._attempt(lambda: logger.finalize("success" if succeeded else "failed"), last=True)
+
+
+def check_logger(config: LoggerConfig) -> None:
+    if config.kind == "tensorboard" and not find_spec("tensorboard"):
+        raise SeamlineError(
+            "TensorBoard is an optional package. Install it with: pip install 'seamline[tensorboard]'"
+        )
 
 
 def _wandb_run(config: LoggerConfig, folder: Path) -> Any:

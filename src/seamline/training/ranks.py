@@ -119,3 +119,12 @@ class Ranks:
             for process in self._started:
                 process.kill()
                 process.wait()
+
+
+def from_all_ranks(trainer: Trainer, own: list[_T]) -> list[_T]:
+    """Their lists, joined."""
+    if trainer.world_size == 1:
+        return own
+    lists: list[Any] = [None] * trainer.world_size
+    distributed.all_gather_object(lists, own)
+    return [item for each in lists for item in each]

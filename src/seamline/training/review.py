@@ -79,7 +79,7 @@ def _forecaster(
     network: Network, runs: Sequence[Series], found: Sequence[Inference]
 ) -> dict[str, Any] | None:
     """From drawn paths, since the likeliest one hurries through phases that look alike."""
-    if not isinstance(network, Dynamics):
+    if not isinstance(network, Dynamics) or network.forecasts_itself:
         return None
     rng, shown = np.random.default_rng(0), [each.posterior for each in found]
     chains = [each._states if isinstance(each, MergedPosterior) else each for each in shown]

@@ -22,11 +22,11 @@ from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from seamline.model.targets import modules_in
 from seamline.threads import one_blas_thread, sleeping_threads
-from seamline.training.callbacks import LabelScores, StepsOfModel, StopAtLastPlateau
+from seamline.training.callbacks import LabelScores, Pictures, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
-from seamline.training.held_out_score import Score, held_out_score
+from seamline.training.held_out_score import SCORES, Score
 from seamline.training.lightning_module import SeamlineModule
-from seamline.training.loggers import FailsafeLogger
+from seamline.training.loggers import FailsafeLogger, check_logger
 from seamline.training.ranks import Ranks
 from seamline.training.saving import KeepProgress, SafeCheckpointIO, going_on_without
 from seamline.training.trainer import build_trainer, explaining_lightning
@@ -47,14 +47,19 @@ def train(
     """
     module = SeamlineModule.for_job(job, lasting)
     data = SeamlineDataModule(runs, job.config.holdout)
+    if earlier := job.config.init_from:
+        module.go_on_from(read_checkpoint(earlier), earlier, data)
     module.check(data)  # before any other process starts
     config = job.under[module.model_name]
+    if config.rank_by == "log_prob" and (module.config.kind != "dynamics" or data.labels):
+        raise SeamlineError("rank_by=log_prob needs model=dynamics, without labels.")
     checkpoint = checkpoint_path(config)
     if checkpoint and checkpoint.is_dir():
         raise SeamlineError(
             f"checkpoint={checkpoint} is a folder. Name a file, such as model.ckpt."
         )
 
+    check_logger(config.logger)
     folder = local_folder(config.output or fresh_folder("train"))
     settled = partial(_as_it_runs, job, module, data)
     logger = None if config.logger.kind == "none" else FailsafeLogger(settled, folder)
@@ -62,6 +67,8 @@ def train(
     io, keeper, model = SafeCheckpointIO(), KeepProgress(progress), None
     scores = LabelScores()
     callbacks = [StepsOfModel(job), StopAtLastPlateau(), keeper, scores]
+    if logger and config.logger.has_pictures:
+        callbacks.append(Pictures(logger))
     ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.labels)))
     try:
         with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead:
@@ -83,14 +90,15 @@ def train(
             if module.config.self_teaching and module.start.shown.architecture.encoder == "local":
                 log.warning("training did not improve on its start, so the start is kept.")
             scores.score(trainer, module)
-            score = held_out_score(model, data, config.partial) if scored else None
+            ranked = SCORES[config.rank_by](model, data, config.partial) if scored else None
             if logger:
-                if not scored:
-                    with going_on_without("the held-out score"):
-                        score = held_out_score(model, data, config.partial)
-                logger.log_score(score, trainer.global_step)
+                for name, score_of in SCORES.items():
+                    with going_on_without(f"the held-out {name}"):
+                        is_known = scored and name == config.rank_by
+                        score = ranked if is_known else score_of(model, data, config.partial)
+                        logger.log_score(name, score, trainer.global_step)
                 logger.log_model(model, checkpoint, runs[0], trainer.global_step)
-            return model, score
+            return model, ranked
     finally:
         if logger:
             logger.close(succeeded=model is not None)

@@ -43,7 +43,9 @@ def build_trainer(
 ) -> Trainer:
     """The user's callbacks and plugins join Seamline's, and other settings replace its defaults."""
     if "logger" in settings:
-        raise SeamlineError("trainer.logger is not a setting. Write logger=wandb, csv or none.")
+        raise SeamlineError(
+            "trainer.logger is not a setting. Write logger=wandb, tensorboard, csv or none."
+        )
     for key, least in _WHOLE.items():
         if settings.get(key) is not None:
             check_whole(f"trainer.{key}", settings[key], least)

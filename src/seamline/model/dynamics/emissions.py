@@ -52,8 +52,8 @@ class _CellEmission(Emission):
     def mean(self, states: States, inputs: Inputs | None = None) -> Tensor:
         return batch_first(self._mean(self._predict(_joined(states, inputs))[0]), states)
 
-    def draw(self, states: States) -> Tensor:
-        return batch_first(self._draw(*self._predict(states)), states)
+    def draw(self, states: States, inputs: Inputs | None = None) -> Tensor:
+        return batch_first(self._draw(*self._predict(_joined(states, inputs))), states)
 
     def _predict(self, states: States) -> tuple[Cells, ...]:
         found = self.network(rows_last(states))

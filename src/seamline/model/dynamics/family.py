@@ -2,24 +2,22 @@
 
 from collections.abc import Sequence
 from functools import cache
+from inspect import signature
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from seamline.checks import check_whole
-from seamline.errors import SeamlineError
 from seamline.model.network import Network, Rows
 from seamline.model.observations import Observations
-from seamline.model.parts import States
+from seamline.model.parts import Emission, Inputs, States, Transition
 from seamline.model.scaling import Run
 from seamline.model.start import InitialPath
+from seamline.registry import is_built_in
 
 _PATCH_ROWS = 64
 _NOISE_PERIOD = 1021
-#: Outside the states of training the networks know nothing, and a simulation could run away.
-FARTHEST_DRAWN = 30
 
 
 @cache
@@ -30,6 +28,10 @@ def _noise(size: int) -> Float[np.ndarray, "draw row state"]:
 class Dynamics(Network):
     precisions = ("32-true", "bf16-mixed", "16-mixed")
     shows_states = True
+
+    @property
+    def is_density(self) -> bool:
+        return float(self.temper) == 1 and self.architecture.encoder != "local"
 
     def observe(self, run: Run, rows: Int[Tensor, " time"]) -> Observations:
         # In NumPy, whose calls cost far less than PyTorch's.
@@ -70,38 +72,38 @@ class Dynamics(Network):
         draws = torch.from_numpy(_noise(mean.shape[2]).take(places, 1)).to(mean)
         return *draws, *-draws
 
-    def simulate(
-        self, rows: int, count: int, seed: int
-    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
-        values, paths = self.draw_runs(rows, count, seed)
-        return values, self.prior.codes[paths] // self.prior.phases
+    # Drawing
 
-    @torch.no_grad()
-    def draw_runs(
-        self, rows: int, count: int, seed: int
-    ) -> tuple[Float[np.ndarray, "run time channel"], Int[np.ndarray, "run time"]]:
-        """New runs in the user's units, and their paths through the chain's states."""
-        if self.architecture.inputs:
-            raise SeamlineError("a model with inputs cannot simulate. Train one without them.")
-        check_whole("rows", rows, self.prior.regimes if self.prior.visits_all(False) else 1)
-        runs = np.arange(check_whole("count", count, 1))
-        (prior,) = self.prior.posterior(torch.zeros(1, rows, self.architecture.regimes))
-        rng = np.random.default_rng(seed)
-        paths = np.stack(list(prior.sample_paths(count, rng)))
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            cells = self.emission.draw(self._drawn_states(paths, rng)).cpu().double().numpy()
-        codes = self.prior.codes[paths] * cells.shape[2] // self.architecture.regimes
-        values = cells[runs[:, None], np.arange(rows), codes]
-        if not self.emission.raw:
-            values = values * self.scaling.scale.tolist() + self.scaling.centre.tolist()
-        return values, paths
+    @property
+    def can_draw(self) -> bool:
+        """Whether the transition and the emission have a `draw`, which takes the inputs if they do."""
+        for part, base in (self.transition, Transition), (self.emission, Emission):
+            draw, needs_inputs = type(part).draw, part.takes_inputs and self.architecture.inputs
+            if draw is base.draw or (needs_inputs and "inputs" not in signature(draw).parameters):
+                return False
+        return True
 
-    def _drawn_states(self, paths: Int[np.ndarray, "run time"], rng: np.random.Generator) -> States:
-        """Along `paths`, which a model whose changes depend on its state writes over."""
-        codes, runs = self.prior.codes[paths], np.arange(len(paths))
-        states = torch.randn(*paths.shape, self.architecture.state).to(self.temper.device)
-        for row in range(paths.shape[1]):
-            drawn = self.transition.draw(states[:, :row], states[:, row])
-            states[:, row] = drawn[runs, codes[:, row]].clamp(-FARTHEST_DRAWN, FARTHEST_DRAWN)
-        return states
+    @property
+    def forecasts_itself(self) -> bool:
+        """With independent states, an autoregression does better. But a user's transition is there to be judged."""
+        return self.is_density and self.can_draw and not is_built_in(type(self.transition))
+
+    def part_regimes(self, paths: Int[np.ndarray, "*row"]) -> Int[np.ndarray, "*row"]:
+        """For states of the chain, which of their regimes the parts are to read."""
+        return self.prior.codes[paths]
+
+    def next_states(
+        self,
+        earlier: States,
+        noise: Float[Tensor, "batch state"],
+        at: Int[np.ndarray, " batch"],
+        inputs: Inputs | None,
+    ) -> Float[Tensor, "batch regime state"]:
+        """For a row at which the chain is `at` these states. Before a first row, none is earlier."""
+        return self.transition.draw(earlier, noise, **self.transition.given(inputs))
+
+    def next_w(
+        self, earlier: States, inputs: Inputs | None
+    ) -> Float[np.ndarray, "batch regime"] | None:
+        """The weight on each regime's beginning at the next row, if that depends on the state."""
+        return None

@@ -51,9 +51,12 @@ class LinearTransition(Transition):
     def _coefficients(self) -> Coefficients:
         return _coefficients(self.centre, bounded(self.log_std))
 
-    def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
+    def draw(
+        self, earlier: States, noise: Float[Tensor, "batch state"], inputs: Inputs | None = None
+    ) -> Tensor:
         recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
-        mean = self._from_earlier(recent)[:, -1:] + self.centre
+        centre = _moved(self.centre, self.effects, None if inputs is None else inputs[:, 0])
+        mean = self._from_earlier(recent)[:, -1:] + centre
         return mean + bounded(self.log_std).exp() * noise[:, None]
 
     def _from_earlier(self, states: States) -> States:
@@ -93,8 +96,8 @@ class LinearEmission(Emission):
     def mean(self, states: States, inputs: Inputs | None = None) -> Tensor:
         return (states @ self.weights)[:, :, None] + _moved(self.level, self.effects, inputs)
 
-    def draw(self, states: States) -> Tensor:
-        mean = self.mean(states)
+    def draw(self, states: States, inputs: Inputs | None = None) -> Tensor:
+        mean = self.mean(states, inputs)
         return mean + self._log_std().exp() * torch.randn_like(mean)
 
     def _log_std(self) -> Float[Tensor, "1 observed"]:

@@ -105,9 +105,12 @@ class MlpTransition(Transition):
         mean, log_std = self._predict(states, inputs)
         return batch_first(log_normal(rows_last(states) - mean, log_std).sum(1), states)
 
-    def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
+    def draw(
+        self, earlier: States, noise: Float[Tensor, "batch state"], inputs: Inputs | None = None
+    ) -> Tensor:
         recent = pad(earlier[:, -max(1, self.reach) :], (0, 0, 0, 1))
-        mean, log_std = (batch_first(each, recent)[:, -1] for each in self._predict(recent))
+        inputs = None if inputs is None else inputs.expand(-1, recent.shape[1], -1)
+        mean, log_std = (batch_first(each, recent)[:, -1] for each in self._predict(recent, inputs))
         return mean + log_std.exp() * noise[:, None]
 
     def _predict(

@@ -10,8 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from seamline.chain import OrderedPrior, Posterior
 from seamline.chain.priors.aged import AgedPrior
 from seamline.data import Series
-from seamline.model.inference import evaluating, score_runs
+from seamline.model.inference import evaluating
 from seamline.model.network import Network
+from seamline.model.posterior import StatePosterior
 
 _SEARCHED_ROWS, _LONGEST_WINDOW, _SHORTEST_WINDOW = 4096, 128, 16
 # Two windows are alike if they differ by less than this share of what unrelated ones would.
@@ -22,16 +23,15 @@ _RULED_OUT = -1e9
 @torch.no_grad()
 def posterior_so_far(
     network: Network, run: Series, components: Float[np.ndarray, "time component"], partial: bool
-) -> Posterior:
-    """Over the chain's states, for a run that goes on. With `partial`, it may have begun late."""
+) -> tuple[Posterior, StatePosterior]:
+    """Of the chain and of the states, for a run that goes on. With `partial`, it may have begun late."""
     rows = np.r_[np.arange(len(run)), continuation(components, network.reach)]
     inputs = None if run.inputs is None else run.inputs[rows]
     continued = replace(run, values=run.values[rows], inputs=inputs, time=None, labels=None)
+    scaled = network.scaled(continued, True, from_first_row=not partial)
     with evaluating(network):
-        log_lik = score_runs(network, [continued], True, from_first_row=not partial)[0][
-            :, : len(run)
-        ]
-    prior = network.prior
+        states = StatePosterior(network, scaled, run.name, partial=True)
+    prior, log_lik = network.prior, states.log_lik[:, : len(run)]
     if not (prior.recurs or partial):
         if not isinstance(prior, AgedPrior):
             log_lik, prior = (
@@ -39,7 +39,7 @@ def posterior_so_far(
                 OrderedPrior(prior.regimes, prior.min_length),
             )
         log_lik[:, 0, 1:] = _RULED_OUT
-    return prior.posterior(log_lik, partial=True)[0]
+    return prior.posterior(log_lik, partial=True)[0], states
 
 
 def continuation(

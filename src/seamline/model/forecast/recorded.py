@@ -7,6 +7,7 @@ import numpy as np
 from seamline.data import Series
 from seamline.errors import SeamlineError, log
 from seamline.model.dynamics.family import Dynamics
+from seamline.model.dynamics.walk import simulated
 from seamline.model.forecast.forecaster import Forecaster
 
 _SIMULATED_ROWS, _FEWEST_RUNS, _MOST_RUNS = 20_000, 4, 64
@@ -35,5 +36,5 @@ def _from_simulation(network: Dynamics) -> Forecaster:
     if not prior.recurs:  # its segments scale with the run, so that must have the usual length
         rows = max(min(network.scaling.usual_rows, _MOST_ORDERED_ROWS), prior.regimes)
     count = int(np.clip(_SIMULATED_ROWS // rows, _FEWEST_RUNS, _MOST_RUNS))
-    values, paths = network.draw_runs(rows, count, seed=0)
+    values, paths = simulated(network, rows, count, seed=0)
     return Forecaster.learn(network, [Series(run, "simulated", []) for run in values], list(paths))

@@ -19,8 +19,8 @@ from seamline.model.forecast.history import (
     ages,
 )
 from seamline.model.forecast.present import posterior_so_far
-from seamline.model.forecast.support import Support
 from seamline.model.network import Network
+from seamline.model.support import Support
 
 _PARTICLES, _MOST_PATHS, _FEWEST_PATHS, _PATH_ROWS = 400, 64, 4, 2_000_000
 # The networks date a change late or not at all in a run's last rows, so those are filtered again.
@@ -52,7 +52,7 @@ class Rollout:
         self._settled = max(1, present - _FILTERED_ROWS)
 
         axes = forecaster.switching.axes if forecaster else principal_axes(scaled.values)
-        posterior = posterior_so_far(network, run, scaled.values @ axes, partial)
+        posterior, _ = posterior_so_far(network, run, scaled.values @ axes, partial)
         samples = int(np.clip(_PATH_ROWS // len(run), _FEWEST_PATHS, _MOST_PATHS))
         paths = list(posterior.sample_paths(samples, rng))
         self._paths = np.array(paths)[:, :present]

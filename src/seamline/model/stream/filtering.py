@@ -28,5 +28,5 @@ class Filtering(Scoring):
         self._cells, self._seen = cells[final:held].copy(), seen[final:held].copy()
         run, rows = self._run(cells, seen), range(len(cells))
         with weights_fixed(self._memos.setdefault(network.temper.device, {})):
-            log_lik, best, _ = scored(network, run, rows, self._beliefs, final, self._partial)
-        return Scored.finite(log_lik.numpy(), best.numpy(), final)
+            log_lik, best, moments = scored(network, run, rows, self._beliefs, final, self._partial)
+        return Scored.finite(log_lik.numpy(), best.numpy(), final)._replace(moments=moments.numpy())

@@ -31,6 +31,8 @@ class Scored(NamedTuple):
     #: That largest, untempered. NaN where a row has too little to go on.
     best: Best
     final: int
+    #: If a filter scored them: the mean and the standard deviation of each row's state.
+    moments: Float[np.ndarray, "row 2 state"] | None = None
 
     @staticmethod
     def finite(log_lik: LogLik, best: Best, final: int) -> "Scored":

@@ -19,7 +19,7 @@ from seamline.model.stream.filtering import Filtering
 from seamline.model.stream.rows import Intake
 from seamline.model.stream.saving import margins_of, read_stream, take_up, write_stream
 from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
-from seamline.model.stream.scoring import Scoring
+from seamline.model.stream.scoring import Scored, Scoring
 
 # The chain waits for at least so many further rows, or this share of the reach. With less, it is
 # sure too soon, and the intervals come out too narrow.
@@ -45,6 +45,10 @@ class Update:
     fit: float
     #: New reasons for doubt.
     warnings: list[Alert]
+    #: Under the encoder `tied`: the state at each row of this push, given the rows up to that one.
+    states: Float[np.ndarray, "pushed state"] | None = None
+    #: Their standard deviations.
+    state_std: Float[np.ndarray, "pushed state"] | None = None
 
 
 class Stream:
@@ -135,15 +139,22 @@ class Stream:
     def _update(self, cells: Cells, last: bool) -> Update:
         start, before = self._settled, self._entry
         found, alerts = [np.empty((0, 3), dtype=np.int64)], []
+        moments = [np.empty((0, 2, self._network.architecture.state), np.float32)]
         for first in range(0, max(len(cells), last), self._chunk):
             piece = cells[first : first + self._chunk]
             alerts += self._channel_alerts.push(piece[:, : self._intake.channels], last)
-            found.append(self._advance(piece, last))
+            self.rows += len(piece)
+            scored = self._scoring.push(*self._scaling.push(piece, last), last)
+            found.append(self._advance(scored, last))
+            if scored.moments is not None:
+                moments.append(scored.moments[len(scored.moments) - len(piece) :])
             alerts += self._fit.settle(self._regime_of[found[-1][:, 0] * self._moves.phases])
         settled = np.concatenate(found)
         regimes = self._regime_of[np.append(before, settled[:, 0]) * self._moves.phases]
         changes = np.flatnonzero(regimes[1:] != regimes[:-1])
         changes = changes[changes + start > 0]
+        states, std = np.concatenate(moments).swapaxes(0, 1)
+        filters = isinstance(self._scoring, Filtering)
         return Update(
             changepoints=(changes + start).tolist(),
             intervals=(changes + start)[:, None] + settled[changes, 1:],
@@ -152,11 +163,11 @@ class Stream:
             regime_probs=self._probs.copy(),
             fit=self._fit.latest,
             warnings=alerts,
+            states=states if filters else None,
+            state_std=std if filters else None,
         )
 
-    def _advance(self, cells: Cells, last: bool) -> Settled:
-        self.rows += len(cells)
-        scored = self._scoring.push(*self._scaling.push(cells, last), last)
+    def _advance(self, scored: Scored, last: bool) -> Settled:
         self._fit.take(scored)
         log_lik, final = scored.log_lik.take(self._network.prior.codes, axis=1), scored.final
         if last:  # Closing may add rows that favour no regime, and "now" is before those.

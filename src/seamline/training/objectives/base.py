@@ -14,9 +14,10 @@ from torch import Tensor
 from seamline.config import ModelConfig, TaskConfig
 from seamline.errors import SeamlineError
 from seamline.init.build import Initialised
-from seamline.model.elbo import Batch, Terms, regime_probs
+from seamline.model.elbo import Batch, Terms
 from seamline.model.parts import LogLik
 from seamline.training.datamodule import SeamlineDataModule
+from seamline.training.diagnostics import diagnostics
 
 _MOST_SKIPPED = 20
 
@@ -80,6 +81,7 @@ class Objective(ABC):
         saved[self.name] = vars(self.schedule)
         #: Figures for the progress bar and the logger, until the module has logged them.
         self.scores: dict[str, float] = {}
+        self._last_step: dict[str, float] = {}
         self._training_rows = sum(len(run) for run in self.data.training_runs)
 
     # Batches and their loss
@@ -153,6 +155,8 @@ class Objective(ABC):
         # By now the ranks have averaged their gradients, so all take the same branch.
         gradients = [each.grad for each in self.network.parameters() if each.grad is not None]
         size = float(torch.nn.utils.get_total_norm(gradients, foreach=True))
+        rate = float(optimizer.param_groups[0]["lr"])
+        self._last_step = {"gradient_norm": size, "learning_rate": rate}
         if math.isfinite(size) and math.isfinite(self.mean_over_ranks(float(loss.elbo))):
             self.schedule.skipped = 0
             self._count(loss)
@@ -172,19 +176,7 @@ class Objective(ABC):
         strategy = self.trainer.strategy
         return float(strategy.reduce(torch.tensor(value, device=strategy.root_device)))
 
-    # Logs
-
-    @torch.no_grad()
-    def logs(self, loss: Loss) -> dict[str, Tensor]:
-        """The ELBO as a sum of four terms, each regime's share, and the objective's own terms."""
-        network, batch = self.network, loss.batch
-        shares = regime_probs(network, batch, loss.log_lik) * batch.weights[:, None, None]
-        shares /= batch.rows
-        numbers = {
-            f"elbo/{name}": (shares * term).sum() * network.temper
-            for name, term in vars(loss.terms).items()
-        }
-        numbers["elbo/path"] = float(loss.elbo) - sum(numbers.values(), loss.elbo.new_zeros(()))
-        regimes = shares.sum((0, 1)).view(-1, network.prior.phases).sum(1)
-        numbers |= {f"share/{regime}": share for regime, share in enumerate(regimes)}
-        return numbers | loss.logs
+    def logs(self, loss: Loss) -> dict[str, Tensor | float]:
+        """Of the last step: its `diagnostics`, its size, and the objective's own terms."""
+        found = diagnostics(self.network, loss.batch, loss.elbo, loss.terms, loss.log_lik)
+        return {**found, **self._last_step, **loss.logs}

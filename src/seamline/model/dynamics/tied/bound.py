@@ -13,17 +13,14 @@ from seamline.chain.priors.aged import AgedPrior
 from seamline.model.dynamics.tied.encoder import RowPotentials, drawn_states
 from seamline.model.dynamics.tied.network import Tied
 from seamline.model.dynamics.tied.paths import Paths, drawn_paths, step_codes
-from seamline.model.dynamics.tied.scoring import observed, scores
+from seamline.model.dynamics.tied.scoring import scores
 from seamline.model.dynamics.tied.steps import given_before
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik, States
-from seamline.model.scaling import Run
 from seamline.model.terms import Batch, Terms
 
 # While training is held to the start, each row in another regime costs so many nats.
 _HOLD = 20.0
-# Chunks of a long run are smoothed with so many further rows on either side.
-_MARGIN = 512
 
 
 def drawn_terms(
@@ -44,38 +41,11 @@ def drawn_terms(
         guide = torch.zeros(noise.shape), np.zeros(given.latent.shape, np.int64)
         if not network.is_linear:
             guide = _guide(network, given, potentials, hold, whole, rng)
-        states, entropy = _states(network, given, potentials, *guide, noise)
-
-        before = given_before(states, given.inputs)
-        moves = network.transition(states, **network.transition.given(given.inputs))
-        jumps = network.jumps(states, before) if network.jumps else moves
-        steps = torch.stack([jumps] + [moves] * (sizes.phases - 1), 3)
-        steps = steps.where(
-            given.follows[..., None, None], network.firsts(states, before)[..., None]
-        )
+        states, entropy, mean = _states(network, given, potentials, *guide, noise)
         emission = network.emitted(given, states).repeat_interleave(sizes.phases, 2)
-        tilt = network.tilt(network.log_w(before, given.follows), whole)
-    terms = Terms(emission, steps.flatten(2), entropy[..., None])
+        terms = Terms(emission, network.moved(given, states), entropy[..., None], states, mean)
+        tilt = network.tilt_at(given, states, whole)
     return terms, tilt + hold.repeat_interleave(sizes.phases, 2)
-
-
-def smoothed(
-    network: Tied,
-    run: Run,
-    means: Float[Tensor, "time state"],
-    path: Int[np.ndarray, " time"],
-    chunk: int,
-) -> Float[Tensor, "time state"]:
-    """The mean of Q along a `path` of regimes. `means` are the filter's."""
-    ages, states = network.architecture.phases, torch.empty_like(means)
-    path = path * ages + (np.diff(path, prepend=-1) == 0) * (ages > 1)
-    for first in range(0, len(run), chunk):
-        rows = range(max(0, first - _MARGIN), min(len(run), first + chunk + _MARGIN))
-        own = means[None, rows.start : rows.stop].to(network.temper.device)
-        guide = own, path[None, rows.start : rows.stop]
-        found, _ = _states(network, *observed(network, run, rows), *guide, np.zeros(own.shape))
-        states[first : first + chunk] = found[0, first - rows.start :][:chunk]
-    return states
 
 
 @torch.no_grad()
@@ -106,8 +76,8 @@ def _states(
     means: States,
     paths: Paths,
     noise: Float[np.ndarray, "batch time state"],
-) -> tuple[States, Float[Tensor, "batch time"]]:
-    """A draw from Q, and each row's share of -log Q. The transition's MLP is read at `means`."""
+) -> tuple[States, Float[Tensor, "batch time"], States]:
+    """As `drawn_states`. The transition's MLP is read at the filter's `means`."""
     sizes, fresh = network.architecture, (~given.follows).numpy(force=True)
     codes = step_codes(paths, fresh, sizes.shown_regimes, sizes.phases).ravel()
 
@@ -118,5 +88,6 @@ def _states(
     precision, shift = (at(each, codes % sizes.shown_regimes) for each in potentials[:2])
     matrix, offset, root = network.steps(given_before(means, given.inputs), means)
     steps = at(offset, codes), matrix, torch.cholesky_inverse(root)
-    states, entropy = drawn_states(precision, shift, *steps, codes, noise.reshape(len(codes), -1))
-    return states.float().view(noise.shape), entropy.float().view(paths.shape)
+    found = drawn_states(precision, shift, *steps, codes, noise.reshape(len(codes), -1))
+    states, entropy, mean = (each.float().unflatten(0, paths.shape) for each in found)
+    return states, entropy, mean

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from seamline.model.architecture import Architecture
-from seamline.model.densities import HALF_LOG_TAU, bounded
+from seamline.model.densities import bounded
 from seamline.model.dynamics.parts import Correction, batch_first, rows_last
 from seamline.model.dynamics.tied.smoother import Smoother, gradients
 from seamline.model.dynamics.tied.system import FARTHEST, linear_potentials
@@ -68,8 +68,8 @@ def drawn_states(
     stiffness: Float[Tensor, "code state state"],
     codes: Int[np.ndarray, " row"],
     noise: Float[np.ndarray, "row state"],
-) -> tuple[Float[Tensor, "row state"], Float[Tensor, " row"]]:
-    """A draw from the Gaussian of `smoother`, and each row's share of -log Q at it.
+) -> tuple[Float[Tensor, "row state"], Float[Tensor, " row"], Float[Tensor, "row state"]]:
+    """A draw from the Gaussian of `smoother`, each row's share of -log Q at it, and the mean.
 
     The gradient costs one more solve. It is exact for the mean, and unbiased for a draw: a change
     dP in the precision is taken to move the draw's deviation x by -P⁻¹ dP x / 2. That of -log Q
@@ -86,14 +86,15 @@ class _Draw(torch.autograd.Function):
         arrays.append(codes)
         smoother = Smoother.of(*arrays)
         deviation = smoother.deviation(noise)
-        entropy = smoother.log_volume() + (noise**2 / 2 + HALF_LOG_TAU).sum(1)
         ctx.kept = smoother, deviation, arrays[2:]
-        found = smoother.mean + deviation, entropy
-        return tuple(torch.from_numpy(each).to(given[0]) for each in found)
+        found = smoother.mean + deviation, smoother.surprise(noise), smoother.mean
+        states, entropy, mean = (torch.from_numpy(each).to(given[0]) for each in found)
+        ctx.mark_non_differentiable(mean)
+        return states, entropy, mean
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, of_states: Tensor, of_entropy: Tensor) -> Any:
+    def backward(ctx: Any, of_states: Tensor, of_entropy: Tensor, _: Tensor) -> Any:
         smoother, deviation, steps = ctx.kept
         adjoint = smoother.solve(of_states.numpy(force=True))
         adjoint += of_entropy.numpy(force=True)[:, None] * deviation

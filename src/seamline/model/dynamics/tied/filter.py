@@ -52,7 +52,9 @@ class Filtered(NamedTuple):
     scores: Float[np.ndarray, "batch time regime_age"]
     #: E(state | rows so far).
     means: Float[np.ndarray, "batch time state"]
-    #: The same, given the row's regime.
+    #: The same of the state's square, for its spread.
+    squares: Float[np.ndarray, "batch time state"]
+    #: E(state | rows so far, and the row's regime).
     regime_means: Float[np.ndarray, "batch time regime state"]
     #: The next row's chain state follows each of this row's in proportion to these times `switch`.
     sources: Float[np.ndarray, "batch time regime_age"]
@@ -100,6 +102,7 @@ def filtered(
         np.zeros((batch, time)),
         np.zeros((batch, time, regimes * ages), np.float32),
         np.zeros((batch, time, state)),
+        np.zeros((batch, time, state)),
         np.zeros((batch, time, regimes, state)),
         np.zeros((batch, time, regimes * ages)),
         np.empty((batch, time * history, *no_belief(0, regimes, state).shape[1:]), np.float32),
@@ -141,6 +144,7 @@ def _filter(
     evidence: Float[np.ndarray, "batch time"],
     scores: Float[np.ndarray, "batch time regime_age"],
     means: Float[np.ndarray, "batch time state"],
+    squares: Float[np.ndarray, "batch time state"],
     regime_means: Float[np.ndarray, "batch time regime state"],
     sources: Float[np.ndarray, "batch time regime_age"],
     history: Float[np.ndarray, "batch time regime_moment lane"],
@@ -226,8 +230,11 @@ def _filter(
                     sources[run, row, regime * ages + age] = held[at, age]
                 share = max(lane_sum(mass), _LEAST_WEIGHT)
                 for i in range(size):
-                    part = lane_sum(mass * get(held, at + 1 + i, 0))
+                    mean = get(held, at + 1 + i, 0)
+                    square = multiply_add(mean, mean, get(held, at + 1 + size + i * size + i, 0))
+                    part = lane_sum(mass * mean)
                     means[run, row, i] += part
+                    squares[run, row, i] += lane_sum(mass * square)
                     regime_means[run, row, regime, i] = part / share
             for entry in range(regimes * moments if history.shape[1] else 0):
                 put(history[run, row], entry, 0, get(held, entry, 0))

@@ -14,16 +14,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from seamline.chain.priors.aged import AgedPrior, LogW
-from seamline.chain.sweep import choose
 from seamline.model.architecture import Architecture
-from seamline.model.dynamics.family import FARTHEST_DRAWN, Dynamics
+from seamline.model.dynamics.family import Dynamics
 from seamline.model.dynamics.parts import Correction, batch_first
 from seamline.model.dynamics.tied.encoder import TiedEncoder
-from seamline.model.dynamics.tied.paths import Paths
-from seamline.model.dynamics.tied.steps import Given, LinearSteps, ResidualTransition, given_after
+from seamline.model.dynamics.tied.steps import (
+    Given,
+    LinearSteps,
+    ResidualTransition,
+    given_after,
+    given_before,
+)
 from seamline.model.dynamics.tied.system import FARTHEST, Chain
 from seamline.model.memo import of_weights
-from seamline.model.parts import LogLik, States
+from seamline.model.observations import Observations
+from seamline.model.parts import Inputs, LogLik, States
 
 # Regimes that recur are learned from crops of this many rows.
 _CROP_ROWS = 192
@@ -121,30 +126,57 @@ class Tied(Dynamics):
             return self.prior.tilt(log_w, lengths, first)
         return log_w.new_zeros(*log_w.shape[:2], 1)
 
-    def _drawn_states(self, paths: Paths, rng: np.random.Generator) -> States:
-        """Regimes that recur follow w. Those in an order keep their `paths`, which must finish."""
-        sizes, runs = self.architecture, np.arange(len(paths))
-        states = torch.randn(*paths.shape, sizes.state).to(self.temper)
-        regimes = self.prior.codes // sizes.phases
-        states[:, 0] = self.firsts.draw(given_after(states[:, 0]), states[:, 0])[
-            runs, regimes[paths[:, 0]]
-        ]
-        switch, follows = self.usual_chains()[0].switch, torch.ones_like(states[:, :1, 0])
-        for row in range(1, paths.shape[1]):
-            before, noise = given_after(states[:, row - 1]), states[:, row]
-            if self.w and self.prior.recurs:
-                odds = switch[paths[:, row - 1]]
-                odds[:, :: sizes.phases] *= (
-                    self.log_w(before, follows)[:, 0].exp().numpy(force=True)
-                )
-                paths[:, row] = choose(odds, rng)
-            drawn, begins = (
-                self.transition.draw(states[:, :row], noise),
-                paths[:, row] % sizes.phases == 0,
-            )
-            if self.jumps:
-                drawn[begins] = self.jumps.draw(before, noise)[begins]
-            states[:, row] = drawn[runs, regimes[paths[:, row]]].clamp(
-                -FARTHEST_DRAWN, FARTHEST_DRAWN
-            )
-        return states
+    def tilt_at(
+        self,
+        given: Observations,
+        states: States,
+        lengths: Int[np.ndarray, " batch"] | None,
+        first: int = 0,
+    ) -> LogLik:
+        return self.tilt(
+            self.log_w(given_before(states, given.inputs), given.follows), lengths, first
+        )
+
+    def moved(self, given: Observations, states: States) -> LogLik:
+        """For each code: by a jump at a regime's first age, and afresh where no row goes before."""
+        before = given_before(states, given.inputs)
+        moves = self.transition(states, **self.transition.given(given.inputs))
+        jumps = self.jumps(states, before) if self.jumps else moves
+        steps = torch.stack([jumps] + [moves] * (self.architecture.phases - 1), 3)
+        firsts = self.firsts(states, before)[..., None]
+        return steps.where(given.follows[..., None, None], firsts).flatten(2)
+
+    # Drawing
+
+    @property
+    def forecasts_itself(self) -> bool:
+        return self.can_draw
+
+    def part_regimes(self, paths: Int[np.ndarray, "*row"]) -> Int[np.ndarray, "*row"]:
+        return self.prior.codes[paths] // self.architecture.phases
+
+    def next_states(
+        self,
+        earlier: States,
+        noise: Float[Tensor, "batch state"],
+        at: Int[np.ndarray, " batch"],
+        inputs: Inputs | None,
+    ) -> Float[Tensor, "batch regime state"]:
+        is_first, state = not earlier.shape[1], earlier[:, -1:].sum(1)
+        if is_first:
+            drawn = self.firsts.draw(given_after(state, inputs), noise)
+        else:
+            drawn = self.transition.draw(earlier, noise, **self.transition.given(inputs))
+        if self.jumps and not is_first and (begins := at % self.architecture.phases == 0).any():
+            drawn[begins] = self.jumps.draw(given_after(state, inputs), noise)[begins]
+        return drawn
+
+    def next_w(
+        self, earlier: States, inputs: Inputs | None
+    ) -> Float[np.ndarray, "batch regime"] | None:
+        if not self.w:
+            return None
+        follows = torch.ones_like(earlier[:, :1, 0])
+        return (
+            self.log_w(given_after(earlier[:, -1], inputs), follows)[:, 0].exp().numpy(force=True)
+        )

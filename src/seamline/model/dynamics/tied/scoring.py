@@ -14,7 +14,7 @@ from seamline.model.dynamics.tied.network import Tied
 from seamline.model.dynamics.tied.steps import given_before
 from seamline.model.dynamics.tied.system import Chain, Potentials, Steps
 from seamline.model.observations import Observations
-from seamline.model.parts import States
+from seamline.model.parts import Moments, States
 from seamline.model.scaling import Run
 
 #: One `Belief` for each of the filter's two passes.
@@ -106,7 +106,7 @@ def scored(
     keep: int,
     partial: bool,
     is_whole: bool = False,
-) -> tuple[Float[Tensor, "row code"], Float[Tensor, " row"], Float[Tensor, "row state"]]:
+) -> tuple[Float[Tensor, "row code"], Float[Tensor, " row"], Moments]:
     """Each row's scores less their largest; that largest, or NaN without values; and its state.
 
     The filter goes on from `beliefs`, and leaves in them those after `keep` rows. A row's scores
@@ -114,7 +114,7 @@ def scored(
     """
     if not rows:
         sizes = network.architecture
-        return torch.empty(0, sizes.regimes), torch.empty(0), torch.empty(0, sizes.state)
+        return torch.empty(0, sizes.regimes), torch.empty(0), torch.empty(0, 2, sizes.state)
     given, potentials = observed(network, run, rows)
     chain = network.usual_chains()[partial]
     found = scores(network, given, potentials, chain, beliefs=beliefs, keep=keep)
@@ -122,7 +122,9 @@ def scored(
     total = torch.from_numpy(found.filtered.scores[0]) + tilt[0].cpu()
     top = total.amax(1)
     best = (top + torch.from_numpy(found.filtered.evidence[0])).float()
-    return total - top[:, None], best.where(given.seen[0].any(1).cpu(), torch.nan), found.means[0]
+    mean, square = found.filtered.means[0], found.filtered.squares[0]
+    moments = torch.from_numpy(np.stack([mean, np.sqrt((square - mean**2).clip(0))], 1)).float()
+    return total - top[:, None], best.where(given.seen[0].any(1).cpu(), torch.nan), moments
 
 
 def observed(network: Tied, run: Run, rows: range) -> tuple[Observations, RowPotentials]:

@@ -72,6 +72,10 @@ class Smoother:
         """Each row's share of -log det(P) / 2."""
         return np.log(np.einsum("tii->ti", self.root)) @ np.ones(self.mean.shape[1])
 
+    def surprise(self, noise: Vectors) -> Float[np.ndarray, " row"]:
+        """Each row's share of minus the log density, at the draw that this noise gives."""
+        return self.log_volume() + (noise**2 + math.log(2 * math.pi)).sum(1) / 2
+
     def covariances(self) -> tuple[Blocks, Blocks]:
         """Of each state with itself, and of the state before it with it."""
         own, lagged = np.empty_like(self.root), np.zeros_like(self.root)

@@ -28,9 +28,10 @@ def given_before(states: States, inputs: Inputs | None) -> Given:
     return rows_last(earlier if inputs is None else torch.cat([earlier, inputs], 2))
 
 
-def given_after(state: Float[Tensor, "batch state"]) -> Given:
-    """For one further row of each run, without inputs."""
-    return pad(state, (0, 1), value=1).T
+def given_after(state: Float[Tensor, "batch state"], inputs: Inputs | None = None) -> Given:
+    """For one further row of each run, which has these inputs."""
+    given = pad(state, (0, 1), value=1)
+    return (given if inputs is None else torch.cat([given, inputs[:, 0]], 1)).T
 
 
 class LinearSteps(nn.Module):
@@ -110,8 +111,10 @@ class ResidualTransition(Transition):
         given = given_before(states, inputs)
         return self.linear.log_density(states, self.linear.weights() @ given + self.drift(given))
 
-    def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
-        given = given_after(earlier[:, -1] if earlier.shape[1] else torch.zeros_like(noise))
+    def draw(
+        self, earlier: States, noise: Float[Tensor, "batch state"], inputs: Inputs | None = None
+    ) -> Tensor:
+        given = given_after(earlier[:, -1] if earlier.shape[1] else torch.zeros_like(noise), inputs)
         return self.linear.draw(given, noise) + self.drift(given).permute(2, 0, 1)
 
     def log_prior(self) -> Tensor:

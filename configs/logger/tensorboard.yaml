@@ -1,0 +1,2 @@
+# Event files in the output folder. It needs: pip install 'seamline[tensorboard]'
+kind: tensorboard

@@ -1,0 +1,78 @@
+"""The start that `init_from` gives: a trained network, with room for any new names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from seamline.config import TaskConfig
+from seamline.data import Series, regime_names
+from seamline.errors import SeamlineError
+from seamline.init.build import Initialised
+from seamline.init.labelled.labels import labels_of
+from seamline.model.families import network_for
+from seamline.model.network import Network
+from seamline.words import counted
+
+
+def task_of(start: Initialised, task: TaskConfig, labelled: bool, where: object) -> TaskConfig:
+    """What the user has left unsaid is as the network has it. The rest must agree with that."""
+    sizes, recurs = start.shown.architecture, start.shown.prior.recurs
+    cycle, count = "cycle" in sizes.prior, sizes.shown_regimes
+    order = [start.names[at] for at in sizes.order] if start.names and sizes.order else None
+    if task.min_length not in (None, sizes.min_length):
+        raise SeamlineError(f"{where} has min_length={sizes.min_length}. Leave min_length unset.")
+    if labelled:
+        return task if task.order or task.segments else replace(task, order=order, cycle=cycle)
+    own: dict[str, Any] = {
+        "segments": None if recurs else count,
+        "regimes": count if recurs else None,
+    }
+    own |= {"cycle": cycle, "order": order}
+    for key, value in own.items():
+        if getattr(task, key) not in (None, False, "auto", value):
+            raise SeamlineError(
+                f"{where} has {counted(count, 'regime')} {start.shown.prior.order}, which "
+                f"{key}={getattr(task, key)} would change. Leave that out, or init_from."
+            )
+    return replace(task, **own)
+
+
+def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> Initialised:
+    """For a network that learned from labels. Its names keep their numbers, and new ones follow."""
+    sizes = start.network.architecture
+    names = list(dict.fromkeys([*(start.names or ()), *regime_names(runs, task.order)]))
+    if task.regimes not in (None, "auto", len(names)):
+        raise SeamlineError(
+            f"regimes={task.regimes}, but init_from and the labels have {len(names)} names "
+            "between them. Leave regimes unset."
+        )
+    order = labels_of(runs, task, names).order
+    ring = tuple(map(names.index, task.order or names)) if task.cycle else ()
+    wanted = replace(
+        sizes,
+        regimes=len(names) * sizes.phases,
+        order=order or ring,
+        prior="sequence" if order else "cycle" if ring else "phased",
+    )
+    if wanted == sizes:
+        return start
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(task.seed)
+        network = network_for(wanted)
+    _take_over(start.network, network)
+    return replace(start, network=network, names=names)
+
+
+@torch.no_grad()
+def _take_over(earlier: Network, network: Network) -> None:
+    """Each tensor as far as it reaches. A chain in another order has nothing to pass on."""
+    weights, keeps_chain = (
+        earlier.state_dict(),
+        not (earlier.architecture.order or network.architecture.order),
+    )
+    for name, own in network.state_dict().items():
+        if keeps_chain or not name.startswith("prior."):
+            shared = tuple(map(slice, map(min, own.shape, weights[name].shape)))
+            own[shared] = weights[name][shared]
