@@ -7,6 +7,7 @@ See docs/benchmarks.md. `kalman` needs no data.
 
 import argparse
 import logging
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -46,17 +47,19 @@ def trained(name: str, folder: Path, checkpoints: Path) -> tuple[Model, Runs, Ru
 
 def likelihood(model: Model, train: Runs, test: Runs) -> dict[str, float]:
     rows = sum(map(len, test))
-    found = {f"{draws} draws": model.log_prob(test, draws).sum() / rows for draws in (1, 16, 256)}
-    for lags in 1, 4:
-        fitted = peers.AutoregressiveHmm(train, model.regimes, lags, seed=0, components=None)
-        found[f"HMM({lags})"] = fitted.log_prob(test) / rows
-    return found
+    found = {f"{draws} draws": model.log_prob(test, draws).sum() / rows for draws in (1, 16)}
+    sizes = {min(most, train[0].shape[1]) for most in (4, 16)}
+    fits = (
+        peers.AutoregressiveHmm(train, model.regimes, lags, 0, it)
+        for lags, it in product((1, 4), sizes)
+    )
+    return found | {"the best HMM": max(each.log_prob(test) for each in fits) / rows}
 
 
-def holes(model: Model, test: Runs, width: int) -> dict[str, float]:
-    """Root mean square errors in one gap of each 100 rows, against the cells that were taken out."""
+def holes(model: Model, test: Runs, clean: np.ndarray, width: int) -> dict[str, float]:
+    """Root mean square errors in one gap of each 100 rows."""
     rng, cells = np.random.default_rng(0), []
-    for run in test:
+    for run, own in zip(test, clean, strict=True):
         firsts = np.arange(20, len(run) - 80, 100)
         rows = (firsts + rng.integers(30, size=len(firsts)))[:, None] + np.arange(width)
         holed = run.copy()
@@ -64,26 +67,26 @@ def holes(model: Model, test: Runs, width: int) -> dict[str, float]:
         draws = model.impute(holed)
         answers = model.segment(holed).reconstruction, draws.mean(0), gaps.filled(holed), 0 * run
         bands = np.quantile(draws, [0.05, 0.95], axis=0)
-        cells.append([each[rows].ravel() for each in (run, *bands, *answers)])
-    truth, low, high, *answers = np.concatenate(cells, 1)
+        cells.append([each[rows].ravel() for each in (run, own, *bands, *answers)])
+    seen, truth, low, high, *answers = np.concatenate(cells, 1)
     names = "reconstruction", "impute", "straight line", "zero"
     found = {name: _error(each, truth) for name, each in zip(names, answers, strict=True)}
-    return found | {"90% bands hold": np.mean((low <= truth) & (truth <= high))}
+    found |= {f"{names[at]}, noisy": _error(answers[at], seen) for at in (0, 2)}
+    return found | {"90% bands hold": np.mean((low <= seen) & (seen <= high))}
 
 
-def denoising(model: Model, test: Runs, states: np.ndarray) -> dict[str, float]:
-    """Against the cells without their noise: a cubic in the true state. The average has its best width."""
-    seen, flat = np.concatenate(test), np.concatenate(states)
-    powers = np.hstack([flat**power for power in range(4)])
-    clean = powers @ np.linalg.lstsq(powers, seen)[0]
-    averages = (np.concatenate(uniform_filter1d(test, width, axis=1)) for width in range(1, 23, 2))
-    found = np.concatenate([result.reconstruction for result in model.segment(test)])
+def denoising(model: Model, test: Runs, clean: np.ndarray) -> dict[str, float]:
+    """The moving average has its best width."""
+    averages = (uniform_filter1d(test, width, axis=1) for width in range(1, 23, 2))
+    found = np.array([result.reconstruction for result in model.segment(test)])
     best = min(_error(average, clean) for average in averages)
-    return {
-        "reconstruction": _error(found, clean),
-        "moving average": best,
-        "as seen": _error(seen, clean),
-    }
+    return {"reconstruction": _error(found, clean), "moving average": best}
+
+
+def without_noise(test: Runs, states: np.ndarray) -> np.ndarray:
+    """The cells as a cubic in the true state explains them."""
+    powers = np.concatenate([states**power for power in range(4)], 2)
+    return powers @ np.linalg.lstsq(np.concatenate(powers), np.concatenate(test))[0]
 
 
 def _error(found: np.ndarray, truth: np.ndarray) -> float:
@@ -91,7 +94,7 @@ def _error(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def kalman(channels: int, seed: int) -> dict[str, float]:
-    """A damped turn in the plane, in units of hundreds. The truth is the run's own joint Gaussian."""
+    """A damped turn in the plane, in units of hundreds. The truth is one joint Gaussian."""
     rng, rows, damping, turn = np.random.default_rng(seed), 200, 0.95, 0.3
     view, lags = 100 * rng.normal(size=(channels, 2)), np.subtract.outer(*[np.arange(rows)] * 2)
     quarter = view @ np.array([[0, -1], [1, 0]]) @ view.T
@@ -110,9 +113,9 @@ def measure(part: str, name: str, folder: Path, checkpoints: Path) -> dict[str, 
     model, train, test = trained(name, folder, checkpoints)
     if part == "likelihood":
         return {name: likelihood(model, train, test)}
-    found = {f"{name}, {width} rows": holes(model, test, width) for width in (3, 10, 30)}
-    states = np.load(folder / f"systems/{name}.npz")["test_state"]
-    return found | {f"{name}, noise": denoising(model, test, states)}
+    clean = without_noise(test, np.load(folder / f"systems/{name}.npz")["test_state"])
+    found = {f"{name}, {width} rows": holes(model, test, clean, width) for width in (3, 10, 30)}
+    return found | {f"{name}, no gap": denoising(model, test, clean)}
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 import numpy as np
+from scipy.stats import norm
 
 
 def installed() -> dict[str, Callable[[np.ndarray, int | None], list[int] | None]]:
@@ -49,21 +50,16 @@ def hmm(
 
 
 class AutoregressiveHmm:
-    """By EM, on up to so many main `components`, or all: the best of four starts."""
+    """By EM, the best of four starts. Past so many main `components`, the rest are plain noise."""
 
     def __init__(
-        self,
-        train: list[np.ndarray],
-        regimes: int,
-        lags: int,
-        seed: int,
-        components: int | None = 4,
+        self, train: list[np.ndarray], regimes: int, lags: int, seed: int, components: int = 4
     ) -> None:
         rows, rng = np.concatenate(train), np.random.default_rng(seed)
-        axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))[1][:, -(components or 0) :]
-        self.centre, self.axes, self.lags = rows.mean(0), axes / rows.std(0)[:, None], lags
+        self.variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))
+        self.centre, self.axes = rows.mean(0), axes / rows.std(0)[:, None]
+        self.lags, self.components = lags, components
         (before, now, lengths), found = self._lagged(train), []
-        self.spread = np.cov(now.T) + 1e-8 * np.eye(now.shape[1])
         for _ in range(4):
             blocks = rng.integers(regimes, size=len(now) // 20 + 1).repeat(20)[: len(now)]
             probs, moves = np.eye(regimes)[blocks], 20 * np.eye(regimes)
@@ -85,18 +81,16 @@ class AutoregressiveHmm:
         return self._expected(*self._lagged(runs))[1].argmax(1)
 
     def log_prob(self, runs: list[np.ndarray]) -> float:
-        """Of all the runs, in their own units. It needs all components.
-
-        A first row stands in for its own past, so the Gaussian of all rows scores it instead.
-        """
+        """Of all the runs, in their own units. A first row has no past, so it is noise too."""
         before, now, lengths = self._lagged(runs)
-        firsts = lengths.cumsum() - lengths
+        firsts, cells = lengths.cumsum() - lengths, (np.concatenate(runs) - self.centre) @ self.axes
+        noise = norm(0, np.sqrt(self.variances.clip(1e-8))).logpdf(cells)
+        plain = noise[:, : -self.components].sum() + noise[firsts, -self.components :].sum()
         rest = self._expected(np.delete(before, firsts, 0), np.delete(now, firsts, 0), lengths - 1)
-        jacobian = len(now) * np.linalg.slogdet(self.axes)[1]
-        return _log_normal(now[firsts], self.spread).sum() + rest[0] + jacobian
+        return plain + rest[0] + len(cells) * np.linalg.slogdet(self.axes)[1]
 
     def _lagged(self, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        now, before = [(run - self.centre) @ self.axes for run in runs], []
+        now, before = [(run - self.centre) @ self.axes[:, -self.components :] for run in runs], []
         for own in now:
             padded, rows = np.pad(own, ((self.lags, 0), (0, 0)), "edge"), len(own)
             lagged = [padded[lag : lag + rows] for lag in range(self.lags)]

@@ -22,6 +22,7 @@ from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import (
     MOST_CELLS,
     MOST_RUNS,
+    USUAL_STATE,
     InitialSegmentation,
     Problem,
     register,
@@ -109,12 +110,12 @@ def candidates(request: ModelRequest, task: TaskConfig, labelled: bool) -> dict[
 
 
 def _wants_independent_states(request: ModelRequest) -> bool:
-    """The filter cannot read other parts than its own, so those get it only if it is asked for."""
+    """The filter reads one earlier state and the cells' emissions. Others must ask for it."""
     model = _spelt_out(request.models["dynamics"], request.given)
     if "encoder" in request.given or not model.tied:
         return not model.tied
     is_cell = target_of(model.emission) in (*CELL_EMISSIONS, "auto")
-    return not (is_cell and model.transition == "residual" and model.history == 1)
+    return not (is_cell and model.history == 1)
 
 
 def candidate_like(
@@ -134,6 +135,8 @@ def _spelt_out(model: ModelConfig, given: frozenset[str]) -> ModelConfig:
     """With built-in parts under their names, and an optimiser's `lr` as the learning rate."""
     parts: dict[str, Any] = {key: by_name(key, getattr(model, key)) for key in PARTS}
     model = replace(model, **parts)
+    if model.transition != "residual" and model.state is None and "state" not in given:
+        model = replace(model, state=USUAL_STATE)  # another transition may count on its size
     if not (isinstance(model.optimizer, dict) and "lr" in model.optimizer):
         return model
     rate = (optimizer := dict(model.optimizer)).pop("lr")

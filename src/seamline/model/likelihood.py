@@ -48,8 +48,7 @@ def _log_joint(network: Network, run: Run, states: States, partial: bool) -> Ite
         given = network.observe(run, torch.arange(start, stop)).to(network.temper.device)
         given = given.each(lambda own: own.expand(draws, *own.shape[1:]))
         own = states[:, start:stop].to(network.temper.device)
-        emitted, total = network.emitted(given, own), network.moved(given, own)
-        total = total + emitted.repeat_interleave(total.shape[2] // emitted.shape[2], 2)
+        total = network.log_joint(given, own)
         if isinstance(network, Tied):
             total += network.tilt_at(given, own, None if partial else np.array([len(run)]), start)
         yield total[:, first - start :][:, :size].cpu()

@@ -133,6 +133,11 @@ class Network(nn.Module, ABC):
         moves = self.transition(states, **self.transition.given(given.inputs))
         return moves * given.latent[..., None]
 
+    def log_joint(self, given: Observations, states: States) -> LogLik:
+        """Of each row and its state, for each code."""
+        emitted, moved = self.emitted(given, states), self.moved(given, states)
+        return moved + emitted.repeat_interleave(moved.shape[2] // emitted.shape[2], 2)
+
     def log_jacobian(self, run: Run, seen: Bool[Tensor, "row channel"]) -> float:
         """What takes a log density of these cells from the networks' units to the data's."""
         if self.emission.raw or not self.is_density or run.units is None:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from seamline.data import Series
 from seamline.errors import log
-from seamline.model.elbo import terms_at
 from seamline.model.inference import CHUNK, evaluating
 from seamline.model.network import UNBOUNDED, Network, Reach
 from seamline.model.parts import Part
@@ -32,7 +31,7 @@ _Output = Callable[[Int[Tensor, "batch time"]], Float[Tensor, "batch time size"]
 @torch.no_grad()
 def measure(network: Network, runs: Sequence[Series] = ()) -> Reach | None:
     """None if all parts are built in. A note says where a part reaches further than it declares."""
-    if network.architecture.tied or all(is_built_in(type(part)) for part in network.parts):
+    if all(is_built_in(type(part)) for part in network.parts):
         return None
     try:
         return _measured(network, runs)
@@ -54,8 +53,7 @@ def _measured(network: Network, runs: Sequence[Series]) -> Reach:
 
     def scores(at: Tensor) -> Tensor:
         given = whole.each(lambda own: own[0, at] if own.ndim > 1 else own.expand(len(at)))
-        terms = terms_at(network, given, mean[0, at], log_std[0, at], None)
-        return terms.emission + terms.transition
+        return network.log_joint(given, mean[0, at])
 
     def reach_of(parts: Sequence[Part], output: _Output, stride: int, declared: int) -> int:
         if not (own := [type(it).__name__ for it in parts if not is_built_in(type(it))]):
@@ -66,7 +64,11 @@ def _measured(network: Network, runs: Sequence[Series]) -> Reach:
         return found
 
     with torch.random.fork_rng(devices=[]), evaluating(network):
-        mean, log_std = network.encoder(whole.values, whole.seen)
+        if network.architecture.tied:  # Its encoder gives no states, and any will do.
+            noise = np.random.default_rng(0).normal(size=(1, rows, network.architecture.state))
+            mean = torch.from_numpy(noise).to(whole.values)
+        else:
+            mean = network.encoder(whole.values, whole.seen)[0]
         return Reach(
             reach_of(network.parts[:1], states, stride, network.declared.encoder),
             reach_of(network.parts[1:], scores, 1, network.declared.scores),

@@ -36,6 +36,7 @@ def plot_samples(runs: Sequence[Series]) -> Figure:
     if values.shape[1] > _MOST_LINES:
         standard = (values - values.mean(0)) / (values.std(0) + 1e-30)
         axes.imshow(standard.T, "Greys", aspect="auto", interpolation="nearest")
+        axes.set(yticks=[], ylabel="channel")
     else:
         axes.plot(values, color=INK, linewidth=0.8)
     for first in np.cumsum([len(run) for run in runs[:-1]]):

@@ -44,7 +44,7 @@ class Gathered:
         plane = _Plane(states)
         has_flows = self.learned.following(states[:1]) is not None
         flows = np.unique(regimes)[: _MOST_FLOWS * has_flows]
-        figure, (first, *others) = panels(1 + len(flows), 2.9, 2.8)
+        figure, (first, *others) = panels(1 + len(flows), 2.9, 2.8, 5 if len(flows) == 4 else 4)
         _scatter(first, plane, states, regimes)
         write(first, 0, 1.03, "the states, by regime", va="bottom")
         for axes, regime in zip(others, flows, strict=True):

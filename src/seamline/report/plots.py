@@ -50,7 +50,12 @@ def plot_segmentation(result: Result, *, pyplot: bool = True) -> Figure:
     With `pyplot=False` the figure is unknown to pyplot: it opens no window, needs no closing, and
     can be made in any thread.
     """
-    room, channels = room_for_channels(result), list(range(len(result.series.columns)))
+    return plot_channels(result, room_for_channels(result), pyplot)
+
+
+def plot_channels(result: Result, room: int, pyplot: bool = False) -> Figure:
+    """The same, with no more channels than there is `room` for."""
+    channels = list(range(len(result.series.columns)))
     if len(channels) > room:
         channels = Regimes(result).telling_channels(room, accounts(result).evidence)
     return draw(sketch(result, channels, result.intervals(LEVEL)), titled=True, pyplot=pyplot)

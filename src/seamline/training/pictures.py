@@ -14,16 +14,18 @@ from seamline.model import Model
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.dynamics.tied.network import Tied
 from seamline.model.dynamics.tied.steps import given_before
-from seamline.report import plot_segmentation, plot_weights
+from seamline.report import plot_weights
 from seamline.report.dashboard import plot_reconstruction, plot_samples, plot_w_along
 from seamline.report.learned import plot_states
+from seamline.report.plots import plot_channels
 from seamline.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # So many rows of recurring regimes are segmented, and so many are drawn close up or simulated.
-_MOST_ROWS, _CLOSE_ROWS = 5000, 200
+_MOST_ROWS, _CLOSE_ROWS = 5000, 150
+_MOST_CHANNELS = 3
 
 
 def pictures(model: Model, run: Series, partial: bool) -> Iterator[tuple[str, "Figure"]]:
@@ -34,7 +36,7 @@ def pictures(model: Model, run: Series, partial: bool) -> Iterator[tuple[str, "F
         cut = {key: own[:_MOST_ROWS] for key, own in arrays.items() if own is not None}
         run = replace(run, **cut, known=())
     (result,) = model._results([run], partial)
-    yield "segmentation", plot_segmentation(result, pyplot=False)
+    yield "segmentation", plot_channels(result, _MOST_CHANNELS)
     if result.reconstruction is not None:
         yield "reconstruction", plot_reconstruction(run, result.reconstruction[:_CLOSE_ROWS])
     if result.states is not None:

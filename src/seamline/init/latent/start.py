@@ -11,7 +11,7 @@ from seamline.config import ModelConfig, TaskConfig
 from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
 from seamline.init.latent.chains import Shape
 from seamline.init.latent.em import Paths
-from seamline.init.latent.networks import network_of
+from seamline.init.latent.networks import fit_other_parts, network_of
 from seamline.init.latent.pieces import Pieces
 from seamline.init.latent.search import Candidate, divided, improved, tried
 from seamline.init.latent.spaces import Space, spaces
@@ -35,7 +35,7 @@ _MOST_STATES = 48
 _MOST_REGIMES, _REGIME_PRICE = 12, 0.015
 # Regimes add nothing unless they gain so many nats on the rows that are scored.
 _LEAST_GAIN = 5.0
-_FINAL_ROUNDS = 8
+_FINAL_ROUNDS, _FITTED_ROWS = 8, 6000
 
 
 def latent_start(
@@ -54,23 +54,30 @@ def latent_start(
     system = best.system.improved(best.space.pieces, _FINAL_ROUNDS, problem.rng, model.learn_w)
     drawn = best.space.pieces.unpadded(replace(best, system=system).paths(problem.rng))
 
-    def started(model: ModelConfig) -> Tied:
-        network = network_of(problem, task, model, system, best.space.network)
+    def started(model: ModelConfig, paths: Sequence[np.ndarray] = ()) -> Tied:
+        network = network_of(problem, task, model, system, best.space.network, paths)
         if system.shape.ages == 1:
             network.prior.start_from(drawn)
         return network
 
+    built_in, network = started(search.model), None
+    paths = [each.path for each in infer(built_in, problem.series, task.partial)]
+    if model.tied:
+        network, pieces = started(model, paths), search.pieces
+        few = pieces[np.arange(0, len(pieces), 1 + pieces.lengths.sum() // _FITTED_ROWS)]
+        fit_other_parts(network, built_in, few.batch(not system.shape.visits_all), task.seed)
+
     seen = "through a network" if best.space.network else "linearly"
     by = "held-out ELBO" if search.pieces.held_out else "ELBO for its size"
     return InitialSegmentation(
-        [each.path for each in infer(started(search.model), problem.series, task.partial)],
+        paths,
         f"a state of {system.state}, seen {seen}, has the best {by}",
         name="latent",
         regimes=count,
         count_scores=scores,
         supported=count == 1 or bool(gain > _LEAST_GAIN or is_vouched_for),
         state=system.state,
-        network=started(model) if model.tied else None,
+        network=network,
     )
 
 
