@@ -179,7 +179,7 @@ def drawn_with_gradient(*system):
     noise = np.random.default_rng(0).normal(size=given[1].shape)
 
     def draw():
-        states, entropy = drawn_states(*leaves, codes, noise)
+        states, entropy, _ = drawn_states(*leaves, codes, noise)
         return torch.autograd.grad(states.sum() + entropy.sum(), leaves)
 
     return draw

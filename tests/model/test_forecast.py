@@ -345,10 +345,11 @@ def test_a_part_that_cannot_simulate_forecasts_with_or_without_a_record(rng, cap
     assert caplog.text.count("records no forecaster") == 1
 
 
-def test_a_fit_records_a_forecaster_that_knows_the_regimes_to_come(tmp_path):
-    settings = {"model": "dynamics", "overrides": ["model.hidden=4", "trainer.max_steps=60"]}
+@pytest.mark.parametrize("model", ["dynamics", "independent"])
+def test_a_fit_knows_the_regimes_to_come_by_its_networks_or_a_forecaster(model, tmp_path):
+    settings = {"model": model, "overrides": ["model.hidden=4", "trainer.max_steps=60"]}
     seamline.fit(simulate.runs("demo", 8), 3, **settings).save(tmp_path / "pump.ckpt")
     model, run = seamline.load(tmp_path / "pump.ckpt"), simulate.runs("demo", 1, 9)[0]
-    assert model._checkpoint["seamline"]["forecaster"]
+    assert bool(model._checkpoint["seamline"]["forecaster"]) != model.network.architecture.tied
     pressure = model.forecast(run.values[:60], 260)[..., 0].mean(0)
     assert pressure[[0, -1]] == pytest.approx([2.0, 2.6], abs=0.15)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 
-from seamline.data import Series
 from seamline.model import Architecture, inference
 from seamline.model.covariates import Covariates
 from seamline.model.elbo import terms_at
@@ -78,7 +77,7 @@ def test_the_shortcut_gives_what_the_parts_do(sizes, gaps):
 
 def scores(network):
     values = np.random.default_rng(0).normal(size=(80, 2))
-    return inference.score_runs(network, [Series(values, "run", ["a", "b"])], False)[1]
+    return inference.score_runs(network, [network.scaling(values)], ["run"], False)[1]
 
 
 def test_a_subclass_of_a_part_is_run_itself():

@@ -62,7 +62,7 @@ def test_the_gradient_of_a_draw_and_its_entropy_is_unbiased():
     form = torch.from_numpy(positive(np.random.default_rng(0), count))
     drawn = 0
     for noise in np.vstack([np.eye(count), -np.eye(count)]) * count**0.5:
-        states, entropy = drawn_states(*symmetric(*given), CODES, noise.reshape(-1, 2))
+        states, entropy, _ = drawn_states(*symmetric(*given), CODES, noise.reshape(-1, 2))
         drawn += (states.ravel() @ form @ states.ravel() + 3 * entropy.sum()) / (2 * count)
 
     mean, precision = joint(*symmetric(*given), CODES)

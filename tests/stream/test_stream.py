@@ -72,7 +72,8 @@ def check_scores(model, values, monkeypatch):
     advance = stream._chain.advance
     monkeypatch.setattr(stream._chain, "advance", lambda *a: rows.append(a[0]) or advance(*a))
     pushed(stream, values, range(11, len(values), 11))
-    expected = inference.score_runs(model._network, model._matched(values), False)[0][0].detach()
+    runs = list(map(model.network.scaled, model._matched(values)))
+    expected = inference.score_runs(model.network, runs, ["run"], False)[0][0].detach()
     expected = expected.numpy()[:, model._network.prior.codes]
     np.testing.assert_allclose(np.concatenate(rows), expected, rtol=2e-3, atol=2e-3)
 

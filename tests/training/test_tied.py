@@ -231,7 +231,7 @@ def test_w_learns_that_an_input_brings_the_change():
         (["model.history=2"], ("conv", "mlp", "gaussian")),
         (["model.emission=student_t"], ("tied", "residual", "student_t")),
         (["model.start=autoregression"], ("tied", "residual", "gaussian")),
-        (["model.encoder=tied", "model.transition=mlp"], ("tied", "mlp", "gaussian")),
+        (["model.transition=mlp"], ("tied", "mlp", "gaussian")),
         (["model.encoder=gru", "model.transition=residual"], ("gru", "residual", "gaussian")),
     ],
 )

@@ -4,15 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from seamline.config import TaskConfig
 from seamline.data import Series, regime_names
+from seamline.data.series import spread_over
 from seamline.errors import SeamlineError
 from seamline.init.build import Initialised
-from seamline.init.labelled.labels import labels_of
+from seamline.init.initialiser import MOST_CELLS, MOST_RUNS
+from seamline.init.labelled.known_rows import UNKNOWN
+from seamline.init.labelled.labels import Labels, labels_of
 from seamline.model.families import network_for
+from seamline.model.inference import infer
 from seamline.model.network import Network
+from seamline.model.start import InitialPath
 from seamline.words import counted
 
 
@@ -48,7 +54,8 @@ def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> 
             f"regimes={task.regimes}, but init_from and the labels have {len(names)} names "
             "between them. Leave regimes unset."
         )
-    order = labels_of(runs, task, names).order
+    labels = labels_of(runs, task, names)
+    order, start = labels.order, replace(start, paths=_anchors(start.network, runs, labels, task))
     ring = tuple(map(names.index, task.order or names)) if task.cycle else ()
     wanted = replace(
         sizes,
@@ -63,6 +70,23 @@ def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> 
         network = network_for(wanted)
     _take_over(start.network, network)
     return replace(start, network=network, names=names)
+
+
+def _anchors(
+    earlier: Network, runs: Sequence[Series], labels: Labels, task: TaskConfig
+) -> dict[int, InitialPath]:
+    """Where the network finds the names that no label shows now. The others would take those over."""
+    shown = {*labels.order, *(regime for own in labels.known.values() for regime in own.regimes)}
+    if not (
+        left_out := [it for it in range(earlier.architecture.shown_regimes) if it not in shown]
+    ):
+        return {}
+    sample, phases = spread_over(runs, MOST_RUNS, MOST_CELLS), earlier.architecture.phases
+    found = infer(earlier, [runs[index] for index in sample], task.partial)
+    return {
+        index: InitialPath.of(np.where(np.isin(each.path, left_out), each.path * phases, UNKNOWN))
+        for index, each in zip(sample, found, strict=True)
+    }
 
 
 @torch.no_grad()

@@ -30,6 +30,13 @@ from seamline.training.stopping import Stop, undo_stop
 from seamline.training.trainer import adapt
 
 
+class _Predicted(Segmentation):
+    """Lightning moves what has a `to`. Any other dataclass it takes apart, which fails if it is frozen."""
+
+    def to(self, *_: Any, **__: Any) -> Segmentation:
+        return Segmentation(**vars(self))
+
+
 class SeamlineModule(LightningModule):
     """Train it on a `SeamlineDataModule`. `seamline.load` opens its checkpoints.
 
@@ -215,7 +222,8 @@ class SeamlineModule(LightningModule):
 
     def predict_step(self, batch: int) -> Segmentation:
         with torch.autocast(self.device.type, enabled=False):  # as `load` would segment it
-            return self._model.segment(self.data.series[batch], partial=self.task.partial)
+            result = self._model.segment(self.data.series[batch], partial=self.task.partial)
+        return _Predicted(**vars(result))
 
     def on_test_start(self) -> None:
         self.on_predict_start()
@@ -291,7 +299,8 @@ class SeamlineModule(LightningModule):
         if not entry.self_teaching:
             start.network, start.fallback, start.falls_back = start.shown, None, False
         if data.has_labels(self.task):
-            entry.start = with_names(start, data.series, self.task)
+            entry.adopt(data)
+            entry.start, entry.data = with_names(start, data.runs, self.task), data
         kind = entry.kind, start.network.architecture.tied
         name, config = candidate_like(self._request, self._candidates(data), *kind, where)
         self._become(name, config if entry.self_teaching else replace(config, hold_steps=0), entry)
