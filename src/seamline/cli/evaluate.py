@@ -23,7 +23,8 @@ def evaluate(model: Model, results: Iterable[Result], config: EvaluateConfig) ->
     scores, reason = summary(model, runs), model._why_no_likelihood()
     if reason and "names" not in scores:
         raise SeamlineError(
-            f"there is nothing to score: {reason}, and no row has a label. Set data.labels or known."
+            f"there is nothing to score: {reason}, and no row has a label. "
+            "Set data.labels or known."
         )
     keys = list(dict.fromkeys(key for run in runs for key in run.numbers))
     table = csv.writer(text := io.StringIO(), lineterminator="\n")

@@ -34,8 +34,9 @@ def task_of(start: Initialised, task: TaskConfig, labelled: bool, where: object)
     own: dict[str, Any] = {
         "segments": None if recurs else count,
         "regimes": count if recurs else None,
+        "cycle": cycle,
+        "order": order,
     }
-    own |= {"cycle": cycle, "order": order}
     for key, value in own.items():
         if getattr(task, key) not in (None, False, "auto", value):
             raise SeamlineError(
@@ -55,13 +56,13 @@ def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> 
             "between them. Leave regimes unset."
         )
     labels = labels_of(runs, task, names)
-    order, start = labels.order, replace(start, paths=_anchors(start.network, runs, labels, task))
+    start = replace(start, paths=_anchors(start.network, runs, labels, task))
     ring = tuple(map(names.index, task.order or names)) if task.cycle else ()
     wanted = replace(
         sizes,
         regimes=len(names) * sizes.phases,
-        order=order or ring,
-        prior="sequence" if order else "cycle" if ring else "phased",
+        order=labels.order or ring,
+        prior="sequence" if labels.order else "cycle" if ring else "phased",
     )
     if wanted == sizes:
         return start
@@ -75,11 +76,10 @@ def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> 
 def _anchors(
     earlier: Network, runs: Sequence[Series], labels: Labels, task: TaskConfig
 ) -> dict[int, InitialPath]:
-    """Where the network finds the names that no label shows now. The others would take those over."""
+    """Where the network finds the names that no label shows now, lest the others take over."""
     shown = {*labels.order, *(regime for own in labels.known.values() for regime in own.regimes)}
-    if not (
-        left_out := [it for it in range(earlier.architecture.shown_regimes) if it not in shown]
-    ):
+    left_out = [it for it in range(earlier.architecture.shown_regimes) if it not in shown]
+    if not left_out:
         return {}
     sample, phases = spread_over(runs, MOST_RUNS, MOST_CELLS), earlier.architecture.phases
     found = infer(earlier, [runs[index] for index in sample], task.partial)
@@ -92,10 +92,8 @@ def _anchors(
 @torch.no_grad()
 def _take_over(earlier: Network, network: Network) -> None:
     """Each tensor as far as it reaches. A chain in another order has nothing to pass on."""
-    weights, keeps_chain = (
-        earlier.state_dict(),
-        not (earlier.architecture.order or network.architecture.order),
-    )
+    weights = earlier.state_dict()
+    keeps_chain = not (earlier.architecture.order or network.architecture.order)
     for name, own in network.state_dict().items():
         if keeps_chain or not name.startswith("prior."):
             shared = tuple(map(slice, map(min, own.shape, weights[name].shape)))

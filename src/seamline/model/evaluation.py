@@ -82,7 +82,7 @@ def _by_name(model: Model, pairs: Counter[tuple[str, int]]) -> dict[str, Any]:
 
 
 def _labels(run: Series) -> tuple[Int[np.ndarray, " time"], dict[int, str]]:
-    """The true labels or else the known regimes, with -1 for none; and the names of those that have one."""
+    """The true labels or else the known regimes, with -1 for none; and their names, if any."""
     if run.labels is not None:
         return np.asarray(run.labels), {at: name for name, at in run._label_numbers.items()}
     labels, numbers = np.full(len(run), -1), dict[str, int]()

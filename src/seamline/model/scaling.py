@@ -169,9 +169,10 @@ class Scaling(nn.Module):
         for channel, (offset, scale) in enumerate(units.T):
             if left_out[channel]:
                 continue
-            column = (
-                values[:, channel].astype(float) if every_cell else self._despiked(values, channel)
-            )
+            if every_cell:
+                column = values[:, channel].astype(float)
+            else:
+                column = self._despiked(values, channel)
             seen[:, channel] = present = ~np.isnan(column)
             if present.any():
                 column = (gaps.interpolated(column) - offset) / scale

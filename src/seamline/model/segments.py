@@ -82,10 +82,8 @@ def _ordered(network: Network, rng: np.random.Generator) -> DrawnSegments:
     coarse = copy(prior)
     coarse.min_length = max(1, prior.min_length * rows // max(usual, rows))
     paths = np.stack(list(coarse.posterior(log_lik)[0].sample_paths(_ORDERED_PATHS, rng)))
-    regimes, ends = (
-        prior.codes[:: prior.phases] // prior.phases,
-        np.zeros((sizes.shown_regimes, rows)),
-    )
+    regimes = prior.codes[:: prior.phases] // prior.phases
+    ends = np.zeros((sizes.shown_regimes, rows))
     for entry, regime in enumerate(regimes):
         ends[regime] += np.bincount((paths // prior.phases == entry).sum(1) - 1, minlength=rows)
     switches = np.zeros((sizes.shown_regimes,) * 2)
@@ -95,7 +93,7 @@ def _ordered(network: Network, rng: np.random.Generator) -> DrawnSegments:
 
 
 def _walked(network: Tied, rng: np.random.Generator) -> DrawnSegments:
-    """Each row adds its chances of a change, and not just whether one came. Inputs are at their means."""
+    """Each row adds its chances of a change, not whether one came. Inputs are at their mean."""
     sizes, ages = network.architecture, network.architecture.phases
     rows = int(np.clip(network.scaling.usual_rows, _FEWEST_ROWS, _MOST_ROWS))
     inputs = network.temper.new_zeros(_RUNS, 1, sizes.inputs) if sizes.inputs else None

@@ -34,7 +34,7 @@ class Support:
         self.discrete = np.repeat([emission.raw or name in categories for name in columns], widths)
 
     def draw(self, mean: Cells, std: Cells, noisy: Cells, rng: np.random.Generator) -> Cells:
-        """For an autoregression: a row with this mean. It is `noisy` wherever any number will do."""
+        """For an autoregression: a row with this mean, and `noisy` wherever any number will do."""
         if isinstance(self._emission, BernoulliEmission):
             cells = (rng.random(mean.shape) < mean).astype(float)
         elif isinstance(self._emission, PoissonEmission):
@@ -67,9 +67,8 @@ class Support:
             known = None if inputs is None else inputs[rows].expand(len(own), -1, -1).to(device)
             cells = in_units(emission.draw(own, **emission.given(known)), rows)
             mean = emission.mean(own, **emission.given(known)) if self._indicators else None
-            cells = self._with_categories(
-                cells, cells if mean is None else in_units(mean, rows), rng
-            )
+            chances = cells if mean is None else in_units(mean, rows)
+            cells = self._with_categories(cells, chances, rng)
             found.append(self.shown(cells).reshape(*own.shape[:2], -1))
         return np.concatenate(found, 1)
 

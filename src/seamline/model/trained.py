@@ -293,7 +293,7 @@ class Model:
         if not self._network.is_density:
             return "only model=dynamics, trained without labels, has a likelihood"
         if self._categories and not self._network.emission.raw:
-            return "categories beside real numbers have no likelihood, since the model treats them as numbers too"
+            return "categories beside real numbers have no likelihood: they are modelled as numbers"
         return None
 
     @cached_property

@@ -53,9 +53,7 @@ def plot_w_along(
     for regime, own in enumerate(log_w.T):
         axes.plot(np.where(regimes == regime, np.nan, own), color=regime_colour(regime), lw=1)
     _ribbon(axes, regimes)
-    write(
-        axes, 0, 1.03, "log w on each other regime's beginning, over the regimes found", va="bottom"
-    )
+    write(axes, 0, 1.03, "log w on each other regime's beginning", va="bottom")
     return figure
 
 

@@ -1,4 +1,4 @@
-"""What `train` adds to the module: a progress bar, the stop, scores against labels, and pictures."""
+"""What `train` adds to the module: a progress bar, the stop, scores against labels, pictures."""
 
 import sys
 import time

@@ -49,10 +49,9 @@ def _reconstruction_error(
 ) -> Float[Tensor, ""] | None:
     """The root mean square over the seen cells, in each channel's standard deviations."""
     given, emission, scaling = batch.observations, network.emission, network.scaling
-    means = (
-        emission.mean(terms.mean, **emission.given(given.inputs)) if network.shows_states else None
-    )
-    if means is None:
+    if not network.shows_states:
+        return None
+    if (means := emission.mean(terms.mean, **emission.given(given.inputs))) is None:
         return None
     probs = shares.unflatten(2, (means.shape[2], -1)).sum(3)
     expected = (means * (probs / probs.sum(2, keepdim=True).clamp(min=1e-30))[..., None]).sum(2)

@@ -31,7 +31,7 @@ from seamline.training.trainer import adapt
 
 
 class _Predicted(Segmentation):
-    """Lightning moves what has a `to`. Any other dataclass it takes apart, which fails if it is frozen."""
+    """Lightning moves what has a `to`. It takes other dataclasses apart, and fails if frozen."""
 
     def to(self, *_: Any, **__: Any) -> Segmentation:
         return Segmentation(**vars(self))
@@ -193,10 +193,8 @@ class SeamlineModule(LightningModule):
             self.log_dict(self.objective.logs(self.loss), sync_dist=True)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        found, rows = (
-            elbo_a_row(self.network, batch, self._seed(batch_idx)),
-            round(float(batch.rows)),
-        )
+        found = elbo_a_row(self.network, batch, self._seed(batch_idx))
+        rows = round(float(batch.rows))
         self.log("val/elbo", batch.in_units(found[0]), True, batch_size=rows, sync_dist=True)
         terms = diagnostics(self.network, batch, *found)
         logs = {f"val/{name.removeprefix('elbo/')}": value for name, value in terms.items()}
@@ -213,7 +211,8 @@ class SeamlineModule(LightningModule):
     def on_predict_start(self) -> None:
         if not self._entry:
             raise SeamlineError(
-                "this module has no weights yet. Fit it, give ckpt_path, or use load_from_checkpoint."
+                "this module has no weights yet. Fit it, give ckpt_path, or use "
+                "load_from_checkpoint."
             )
         if self._fitted:
             with torch.inference_mode(False):
@@ -231,10 +230,9 @@ class SeamlineModule(LightningModule):
 
     def test_step(self, batch: int) -> None:
         if batch < len(self.data.series):
+            result = self.predict_step(batch)
             with torch.autocast(self.device.type, enabled=False):
-                self._tested.append(
-                    run_scores(self._model, self.predict_step(batch), self.task.partial)
-                )
+                self._tested.append(run_scores(self._model, result, self.task.partial))
 
     def on_test_epoch_end(self) -> None:
         scores = summary(self._model, from_all_ranks(self.trainer, self._tested))

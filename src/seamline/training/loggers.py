@@ -141,7 +141,8 @@ class FailsafeLogger(Logger):
 def check_logger(config: LoggerConfig) -> None:
     if config.kind == "tensorboard" and not find_spec("tensorboard"):
         raise SeamlineError(
-            "TensorBoard is an optional package. Install it with: pip install 'seamline[tensorboard]'"
+            "TensorBoard is an optional package. Install it with: "
+            "pip install 'seamline[tensorboard]'"
         )
 
 

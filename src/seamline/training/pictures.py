@@ -52,9 +52,7 @@ def pictures(model: Model, run: Series, partial: bool) -> Iterator[tuple[str, "F
 
 @torch.no_grad()
 def _log_w(network: Tied, result: Result) -> Float[np.ndarray, "time regime"]:
-    states, inputs = (
-        torch.tensor(result.states)[None],
-        network.scaled(one_hot(result.series)).inputs,
-    )
+    states = torch.tensor(result.states)[None]
+    inputs = network.scaled(one_hot(result.series)).inputs
     before = given_before(states, None if inputs is None else inputs[None])
     return network.log_w(before, torch.ones_like(states[..., 0]))[0].numpy()

@@ -76,7 +76,7 @@ class Dynamics(Network):
 
     @property
     def can_draw(self) -> bool:
-        """Whether the transition and the emission have a `draw`, which takes the inputs if they do."""
+        """Whether the transition and the emission have a `draw`, with inputs if they take any."""
         for part, base in (self.transition, Transition), (self.emission, Emission):
             draw, needs_inputs = type(part).draw, part.takes_inputs and self.architecture.inputs
             if draw is base.draw or (needs_inputs and "inputs" not in signature(draw).parameters):
@@ -85,7 +85,7 @@ class Dynamics(Network):
 
     @property
     def forecasts_itself(self) -> bool:
-        """With independent states, an autoregression does better. But a user's transition is there to be judged."""
+        """An autoregression beats independent states, but a user's transition is to be judged."""
         return self.is_density and self.can_draw and not is_built_in(type(self.transition))
 
     def part_regimes(self, paths: Int[np.ndarray, "*row"]) -> Int[np.ndarray, "*row"]:
@@ -99,7 +99,7 @@ class Dynamics(Network):
         at: Int[np.ndarray, " batch"],
         inputs: Inputs | None,
     ) -> Float[Tensor, "batch regime state"]:
-        """For a row at which the chain is `at` these states. Before a first row, none is earlier."""
+        """For a row at which the chain is `at` these states. A first row has no `earlier`."""
         return self.transition.draw(earlier, noise, **self.transition.given(inputs))
 
     def next_w(

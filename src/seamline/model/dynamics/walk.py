@@ -32,7 +32,7 @@ def drawing(seed: int) -> Iterator[np.random.Generator]:
 
 
 class Walk:
-    """`at` is each run's state of the chain, `lasted` its rows there, and `states` its last ones."""
+    """`at` is each run's state of the chain, `lasted` its rows there, and `states` its latest."""
 
     def __init__(
         self, network: Dynamics, at: At, lasted: At, states: States, rng: np.random.Generator
@@ -54,7 +54,7 @@ class Walk:
     def chances(
         self, inputs: Inputs | None = None, row: int | None = None
     ) -> Float[np.ndarray, "run chain"]:
-        """Of each state of the chain at the next `row`. An order takes its run to be a usual one."""
+        """Of each state of the chain at the next `row`. An order assumes the usual length."""
         network, prior, odds = self._network, self._network.prior, self._switch[self.at]
         if (w := network.next_w(self.states, inputs)) is not None:
             odds[:, :: prior.phases] *= w
@@ -71,10 +71,8 @@ class Walk:
     def move(self, at: At, inputs: Inputs | None = None) -> None:
         """On to a row at which the chain is in these states."""
         network, shape = self._network, (len(at), self.states.shape[2])
-        noise = torch.from_numpy(self._rng.standard_normal(shape, np.float32)).to(
-            self.states.device
-        )
-        drawn = network.next_states(self.states, noise, at, inputs)
+        noise = torch.from_numpy(self._rng.standard_normal(shape, np.float32))
+        drawn = network.next_states(self.states, noise.to(self.states.device), at, inputs)
         state = drawn[np.arange(len(at)), network.part_regimes(at)].clamp(-_FARTHEST, _FARTHEST)
         kept = max(1, network.margins.scores)
         self.states = torch.cat([self.states[:, -kept:], state[:, None]], 1)

@@ -24,7 +24,7 @@ _RULED_OUT = -1e9
 def posterior_so_far(
     network: Network, run: Series, components: Float[np.ndarray, "time component"], partial: bool
 ) -> tuple[Posterior, StatePosterior]:
-    """Of the chain and of the states, for a run that goes on. With `partial`, it may have begun late."""
+    """Of the chain and the states, for a run that goes on. With `partial`, it may begin late."""
     rows = np.r_[np.arange(len(run)), continuation(components, network.reach)]
     inputs = None if run.inputs is None else run.inputs[rows]
     continued = replace(run, values=run.values[rows], inputs=inputs, time=None, labels=None)

@@ -133,9 +133,8 @@ class Tied(Dynamics):
         lengths: Int[np.ndarray, " batch"] | None,
         first: int = 0,
     ) -> LogLik:
-        return self.tilt(
-            self.log_w(given_before(states, given.inputs), given.follows), lengths, first
-        )
+        log_w = self.log_w(given_before(states, given.inputs), given.follows)
+        return self.tilt(log_w, lengths, first)
 
     def moved(self, given: Observations, states: States) -> LogLik:
         """For each code: by a jump at a regime's first age, and afresh where no row goes before."""
@@ -177,6 +176,5 @@ class Tied(Dynamics):
         if not self.w:
             return None
         follows = torch.ones_like(earlier[:, :1, 0])
-        return (
-            self.log_w(given_after(earlier[:, -1], inputs), follows)[:, 0].exp().numpy(force=True)
-        )
+        log_w = self.log_w(given_after(earlier[:, -1], inputs), follows)
+        return log_w[:, 0].exp().numpy(force=True)
