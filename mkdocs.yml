@@ -46,6 +46,7 @@ nav:
   - Begin:
       - tutorial.md
       - gallery.md
+      - research.md
   - Use:
       - commands.md
       - python.md

@@ -1,6 +1,6 @@
-"""What a fit costs on a busy machine, and on a new one. See docs/benchmarks.md.
+"""What a fit costs on a busy machine, on a new one, and with a logger. See docs/benchmarks.md.
 
-python scripts/benchmark_machine.py [together] [compiling]
+python scripts/benchmark_machine.py [together] [compiling] [logging]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from itertools import product
 
 # PyTorch is imported first, as in most programs, so it is too late to set OMP_WAIT_POLICY.
 OPENING = """
@@ -44,6 +45,40 @@ from numba.core.event import install_timer
 
 with install_timer("numba:compile", print):
     {fit}
+"""
+LOGGED_FITS = {
+    "`shapes`, `demo`": "[run.values for run in simulate.runs('demo', 40)], segments=3",
+    **{
+        f"`dynamics`, `{name}`": f"[run.values for run in simulate.runs({name!r}, 60)], "
+        "regimes=3, model='dynamics'"
+        for name in ("pendulum", "pixels")
+    },
+}
+# Wall-clock times differ by more than logging costs, so the calls are timed within one fit.
+LOGGING = """
+from seamline.training.callbacks import Pictures
+from seamline.training.held_out_score import SCORES
+from seamline.training.loggers import FailsafeLogger
+from seamline.training.objectives import Objective
+
+spent = [0.0]
+
+def timed(call):
+    def timed_call(*arguments, **keywords):
+        before, began = spent[0], time.perf_counter()
+        found = call(*arguments, **keywords)
+        spent[0] = before + time.perf_counter() - began  # a call within it counts once
+        return found
+    return timed_call
+
+for name in "log_hyperparams", "log_metrics", "save", "log_model", "close":
+    setattr(FailsafeLogger, name, timed(getattr(FailsafeLogger, name)))
+Pictures.on_train_epoch_start = timed(Pictures.on_train_epoch_start)
+Objective.logs = timed(Objective.logs)
+SCORES.update({{name: timed(score) for name, score in SCORES.items()}})
+began = time.perf_counter()
+seamline.fit({fit}, overrides=["logger={logger}", {output!r}])
+print(spent[0], time.perf_counter() - began - spent[0])
 """
 
 
@@ -86,8 +121,22 @@ def compiling(rounds):
         print(f"{name}: {ours:.1f} s of compiling, {ours / theirs:.1f}× that of a sort")
 
 
+def logging(rounds):
+    """In a fresh process, so that the loggers' and Matplotlib's imports count. W&B is offline."""
+
+    def seconds(fit, logger):
+        with tempfile.TemporaryDirectory() as folder:
+            code = LOGGING.format(fit=fit, logger=logger, output=f"output={folder}")
+            return map(float, python(code, WANDB_MODE="offline").communicate()[0].split())
+
+    for (name, fit), logger in product(LOGGED_FITS.items(), ("csv", "tensorboard", "wandb")):
+        times = [seconds(fit, logger) for _ in range(rounds)]
+        spent, rest = map(statistics.median, zip(*times, strict=True))
+        print(f"{name}, {logger}: {spent:.2f} s on top of {rest:.1f} s, or {spent / rest:.1%}")
+
+
 def main():
-    parts = {part.__name__: part for part in (together, compiling)}
+    parts = {part.__name__: part for part in (together, compiling, logging)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)

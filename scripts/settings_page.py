@@ -136,6 +136,7 @@ def page() -> str:
     of_common = of_fields(config.Source, "data.") | of_arguments(data.read, "data.")
     of_common |= of_fields(config.CommandConfig)
     of_train = of_fields(config.TaskConfig) | of_fields(config.TrainConfig)
+    of_evaluate = of_fields(config.SegmentConfig) | of_fields(config.EvaluateConfig)
     of_trainer = of_yaml("trainer/default.yaml", "trainer.") | of_yaml(
         "trainer/ddp.yaml", "trainer."
     )
@@ -198,6 +199,12 @@ An experiment is a short file of settings in `configs/experiment/`.
 ## `segment`
 
 {key_table(of_fields(config.SegmentConfig), default=own("segment"))}
+
+## `evaluate`
+
+See [Commands](commands.md#scoring-a-checkpoint).
+
+{key_table(of_evaluate, default=own("evaluate"))}
 
 ## `watch`
 

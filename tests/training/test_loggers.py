@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -129,7 +130,7 @@ def test_an_offline_run_holds_what_the_docs_list(private, server, monkeypatch, c
     assert [logged[f"share/{regime}"] for regime in range(3)] == pytest.approx([1 / 3] * 3, abs=0.1)
     assert logged["score/covering"] > 0.9 and config["segments"] == 3
     pictures = list(file.parent.glob("files/media/images/*.png"))
-    assert len(pictures) == 2 * (not private)
+    assert len(pictures) == 4 * (not private)  # two of the start, and two at the end
     has_model = (file.parent / "files/model.ckpt").exists()
     assert ["segmentation" in logged, "w" in logged, has_model] == [not private] * 3
 
@@ -143,6 +144,23 @@ def test_charts_go_by_training_step_after_a_resume_too(server):
         (axis,) = {it.metric.step_metric for it in records(file) if it.metric.glob_name == "*"}
         assert [row[axis] for row in history(file) if "elbo" in row] == steps
         assert history(file)[-1][axis] == steps[-1] + 1
+
+
+@pytest.mark.parametrize(("seconds", "steps"), [(0, [0, 5, 10, 15, 20]), (1e6, [0, 20])])
+def test_pictures_come_as_often_as_there_is_time_for(seconds, steps, tmp_path, monkeypatch):
+    clock, drawn = SimpleNamespace(perf_counter=lambda: seconds * len(drawn)), []
+    monkeypatch.setattr("seamline.training.callbacks.time", clock)
+    monkeypatch.setattr(loggers.FailsafeLogger, "log_pictures", lambda *it: drawn.append(it[-1]))
+    settings = ["logger=tensorboard", f"output={tmp_path}", "trainer.max_steps=20"]
+    seamline.fit(simulate.runs("demo", 6), 3, overrides=[*settings, "model.patience=5"])
+    assert drawn == steps
+
+
+def test_tensorboard_is_asked_for_before_training(monkeypatch):
+    monkeypatch.setattr(loggers, "find_spec", lambda name: None)
+    monkeypatch.setattr("pytorch_lightning.Trainer.fit", None)
+    with pytest.raises(seamline.SeamlineError, match=r"pip install 'seamline\[tensorboard\]'"):
+        seamline.fit(simulate.runs("demo", 2), 3, overrides=["logger=tensorboard"])
 
 
 def test_an_offline_run_syncs_whole_from_elsewhere(server, monkeypatch, caplog):

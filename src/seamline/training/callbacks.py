@@ -19,7 +19,7 @@ _STEPS_BETWEEN_SCORES = 200
 _SCORED_RUNS, _SCORED_CELLS = 32, 200_000
 # Pictures wait until they have taken less than this share of the time. A longer ordered run is
 # drawn only at the end, since it cannot be cut.
-_SHARE_FOR_PICTURES, _MOST_PICTURED_ROWS = 0.01, 20_000
+_SHARE_FOR_PICTURES, _MOST_PICTURED_ROWS = 0.015, 20_000
 
 
 class Bar(Callback):
@@ -127,5 +127,4 @@ class Pictures(Callback):
         if trainer.logger and trainer.is_global_zero and is_quick and is_due:
             with going_on_without("drawing the pictures"):
                 self._logger.log_pictures(module.entry.model(), run, trainer.global_step)
-            if trainer.global_step:  # The first time is mostly Matplotlib's import.
-                self._spent += time.perf_counter() - now
+            self._spent += time.perf_counter() - now
