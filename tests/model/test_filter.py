@@ -99,3 +99,14 @@ def test_a_long_gap_under_unstable_dynamics_leaves_it_finite():
     found = filtered(*system.given(CHAIN))
     assert np.isfinite(found.scores).all() and np.isfinite(found.evidence).all()
     np.testing.assert_allclose(found.scores[0, 5:-5], 0, atol=1e-6)
+
+
+def test_a_hopeless_regime_still_has_the_mean_of_its_best_age():
+    """The emission is read there. Far from every age's mean, it could gain thousands of nats."""
+    # A sharp sensor leaps from 0 to 3, which a jump explains, and a move does not.
+    precision, shift = np.full((1, 2, 1, 1, 1), 1e4), 1e4 * np.array([0.0, 3]).reshape(1, 2, 1, 1)
+    potentials = Potentials(precision, shift, np.array([[[0.0, 0], [0, -1000]]]))
+    by_kind = np.array([[1.0, 1e-4], [0, 1], [0, 1]]).repeat(2, 0)[..., None, None]
+    steps = Steps(by_kind[:, 0], np.zeros((1, 2, 6, 1)), by_kind[:, 1])
+    found = filtered(potentials, steps, CHAIN, np.array([2]), np.zeros((1, 2), bool))
+    np.testing.assert_allclose(found.regime_means[0, 1], 3 * 1e4 / (1 + 1e4))

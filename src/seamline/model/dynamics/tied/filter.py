@@ -212,11 +212,16 @@ def _filter(
             # Bayes' rule, over the chain's states.
             best, masses = lane_max(top), spread(0.0)
             for regime in range(regimes):
-                behind = at_most(at_least(get(log_lik, regime, 0) - best, _HOPELESS), 0.0)
-                mantissa, exponent = wide_exp(behind, 8)
-                mass = get(held, regime * moments, 0) * mantissa * power_of_two(exponent)
-                put(held, regime * moments, 0, mass)
-                masses = masses + mass
+                at, fit = regime * moments, get(log_lik, regime, 0)
+                # A regime's ages are weighed among themselves, before any floor makes them equal.
+                mass = get(held, at, 0)
+                within = _times_exp(mass, fit - lane_max(if_above(mass, 0.0, fit, -np.inf)))
+                share = max(lane_sum(within), 1e-300)
+                for i in range(size):
+                    part = lane_sum(within * get(held, at + 1 + i, 0))
+                    regime_means[run, row, regime, i] = part / share
+                put(held, at, 0, _times_exp(mass, fit - best))
+                masses = masses + get(held, at, 0)
             evidence[run, row] = best + math.log(lane_sum(masses))
             for regime in range(regimes):
                 at = regime * moments
@@ -228,18 +233,21 @@ def _filter(
                         log_lik[regime, age] - evidence[run, row]
                     )
                     sources[run, row, regime * ages + age] = held[at, age]
-                share = max(lane_sum(mass), _LEAST_WEIGHT)
                 for i in range(size):
                     mean = get(held, at + 1 + i, 0)
                     square = multiply_add(mean, mean, get(held, at + 1 + size + i * size + i, 0))
-                    part = lane_sum(mass * mean)
-                    means[run, row, i] += part
+                    means[run, row, i] += lane_sum(mass * mean)
                     squares[run, row, i] += lane_sum(mass * square)
-                    regime_means[run, row, regime, i] = part / share
             for entry in range(regimes * moments if history.shape[1] else 0):
                 put(history[run, row], entry, 0, get(held, entry, 0))
             for entry in range(regimes * moments if row + 1 == keep else 0):
                 put(belief[run], entry, 0, get(held, entry, 0))
+
+
+@kernel(forceinline=True)
+def _times_exp(mass: Lanes, behind: Lanes) -> Lanes:
+    mantissa, exponent = wide_exp(at_most(at_least(behind, _HOPELESS), 0.0), 8)
+    return mass * mantissa * power_of_two(exponent)
 
 
 @kernel(forceinline=True)
