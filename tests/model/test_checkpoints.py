@@ -79,7 +79,7 @@ def test_every_dynamics_checkpoint_forecasts_and_shapes_refuses(name):
     model, values, _ = kept(name)
     if model.description == "shapes":
         for method in (model.forecast, model.ended_by):
-            with pytest.raises(SeamlineError, match='only model="dynamics" can forecast'):
+            with pytest.raises(SeamlineError, match="only model=dynamics can forecast"):
                 method(values)
         return
     cuts = range(len(values) // 4, len(values) - 5, len(values) // 6)

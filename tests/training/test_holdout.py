@@ -54,6 +54,7 @@ def test_val_elbo_is_the_held_out_runs_elbo_a_row():
     )
     with torch.no_grad():
         draws = torch.cat([elbo(network, batch)[0] for _ in range(100)]) / rows
+    draws -= network.scaling.scale.abs().log().sum()  # from the networks' units to the data's
     assert abs(logged[-1] - draws.mean()) < 4 * draws.std() < logged[-1] - logged[0]
     module = SeamlineModule.load_from_checkpoint("model.ckpt")
     (again,) = Trainer(accelerator="cpu", logger=False).validate(module, SeamlineDataModule(RUNS))

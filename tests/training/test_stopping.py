@@ -61,7 +61,7 @@ def test_training_in_spells_of_max_time_equals_an_unbroken_run(settings, keyword
         assert stage(model) == stage(seamline.load("m.ckpt")) == (step, False)
         assert f"at step {step}, before it had finished" in caplog.text
         assert model.segment(RUNS[0]).segment_scores is not None
-        assert model._checkpoint["seamline"]["forecaster"]
+        assert bool(model._checkpoint["seamline"]["forecaster"]) == ("known" in keywords)
     assert "resume='m.ckpt'" in caplog.text and "m.ckpt is from training that did" in caplog.text
     caplog.clear()
     model = fit(*spell, **keywords)
@@ -109,13 +109,13 @@ def fail(*_, **__):
     "failing",
     [
         "seamline.training.callbacks.infer",
-        "seamline.training.train.held_out_score",
+        "seamline.training.train.SCORES",
         "seamline.training.entry.review",
         "seamline.training.callbacks.LabelScores.on_train_end",
     ],
 )
 def test_no_failure_after_the_last_step_loses_the_model(failing, monkeypatch, caplog):
-    monkeypatch.setattr(failing, fail)
+    monkeypatch.setattr(failing, {"score": fail} if failing.endswith("SCORES") else fail)
     monkeypatch.setattr("seamline.training.callbacks._STEPS_BETWEEN_SCORES", 2)
     model = fit("trainer.max_steps=4", "logger=csv", "checkpoint=m.ckpt")
     assert stage(model) == (4, True) and caplog.text.count("(no luck)") == 1
@@ -124,10 +124,10 @@ def test_no_failure_after_the_last_step_loses_the_model(failing, monkeypatch, ca
 
 
 def test_a_failure_of_the_forecaster_loses_nothing_else(monkeypatch, caplog):
-    whole = fit("trainer.max_steps=2")._checkpoint["seamline"]
+    whole = fit("trainer.max_steps=2", "model.encoder=conv")._checkpoint["seamline"]
     monkeypatch.setattr("seamline.training.review.Forecaster.learn", fail)
     monkeypatch.setattr("seamline.training.review._doubt", lambda *_: "a doubt")
-    own = fit("trainer.max_steps=2")._checkpoint["seamline"]
+    own = fit("trainer.max_steps=2", "model.encoder=conv")._checkpoint["seamline"]
     assert whole["forecaster"] and not own["forecaster"] and "forecaster failed" in caplog.text
     assert (own["ranges"], own["doubt"]) == (whole["ranges"], "a doubt")
 

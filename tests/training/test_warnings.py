@@ -77,7 +77,7 @@ class Collapse(Callback):
 def test_the_weights_from_before_a_collapse_are_kept(tmp_path, caplog):
     runs, settings = simulate.runs("demo", 6), {"transition": "linear", "batch_steps": 1024}
     trainer = Trainer(max_steps=160, accelerator="cpu", callbacks=[Collapse()], **QUIET)
-    module = SeamlineModule(3, model="dynamics", start="closed_form", **settings)
+    module = SeamlineModule(3, model="independent", start="closed_form", **settings)
     trainer.fit(module, datamodule=SeamlineDataModule(runs))
     trainer.save_checkpoint(tmp_path / "model.ckpt")
     assert "regime 1 collapsed in training" in caplog.text
