@@ -301,6 +301,7 @@ def test_the_seed_decides_the_draws_and_no_other_state_is_touched(rng):
     assert states() == before
     assert (model.forecast(run, seed=4) == draws).all()
     assert (model.forecast(run, seed=5) != draws).all()
+    assert (model.forecast(run, seed=2**100 + 4) != draws).all()  # as a SeedSequence gives
 
 
 @pytest.mark.parametrize("rows", [2, 7, 300])

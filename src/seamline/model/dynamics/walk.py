@@ -27,7 +27,7 @@ At = Int[np.ndarray, " run"]
 def drawing(seed: int) -> Iterator[np.random.Generator]:
     """Parts draw from PyTorch's global generator, which the caller gets back as it was."""
     with torch.random.fork_rng(devices=[]), torch.no_grad(), weights_fixed({}):
-        torch.default_generator.manual_seed(check_whole("seed", seed, 0, 2**63 - 1))
+        torch.default_generator.manual_seed(check_whole("seed", seed, 0) % 2**64)
         yield np.random.default_rng(seed)
 
 
