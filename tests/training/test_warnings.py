@@ -9,7 +9,7 @@ from training.driving import QUIET
 
 import seamline
 from seamline.data import simulate
-from seamline.model.trained import _unlike_training
+from seamline.model.verdict import _unlike_training
 from seamline.training import SeamlineDataModule, SeamlineModule
 
 UNTRAINED = ["trainer.max_steps=0"]

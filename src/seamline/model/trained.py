@@ -44,13 +44,12 @@ from seamline.model.stream import Stream
 from seamline.model.stream.rows import Intake
 from seamline.model.support import Support
 from seamline.model.targets import trusted
+from seamline.model.verdict import against_training, squeezed_regimes
 from seamline.result import HeldOut, InitialiserChoice
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.threads import sleeping_threads
-from seamline.words import listed, printable
 
-_FEW_ROWS = 5
 _DOUBT = "This model explains no more than one regime would: {}."
 
 
@@ -345,31 +344,10 @@ class Model:
         baseline, path = self._network.baseline, found.path
         changepoints = label_changepoints(path)
         spans = list(pairwise([0, *changepoints, len(run)]))
-        warnings, distances = list(self._doubts), None
-        if baseline.known:
-            verdicts = [
-                baseline.judge(found.scores[first:last], path[first]) for first, last in spans
-            ]
-            distances = np.array([distance for distance, _ in verdicts])
-            unlike = [
-                range(first + rows.start, first + rows.stop)
-                for (first, _), (_, rows) in zip(spans, verdicts, strict=True)
-                if rows
-            ]
-            if unlike:
-                warnings.append(_unlike_training(unlike))
-        sizes = self._network.architecture
-        least = max(sizes.min_length, sizes.phases * sizes.tied)
-        # `trends` can hold a regime of any length, and its min_length is below those of training.
-        squeezed = sizes.min_length if sizes.emission == "trends" else max(_FEW_ROWS, least)
-        brief = [
-            printable(self.names[path[first]]) for first, last in spans if last - first <= squeezed
-        ]
-        if brief and ordered and len(spans) > 1:
-            warnings.append(
-                f"Regime {listed(brief, 4)} got {squeezed} rows or fewer, and may not occur. "
-                "Try fewer segments or, for a run that is not complete, partial=true."
-            )
+        distances, unlike = against_training(baseline, found, spans)
+        warnings, sizes = self._doubts + unlike, self._network.architecture
+        if ordered:
+            warnings += squeezed_regimes(sizes, self.names, found, spans)
         if self._ranges:
             warnings += self._ranges.warnings((hot := one_hot(run)).values, hot.columns)
         unscored = np.isnan(found.scores)
@@ -396,7 +374,7 @@ class Model:
             _labelled=self._labelled,
             _learned=self._learned if self._network.is_density else None,
             _sampler=found.posterior.sample,
-            _ordered=ordered and not self._network.architecture.order,
+            _ordered=ordered and not sizes.order,
         )
 
     def _season(self, run: Series) -> Float[np.ndarray, "time channel"] | None:
@@ -413,12 +391,6 @@ def _check_room(count: int, what: str, rows: int, bytes_each: int) -> None:
         raise SeamlineError(
             f"{count:,} {what} of {rows:,} rows would not fit in memory. Ask for fewer."
         )
-
-
-def _unlike_training(stretches: list[range]) -> str:
-    named = [f"{rows[0]} to {rows[-1]}" if len(rows) > 1 else rows[0] for rows in stretches]
-    these = "Rows {} are" if sum(map(len, stretches)) > 1 else "Row {} is"
-    return f"{these.format(listed(named, 4))} unlike what training saw."
 
 
 def _described(architecture: Architecture, own: dict[str, Any]) -> str:
