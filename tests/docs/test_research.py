@@ -15,6 +15,8 @@ PAGE = (Path(__file__).parents[2] / "docs/research.md").read_text()
 
 def test_it_runs_and_shows_what_it_says(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
+    # Pictures after every epoch, however slow the machine is.
+    monkeypatch.setattr("seamline.training.callbacks._SHARE_FOR_PICTURES", 1.0)
     *blocks, last = re.findall(r"(?s)```python\n(.*?)```", PAGE)
     exec("\n".join(blocks), made := {})
     del TRANSITIONS["turning"]
@@ -34,7 +36,7 @@ def test_it_runs_and_shows_what_it_says(tmp_path, monkeypatch, caplog):
     assert logged["reconstruction_error"][-1] == pytest.approx(0.4, abs=0.08)
     assert logged["learning_rate"][-1] < logged["learning_rate"][0] == pytest.approx(0.01)
     for name in "segmentation", "reconstruction", "states", "samples", "w":
-        assert len({picture.step for picture in events.Images(name)}) >= 2
+        assert len({picture.step for picture in events.Images(name)}) >= 3
 
     # The forecast is the user's: turned the other way, its first row moves the other way.
     now, ahead = mine.segment(run).reconstruction[-1], mine.forecast(run, 1, 2000).mean((0, 1))
