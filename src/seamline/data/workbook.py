@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import zipfile
+from functools import partial
 from typing import IO, Any
 
 from seamline.data.names import look_up
@@ -48,13 +49,14 @@ def sheet_text(file: IO[bytes], where: str, settings: Settings, notes: Notes, tr
     calamine = import_extra("python_calamine", "excel", where)
     file.seek(0)
     book = calamine.CalamineWorkbook.from_filelike(file)
+    sheet = partial(book.get_sheet_by_name, load_merged_cells=False)
     names, chart = list(book.sheet_names), calamine.SheetTypeEnum.ChartSheet
-    # A chart sheet has no cells, and calamine 0.2.0 fails on it.
+    # A chart sheet has no cells.
     sheets = {about.name: about.visible for about in book.sheets_metadata if about.typ != chart}
     if settings.sheet is None:
         # A cover sheet or a page of notes is shorter than the data.
         visible = [name for name in sheets if sheets[name] == calamine.SheetVisibleEnum.Visible]
-        heights = {name: book.get_sheet_by_name(name).height for name in visible or sheets}
+        heights = {name: sheet(name).height for name in visible or sheets}
         name = next((name for name in heights if 2 * heights[name] >= max(heights.values())), "")
         if others := [other for other in heights if heights[other] and other != name]:
             chosen = f"read sheet {quote(name)}, not {listing(others)}"
@@ -64,7 +66,7 @@ def sheet_text(file: IO[bytes], where: str, settings: Settings, notes: Notes, tr
             f"{where} has no sheet {quote(settings.sheet)} with cells. "
             f"Set data.sheet to one of {listing(list(sheets))}."
         )
-    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False) if sheets else []
+    rows = sheet(name).to_python(skip_empty_area=False) if sheets else []
     margin = min((at for row in rows for at, cell in enumerate(row) if cell != ""), default=0)
     text, decimal = io.StringIO(), settings.decimal or "."
     cells = ([_spell(cell, decimal, trim) for cell in row[margin:]] for row in rows)
