@@ -2,7 +2,7 @@
 
 python scripts/benchmark_runs.py DATA_FOLDER [PART ...] [--sets finch] [--seeds 3] [--jobs 2]
 
-The sets are those of benchmark_labels.py. The labels give the number of regimes and the scores.
+The sets are laid out as in benchmark_labels.py. The labels give the number and the scores.
 """
 
 import argparse
@@ -23,18 +23,20 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import peers
-from benchmark_labels import SETS
 
 import seamline
 from seamline.data import Series
 from seamline.model import Model
 from seamline.scores import adjusted_rand
 
+SETS = ("finch", "ludb", "gestures", "sleep", "coating", "quakes", "gait", "eyes", "muscles")
+#: Those whose regimes come once each, in order.
+STAGED = ("coating", "quakes")
 #: What each part gives `fit`, beside the number of regimes.
 PARTS: dict[str, dict[str, Any]] = {
     "trained": {},
     "start": {"overrides": ["trainer.max_steps=0"]},
-    "auto": {"regimes": "auto"},
+    "auto": {},
     "cycle": {"cycle": True},
     "shapes": {"model": "shapes"},
     "hmmlearn": {},
@@ -49,14 +51,21 @@ class Trial:
     seed: int
 
 
+def task_of(folder: Path) -> dict[str, Any]:
+    count = len((folder / "names.txt").read_text().splitlines())
+    return {"segments" if folder.name in STAGED else "regimes": count}
+
+
 def measure(trial: Trial) -> dict[str, float]:
     logging.getLogger("seamline").setLevel(logging.ERROR)
     train, test = (seamline.read(trial.folder / part, labels="label") for part in ("train", "test"))
-    regimes = len((trial.folder / "names.txt").read_text().splitlines())
+    ((key, regimes),) = task_of(trial.folder).items()
     if trial.part == "hmmlearn":
         values = ([run.values for run in runs] for runs in (train, test))
         return _scores(peers.hmm(*values, regimes, trial.seed), test)
-    settings = {"regimes": regimes, "seed": trial.seed} | PARTS[trial.part]
+    settings = {key: "auto" if trial.part == "auto" else regimes, "seed": trial.seed} | PARTS[
+        trial.part
+    ]
     began = time.perf_counter()
     model = seamline.fit([replace(run, labels=None) for run in train], **settings)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -23,6 +23,17 @@ class InitialiserChoice(NamedTuple):
     reason: str
 
 
+class Standing(NamedTuple):
+    """How one kind of start did in the contest."""
+
+    name: str
+    #: Both are None if it dropped out.
+    score: float | None
+    regimes: int | None
+    #: What spoke against it, if anything did.
+    note: str
+
+
 class HeldOut(NamedTuple):
     """How a model named the labelled rows that were held out of its training."""
 

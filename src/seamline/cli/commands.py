@@ -14,7 +14,7 @@ from seamline.config import Source
 from seamline.data import Series, read_lazily, simulate, with_known
 from seamline.errors import SeamlineError
 from seamline.report.page import Report
-from seamline.result import Result
+from seamline.result import Result, Standing
 from seamline.words import listed, printable
 
 # A batch is large enough to keep the kernels busy, and small enough for any machine's memory.
@@ -49,6 +49,8 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
         model, score = trained
         lines["Model"] = model.description
         lines["Start"] = printable(": ".join(model.initialiser or ["not recorded"]))
+        if model.contest:
+            lines["Contest"] = f"\n{'':12}".join(map(_standing, model.contest))
         training = model._checkpoint["seamline"]["training"]
         if held_out := training["held_out"]:
             names = listed([printable(runs[index].name) for index in held_out])
@@ -104,6 +106,13 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
     for kind, text in lines.items():
         print(f"{kind + ':':12}{text}")
     return Scored(*score, config.checkpoint) if score else None
+
+
+def _standing(kind: Standing) -> str:
+    if kind.score is None:
+        return f"{printable(kind.name):15}    out  {kind.note}"
+    regimes = f"{kind.regimes} regime{'s' * (kind.regimes != 1)}"
+    return f"{printable(kind.name):15}{kind.score:7.1f}  {regimes}{kind.note and '; '}{kind.note}"
 
 
 def _read(data: Source) -> Sequence[Series]:

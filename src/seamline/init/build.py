@@ -36,7 +36,7 @@ from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.model.start import InitialPath, Start
 from seamline.model.targets import target_of
 from seamline.registry import is_built_in
-from seamline.result import InitialiserChoice
+from seamline.result import InitialiserChoice, Standing
 
 # For `dilated`: strides in a usual and in a brief segment; a longer stride would make a
 # batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
@@ -63,6 +63,7 @@ class Initialised:
     falls_back: bool = False
     #: As in `InitialSegmentation`.
     supported: bool = True
+    standings: Sequence[Standing] = ()
 
     @property
     def shown(self) -> Network:

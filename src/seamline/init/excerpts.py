@@ -1,11 +1,14 @@
 """A bounded sample of the rows, for work whose cost must not grow with the data."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
+from jaxtyping import Int
 
 _LONGEST_EXCERPT = 8192
+# A run that must be seen from end to end is cut into so many patches, of which some are kept.
+_PATCHES, _SHORTEST_PATCH = 256, 256
 
 
 def excerpts(
@@ -23,3 +26,12 @@ def excerpts(
         parts += [(index, slice(*pair)) for pair in pairwise(edges)]
     kept = int(np.clip(len(parts) * rows // total, 1, len(parts)))
     return [parts[at * len(parts) // kept] for at in range(kept)]
+
+
+def sampled_rows(lengths: Sequence[int], rows: int) -> list[tuple[int, Int[np.ndarray, " row"]]]:
+    """About so many `rows`, from end to end of each run that has any; each with its run."""
+    longest = max(_SHORTEST_PATCH, int(np.median(lengths)) // _PATCHES)
+    return [
+        (index, np.concatenate([np.arange(own.start, own.stop) for _, own in patches]))
+        for index, patches in groupby(excerpts(lengths, rows, longest), lambda patch: patch[0])
+    ]

@@ -17,6 +17,8 @@ _SHRINKAGE, _LEAST_VARIANCE = 0.5, 0.01
 # Whitening adds this share of the mean variance to every axis, lest a channel that others
 # determine be blown up.
 _RIDGE = 0.03
+# The share of the total variance that a regime with its own covariance gains.
+_LEAST_OWN_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,36 @@ class Whitened:
     def log_lik(self, points: Features) -> Float[np.ndarray, "time regime"]:
         """The sum over the axes."""
         return self.gaussians.log_lik(points @ self.projection) * self.projection.shape[1]
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Each regime with a covariance of its own, and none lent: a channel may be switched off."""
+
+    mean: Float[np.ndarray, "regime feature"]
+    #: From a deviation to uncorrelated ones of unit variance. It is triangular.
+    whitening: Float[np.ndarray, "regime feature feature"]
+
+    @staticmethod
+    def of(points: Features, weights: Float[np.ndarray, "time regime"]) -> "Correlated":
+        weights, points = weights + 1e-9, points.astype(np.float64)
+        shares = (weights / weights.sum(0)).T
+        mean = shares @ points
+        squares = np.stack([(points.T * own) @ points for own in shares])
+        floor = np.diag(_LEAST_OWN_VARIANCE * points.var(0) + 1e-6)
+        covariance = squares - mean[:, :, None] * mean[:, None] + floor
+        return Correlated(mean, np.linalg.inv(np.linalg.cholesky(covariance)).mT)
+
+    @property
+    def log_det(self) -> Float[np.ndarray, " regime"]:
+        return np.log(self.whitening.diagonal(0, 1, 2)).sum(1)
+
+    def log_lik(self, points: Features) -> Float[np.ndarray, "time regime"]:
+        pairs = zip(
+            self.mean.astype(points.dtype), self.whitening.astype(points.dtype), strict=True
+        )
+        whitened = ((points - mean) @ whitening for mean, whitening in pairs)
+        return self.log_det - np.stack([np.einsum("tf,tf->t", it, it) for it in whitened], 1) / 2
 
 
 def window_for(paths: Paths, share: float = _WINDOW_SHARE) -> int:

@@ -21,7 +21,7 @@ from seamline.init.labelled.labels import Labels
 from seamline.model.network import Network
 from seamline.model.scaling import EachRun, Run, Scaling
 from seamline.registry import Registry
-from seamline.result import InitialiserChoice
+from seamline.result import InitialiserChoice, Standing
 
 # An initialiser sees at most so many runs and cells, which bounds its time and memory.
 MOST_RUNS, MOST_CELLS = 40, 50_000_000
@@ -64,6 +64,16 @@ class Problem:
         self.recurs = self.prior.recurs
         self.rng = np.random.default_rng(task.seed)
         self.channels, self.fewest_rows = runs[0].values.shape[1], min(map(len, runs))
+
+    def afresh(self) -> "Problem":
+        """The same with its random numbers from the beginning, whatever has drawn on them."""
+        return Problem(self.runs, self.task, self.model, series=self.series, scaling=self.scaling)
+
+    def of_runs(self, chosen: Sequence[int]) -> "Problem":
+        if len(chosen) == len(self.runs):
+            return self
+        runs, series = [self.runs[at] for at in chosen], [self.series[at] for at in chosen]
+        return Problem(runs, self.task, self.model, series=series, scaling=self.scaling)
 
     def keeping_spikes(self, channels: list[int]) -> "Problem":
         """The same, but that no value of these channels is taken for a spike."""
@@ -119,6 +129,8 @@ class Scale:
     each_run: EachRun | None = None
     #: Whether a point counts in full, or as a few features at most.
     independent: bool = False
+    #: Whether each regime has correlations of its own.
+    correlated: bool = False
 
     def __str__(self) -> str:
         rows = "single rows" if self.window == 1 else f"windows of {self.window} rows"
@@ -149,8 +161,8 @@ class InitialSegmentation:
     supported: bool = True
     #: That of the features that found it.
     scale: Scale | None = None
-    #: Its score as a multiple of what data without regimes get.
-    lead: float = 0.0
+    #: If it won a contest.
+    standings: Sequence[Standing] = ()
     #: With labels: rows this near to a known one are in the regime before or after them.
     gap: int = 0
     #: From `latent`: the size of the state and, for the encoder `tied`, the network to train.

@@ -68,6 +68,5 @@ def unlabelled_start(
         paths = dict(zip(sample, map(InitialPath.of, found.paths), strict=True))
     choice = found.choice(model.start)
     start = Initialised(network, paths, found.count_scores, choice, task.names)
-    return replace(
-        start, fallback=fallback, falls_back=model.self_teaching, supported=found.supported
-    )
+    start = replace(start, supported=found.supported, standings=found.standings)
+    return replace(start, fallback=fallback, falls_back=model.self_teaching)

@@ -52,6 +52,10 @@ class Run:
         cells += self.units[0]
         return cells
 
+    def __getitem__(self, rows: slice | Int[np.ndarray, " row"]) -> "Run":
+        inputs = None if self.inputs is None else self.inputs[rows]
+        return replace(self, values=self.values[rows], seen=self.seen[rows], inputs=inputs)
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -45,7 +45,7 @@ from seamline.model.stream.rows import Intake
 from seamline.model.support import Support
 from seamline.model.targets import trusted
 from seamline.model.verdict import against_training, squeezed_regimes
-from seamline.result import HeldOut, InitialiserChoice
+from seamline.result import HeldOut, InitialiserChoice, Standing
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.threads import sleeping_threads
@@ -65,6 +65,8 @@ class Model:
         held_out: How it named labels that were held out of training, if any were.
         count_scores: The score of each number that training considered, if it had to choose.
         initialiser: The `name` of the one that training started from and the `reason`, if known.
+        contest: Each kind of start that competed, from the winner down: its `name`, `score` and
+            number of `regimes`, and a `note` on what spoke against it.
     """
 
     def __init__(
@@ -86,6 +88,7 @@ class Model:
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")
         self.initialiser = InitialiserChoice(**chosen) if chosen else None
+        self.contest = [Standing(*each) for each in checkpoint["seamline"].get("contest", [])]
         names = checkpoint["seamline"].get("names") or map(str, range(self.regimes))
         self.names: list[str] = list(names)
         held = checkpoint["seamline"].get("held_out")

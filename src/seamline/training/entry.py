@@ -15,7 +15,7 @@ from seamline.model import Model
 from seamline.model.checkpoint import FORMAT, Checkpoint, restore, stored
 from seamline.model.start import InitialPath
 from seamline.model.targets import modules_in
-from seamline.result import InitialiserChoice
+from seamline.result import InitialiserChoice, Standing
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.objectives import Labelled, Schedules
 from seamline.training.review import FINDINGS, review
@@ -77,6 +77,7 @@ class Entry:
             "format_version": FORMAT,
             "count_scores": start.count_scores,
             "initialiser": start.initialiser and start.initialiser._asdict(),
+            "contest": [list(each) for each in start.standings],
             "names": start.names,
             "held_out": self.schedules.get(Labelled.name, {}).get("held_out"),
             **self.findings,
@@ -136,6 +137,7 @@ class Entry:
             spare,
             training["falls_back"],
             training["supported"],
+            [Standing(*each) for each in own.get("contest", [])],
         )
         return cls(
             start,

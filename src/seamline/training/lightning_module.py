@@ -294,6 +294,7 @@ class SeamlineModule(LightningModule):
         self.task = task_of(start, self.task, had_labels, where)
         self._request = replace(self._request, name=self._request.name or entry.kind)
         start.paths, start.initialiser = {}, InitialiserChoice("init_from", f"it is {where}")
+        start.standings = ()
         if not entry.self_teaching:
             start.network, start.fallback, start.falls_back = start.shown, None, False
         if data.has_labels(self.task):

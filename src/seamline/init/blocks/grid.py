@@ -84,16 +84,14 @@ def _edges(run: Run, blocks: int) -> Int[np.ndarray, " edge"]:
     width = len(run) // blocks
     if width < 3:
         return edges
-    sharpness = sum(
-        _sharpness(column, max(width, _SHARPNESS_ROWS)) for column in run.values.numpy().T
-    )
-    assert isinstance(sharpness, np.ndarray)
+    heights = sum(sharpness(column, max(width, _SHARPNESS_ROWS)) for column in run.values.numpy().T)
+    assert isinstance(heights, np.ndarray)
     middles = (edges[:-1] + edges[1:]) // 2
-    edges[1:-1] = [first + sharpness[first:last].argmax() for first, last in pairwise(middles)]
+    edges[1:-1] = [first + heights[first:last].argmax() for first, last in pairwise(middles)]
     return edges
 
 
-def _sharpness(column: Float[np.ndarray, " time"], width: int) -> Float[np.ndarray, " time"]:
+def sharpness(column: Float[np.ndarray, " time"], width: int) -> Float[np.ndarray, " time"]:
     """At each row, the evidence for a new mean and variance between two abutting windows."""
     padded = np.pad(column.astype(np.float64), width, mode="reflect")
     sums = np.cumsum([np.r_[0, padded], np.r_[0, padded**2]], axis=1)

@@ -21,7 +21,7 @@ _CHANNEL_BUDGET = 1000
 # Halving regimes gives a guess for each, so it stops paying at large counts.
 _MOST_HALVED = 12
 # More segments a run than this, of fewer rows than this, are the texture of one regime.
-TEXTURE_SEGMENTS, _TEXTURE_ROWS = 10, 30
+_TEXTURE_SEGMENTS, _TEXTURE_ROWS = 10, 30
 # Runs that differ more than this within a regime would be sorted by it, not segmented.
 _MOST_DISPERSION = 2
 
@@ -53,7 +53,7 @@ class OrderedSearch(Search):
     def objection(self, labels: BlockLabels) -> str | None:
         runs = len(self.grid.spans)
         lengths = np.bincount(self.grid.segments(labels), self.grid.sizes)
-        if len(lengths) > TEXTURE_SEGMENTS * runs and np.median(lengths) < _TEXTURE_ROWS:
+        if len(lengths) > _TEXTURE_SEGMENTS * runs and np.median(lengths) < _TEXTURE_ROWS:
             return "it finds many brief segments, which are more likely one regime's texture"
         if runs > 1 and self.regression.dispersion > _MOST_DISPERSION:
             return "the runs differ more within a regime than it allows for"

@@ -7,15 +7,8 @@ import numpy as np
 
 from seamline.evidence.partitions import Partitions
 from seamline.init.blocks.grid import USUAL_BLOCKS, BlockLabels, members_of
-from seamline.init.blocks.search import (
-    BLOCKS_AT_ONCE,
-    EXACT_PATIENCE,
-    PATIENCE,
-    REGIME_COST,
-    Proposal,
-    Search,
-    best_of,
-)
+from seamline.init.blocks.search import BLOCKS_AT_ONCE, REGIME_COST, Proposal, Search
+from seamline.init.counts import EXACT_PATIENCE, best_of
 from seamline.init.initialiser import Problem
 
 # The grid: the rows of a block, and the budget of blocks over all runs.
@@ -52,7 +45,7 @@ class RecurringSearch(Search):
             plain = self._score(self.propose(count), sensitivity)
             return plain / max(count - 1, 1) ** (drift / sensitivity) if plain > 0 else plain
 
-        best = self.propose(best_of(score, self.most, PATIENCE))
+        best = self.propose(best_of(score, self.most))
         return best, {count: score(count, 1.0) for count in self.proposals}
 
     def _cost(self, changes: int, count: int) -> float:

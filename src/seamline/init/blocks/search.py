@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -16,6 +15,7 @@ from seamline.evidence.partitions import Partitions
 from seamline.init.blocks.grid import BlockLabels, Grid, members_of
 from seamline.init.blocks.regression import Regression
 from seamline.init.blocks.votes import Votes
+from seamline.init.counts import EXACT_PATIENCE, PATIENCE, best_of
 from seamline.init.initialiser import InitialSegmentation, Problem, RowModel, usual_min_length
 
 # A regime costs this many nats beyond its changes, so that noise does not earn one.
@@ -25,8 +25,6 @@ PARAMETER_PENALTY = 2
 # A change costs the log of its possible places, up to this many; longer recurring runs are first
 # cut in stretches of as many blocks.
 BLOCKS_AT_ONCE = 250
-# Counts tried past the best: many where dynamic programming makes each cheap.
-PATIENCE, EXACT_PATIENCE = 2, 8
 # Refining a guess usually ends by itself sooner.
 _REFINING_ROUNDS = 12
 # The transient after a change lasts the lags and this many blocks: one may straddle each end.
@@ -220,14 +218,3 @@ class Search(ABC):
         return Proposal(
             count, labels, float(evidence[:-1].sum() - evidence[-1]), self._cost(changes, count)
         )
-
-
-def best_of(score: Callable[[int], float], most: int, patience: int) -> int:
-    """The count from 1 to `most` that scores best, giving up `patience` counts past the best."""
-    best, best_score = 1, score(1)
-    for count in range(2, most + 1):
-        if count > best + patience:
-            break
-        if (value := score(count)) > best_score:
-            best, best_score = count, value
-    return best

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from seamline.init.initialiser import Problem
 from seamline.model.dynamics.tied.system import Chain
 
 
@@ -21,6 +22,18 @@ class Shape:
     usual_rows: int = 1
     #: Whether a segment's first state has a step of its own. It needs ages.
     jumps: bool = False
+
+    @staticmethod
+    def of(problem: Problem, count: int, ages: int, lengths: Int[np.ndarray, " piece"]) -> "Shape":
+        recurs = problem.recurs
+        return Shape(
+            follows=~np.eye(count, dtype=bool) if recurs else np.eye(count, k=1, dtype=bool),
+            ages=ages,
+            jumps=ages > 1,
+            ordered=not recurs,
+            visits_all=problem.prior.visits_all(problem.task.partial),
+            usual_rows=int(np.median(lengths)),
+        )
 
     @property
     def regimes(self) -> int:

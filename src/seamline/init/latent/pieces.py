@@ -16,7 +16,7 @@ from seamline.model.scaling import Run
 from seamline.model.terms import Batch
 
 # Rows in all, rows in a piece of recurring regimes, and rows in a patch of a long ordered run.
-_MOST_ROWS, _PIECE_ROWS, _PATCH_ROWS = 20_000, 512, 128
+_MOST_ROWS, PIECE_ROWS, _PATCH_ROWS = 20_000, 512, 128
 # One piece in so many is held out, if there are at least so many.
 _HELD_EVERY, _FEWEST_PIECES = 4, 8
 
@@ -39,6 +39,11 @@ class Pieces:
     def of(runs: Sequence[Run], order: Paths | None) -> "Pieces":
         """Given a guess at regimes in an `order`, each piece goes from end to end of a run."""
         parts = _cut([len(run) for run in runs]) if order is None else _thinned(order)
+        return Pieces.at(runs, parts)
+
+    @staticmethod
+    def at(runs: Sequence[Run], parts: Sequence[tuple[int, Int[np.ndarray, " row"]]]) -> "Pieces":
+        """Each part is a run's index and some of its rows."""
         rows = np.full((len(parts), max(len(own) for _, own in parts)), -1)
         values, seen = np.zeros((2, *rows.shape, runs[0].values.shape[1]))
         known = np.ones(
@@ -112,14 +117,14 @@ class Pieces:
 
 
 def _cut(lengths: Sequence[int]) -> list[tuple[int, Int[np.ndarray, " row"]]]:
-    parts = excerpts(lengths, _MOST_ROWS, int(min(_PIECE_ROWS, 2 * np.median(lengths))))
+    parts = excerpts(lengths, _MOST_ROWS, int(min(PIECE_ROWS, 2 * np.median(lengths))))
     return [(index, np.arange(rows.start, rows.stop)) for index, rows in parts]
 
 
 def _thinned(paths: Paths) -> list[tuple[int, Int[np.ndarray, " row"]]]:
     """A long run gives patches from all along it, and one around each change."""
     kept = min(len(paths), max(_FEWEST_PIECES, len(paths) * _MOST_ROWS // sum(map(len, paths))))
-    share, parts = min(_MOST_ROWS // kept + _PIECE_ROWS, _MOST_ROWS // 4), []
+    share, parts = min(_MOST_ROWS // kept + PIECE_ROWS, _MOST_ROWS // 4), []
     for index in (np.arange(kept) * len(paths) // kept).tolist():
         rows = np.arange(len(paths[index]))
         if len(rows) > share:

@@ -15,7 +15,7 @@ from seamline.init.latent.spaces import Space
 
 # Every guess gets a few rounds of EM on so many rows. The best few of each space get more rounds on
 # all rows. Its best gets the last ones, in which changes may also depend on a segment's age.
-_SAMPLED_ROWS, _FIRST_ROUNDS = 6_000, 8
+SAMPLED_ROWS, _FIRST_ROUNDS = 6_000, 8
 _BEST_FEW, _SECOND_ROUNDS, _LAST_ROUNDS = 3, 8, 20
 # A space is given up if it is then behind by the price of so many dimensions.
 _HOPELESS = 4
@@ -70,10 +70,18 @@ def divided(
     return _each(lambda it, rng: improved(it, _LAST_ROUNDS, True, rng), best, rng)
 
 
+def best_guess(
+    space: Space, guesses: Iterable[Paths], shape: Shape, rng: np.random.Generator
+) -> Candidate:
+    """The short way, in one space and with only the leader going on."""
+    first = _each(lambda guess, rng: tried(space, guess, shape, rng), list(guesses), rng)
+    return improved(_best(first, space)[0], _SECOND_ROUNDS, False, rng)
+
+
 def tried(space: Space, guess: Paths, shape: Shape, rng: np.random.Generator) -> Candidate:
     """`guess` has a regime for each row of all the pieces."""
     chosen = np.flatnonzero(space.pieces.is_learned)
-    count = int(np.clip(_SAMPLED_ROWS // space.pieces.lengths.mean(), 1, len(chosen)))
+    count = int(np.clip(SAMPLED_ROWS // space.pieces.lengths.mean(), 1, len(chosen)))
     chosen = chosen[np.arange(count) * len(chosen) // count]
     pieces = space.pieces[chosen]
     system = System.first(shape, pieces, space.first_states(pieces), guess[chosen])

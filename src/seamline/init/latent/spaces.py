@@ -93,8 +93,8 @@ def spaces(
 ) -> Spaces:
     """Of `state` dimensions, if that is given. Raw values have no linear view."""
     sizes = (state,) if state else _SIZES
-    guess = _predictive_states(pieces, max(sizes))
-    linear = cache(lambda size: _linear(pieces, guess[..., :size], rng))
+    guess = predictive_states(pieces, max(sizes))
+    linear = cache(lambda size: linear_space(pieces, guess[..., :size], rng))
     # The cells are standardised, so this is their score without a state.
     white = -pieces.seen.sum() / pieces.lengths.sum() * (1 + np.log(2 * np.pi)) / 2
 
@@ -134,7 +134,7 @@ def _grown(fitted: Iterator[Space], price: Callable[[Space], float]) -> list[Spa
     return found
 
 
-def _linear(
+def linear_space(
     pieces: Pieces, guess: Float[np.ndarray, "piece time state"], rng: np.random.Generator
 ) -> Space:
     learned = pieces.learned
@@ -152,7 +152,7 @@ def _curved(linear: Space, network_of: Callable[[System], Tied], rng: np.random.
     return Space(pieces, system.improved(pieces.learned, _ROUNDS // 2, rng), network)
 
 
-def _predictive_states(pieces: Pieces, most: int) -> Float[np.ndarray, "piece time state"]:
+def predictive_states(pieces: Pieces, most: int) -> Float[np.ndarray, "piece time state"]:
     """What the rows so far say of those to come, by canonical correlation; the best first."""
     effects = np.linalg.lstsq(pieces.known[pieces.inside], pieces.values[pieces.inside])[0]
     values = (pieces.values - pieces.known @ effects) * pieces.seen

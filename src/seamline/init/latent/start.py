@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from seamline.config import ModelConfig, TaskConfig
+from seamline.init.counts import best_of
 from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
 from seamline.init.latent.chains import Shape
 from seamline.init.latent.em import Paths
@@ -110,11 +111,15 @@ class _Search:
             return task.count or guess.regimes or most, guess.count_scores
         if task.count:
             return task.count, {}
-        gains, best, price = {1: 0.0}, 1, _REGIME_PRICE / task.sensitivity
-        while (count := len(gains) + 1) <= min(best + 2, _MOST_REGIMES):
-            found = self.candidates(count, self.spaces.kept[:2])
-            gains[count] = max(each.score for each in found) - self.spaces.one_regime
-            best = max(gains, key=lambda count: gains[count] - price * count)
+        gains = {1: 0.0}
+
+        def worth(count: int) -> float:
+            if count > 1:
+                found = self.candidates(count, self.spaces.kept[:2])
+                gains[count] = max(each.score for each in found) - self.spaces.one_regime
+            return gains[count] - _REGIME_PRICE / task.sensitivity * count
+
+        best = best_of(worth, _MOST_REGIMES)
         rows = self.pieces.lengths.sum()
         return max(best, 1 + task.cycle), {at: float(gain * rows) for at, gain in gains.items()}
 
@@ -150,16 +155,7 @@ class _Search:
             room, briefest = lengths.min() // count, segment_lengths(self.guess.paths).min()
             ages = int(min(ages, max(2, min(briefest // 2, room // 4)), max(room, 1)))
         ages = (self.model.phases or ages) if count > 1 else 1
-        return Shape(
-            follows=~np.eye(count, dtype=bool)
-            if problem.recurs
-            else np.eye(count, k=1, dtype=bool),
-            ages=ages,
-            jumps=ages > 1,
-            ordered=not problem.recurs,
-            visits_all=problem.prior.visits_all(problem.task.partial),
-            usual_rows=int(np.median(lengths)),
-        )
+        return Shape.of(problem, count, ages, lengths)
 
 
 def _conformed(found: Candidate, task: TaskConfig, rng: np.random.Generator) -> Candidate:

@@ -1,1 +1,1 @@
-"""The start for many brief segments: `clusters`, a mixture of Gaussians on local features."""
+"""Starts that go by local features: the mixtures `rows` and `clusters`, and `jumps`."""

@@ -1,22 +1,22 @@
-"""The initialiser `clusters`, for many brief segments: mixtures fitted to the rows of all runs.
+"""The initialisers `rows` and `clusters`: mixtures fitted to the rows of all runs.
 
 Each time scale and scaling gives a candidate, and the selection score chooses among them.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 from jaxtyping import Int
 
-from seamline.config import TaskConfig
 from seamline.errors import SeamlineError
 from seamline.init.bands import BANDS
 from seamline.init.blocks.vocabulary import WINDOWS_A_RUN
-from seamline.init.excerpts import excerpts
-from seamline.init.gaussians import rescaled
+from seamline.init.counts import best_of
+from seamline.init.excerpts import excerpts, sampled_rows
+from seamline.init.gaussians import POINTS_A_WINDOW, rescaled
 from seamline.init.initialiser import (
     InitialSegmentation,
     Paths,
@@ -25,13 +25,14 @@ from seamline.init.initialiser import (
     register,
     segment_lengths,
 )
-from seamline.init.mixtures.mixture import FEATURES_A_POINT, Mixture, Points, Values, k_means
-from seamline.init.mixtures.nulls import are_steps, shuffled, with_random_phases
+from seamline.init.mixtures.mixture import FEATURES_A_POINT, Mixture, Order, Points, Values, k_means
+from seamline.init.mixtures.nulls import are_steps, beats_chance
+from seamline.init.mixtures.stages import fitted_stages
 from seamline.init.ring import on_ring
 from seamline.init.selection_score import SelectionScore
 
-# The search sees at most so many rows.
-CLUSTERED_ROWS = 40_000
+# The search sees at most so many rows; fewer of stages in an order, which take several guesses.
+CLUSTERED_ROWS, _STAGED_ROWS = 40_000, 12_000
 # The time scales, beside single rows. The best few are tried so many times more.
 _WINDOWS, _RETRIED, _RETRIES = (3, 5, 11, 23, 47, 95, 191, 383), 3, 2
 # Scaling runs one by one must raise the selection score by this share.
@@ -43,165 +44,176 @@ _SETTLINGS = 2
 # of the Bayesian information criterion.
 USUAL_REGIMES, _COUNTS, _COUNT_PATIENCE = 6, (2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 31, 40), 3
 _REGIME_NATS = 0.025
-# Chance is the score of data without regimes, as the mean of a few draws, and so many nats
-# a row more. Regimes need a lead over it. Slices of walks and sines reach 1.35, so it takes a plain
-# one to replace a start that has segmented the runs.
-_CHANCE_DRAWS, _CHANCE_NATS, LEAST_LEAD = 4, 0.02, 1.1
-# A score is plainly better than another if it is this many times as high.
-PLAIN = 2
+
+#: Runs by their index, each with some of its rows.
+Taken = Sequence[tuple[int, slice | Int[np.ndarray, " row"]]]
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class Candidate:
     scale: Scale
     count: int
     mixture: Mixture
     paths: Paths
     score: float
+    count_scores: dict[int, float] = field(default_factory=dict)
+
+
+@register("rows")
+def rows(problem: Problem) -> InitialSegmentation:
+    return (search := _asked(problem, "rows")).conclusion(search.of_rows(problem.count))
 
 
 @register("clusters")
 def clusters(problem: Problem) -> InitialSegmentation:
-    if not problem.recurs:
-        raise SeamlineError("the initialiser 'clusters' finds regimes that recur. Set regimes.")
-    runs = [run.values.numpy() for run in problem.runs]
-    search = _Search(runs, problem.rng)
-    best, count_scores = _best(search, problem.task)
-    lead = search.lead(best)
-    scale, basis = best.scale, search.points(best.scale).basis
-    return InitialSegmentation(
-        [
-            best.mixture.paths(Points([rescaled(own, scale.each_run)], scale, basis))[0]
-            for own in runs
-        ],
-        f"{scale} explain the most",
-        name="clusters",
-        regimes=best.count,
-        scale=scale,
-        supported=lead > LEAST_LEAD,
-        lead=lead,
-        count_scores=count_scores,
-    )
+    return (search := _asked(problem, "clusters")).conclusion(search.of_scales(problem.count))
 
 
-def _best(search: "_Search", task: TaskConfig) -> tuple[_Candidate, dict[int, float]]:
-    """The winner and, if its number of regimes was chosen, the score of each number."""
-    if count := task.count:
-        return search.polished(search.ranked(count, task.ring(count)), task.ring(count)), {}
-    # The number is chosen off the ring, which any multiple of the right one would fit.
-    ranked = search.ranked(USUAL_REGIMES, ())
-    # Among steps, a window would add only regimes that straddle a change.
-    counted = search.counted(search.steps(USUAL_REGIMES) or ranked[0], task.sensitivity)
-    scores = {count: score for count, (score, _) in counted.items()}
-    count = max(scores, key=scores.__getitem__)
-    return search.polished([counted[count][1], *ranked[1:]], task.ring(count)), scores
+def _asked(problem: Problem, name: str) -> "MixtureSearch":
+    if not (problem.recurs or problem.count):
+        raise SeamlineError(f"the initialiser {name!r} needs a task. Set regimes or segments.")
+    return MixtureSearch(problem)
 
 
-def score_of_steps(problem: Problem) -> float:
-    """The selection score of regimes on single rows if the data are such steps, or else 0."""
-    search = _Search([run.values.numpy() for run in problem.runs], problem.rng)
-    found = search.steps(problem.count or USUAL_REGIMES)
-    return found.score if found else 0.0
-
-
-class _Search:
-    def __init__(self, runs: Sequence[Values], rng: np.random.Generator) -> None:
-        self._runs, self._rng = runs, rng
-        self._taken = excerpts(list(map(len, runs)), CLUSTERED_ROWS)
-        self._excerpts = [runs[index][rows] for index, rows in self._taken]
+class MixtureSearch:
+    def __init__(self, problem: Problem) -> None:
+        self._task, self._rng = problem.task, problem.rng
+        self._runs = [run.values.numpy() for run in problem.runs]
+        self._order = Order((), not problem.recurs, problem.prior.visits_all(problem.task.partial))
+        lengths = list(map(len, self._runs))
+        self._taken: Taken = excerpts(lengths, CLUSTERED_ROWS)
+        if self._order.once:
+            self._taken = sampled_rows(lengths, _STAGED_ROWS)
+        self._excerpts = self._values(self._taken, Scale(1))
         self._score = SelectionScore(self._excerpts)
-        self._is_wide = runs[0].shape[1] > FEATURES_A_POINT
-        self.points = cache(self._points)
+        self._is_wide = problem.channels > FEATURES_A_POINT
+        self._points = cache(lambda scale: Points(self._values(self._taken, scale), scale))
 
-    def _points(self, scale: Scale) -> Points:
-        runs = {index: rescaled(self._runs[index], scale.each_run) for index in dict(self._taken)}
-        values = [runs[index][rows] for index, rows in self._taken]
-        return Points(values, scale)
+    def of_rows(self, count: int | None) -> Candidate:
+        """Single rows, with a full covariance for each regime."""
+        return self._best([Scale(1, independent=True, correlated=True)], count, retried=0)
 
-    def ranked(self, count: int, ring: Sequence[int]) -> list[_Candidate]:
-        """One for each scale, the best first."""
-        widest = np.median(list(map(len, self._excerpts))) / WINDOWS_A_RUN
+    def of_scales(self, count: int | None) -> Candidate:
+        lengths = list(map(len, self._excerpts))
+        widest = float(np.median(lengths)) / WINDOWS_A_RUN
+        if self._order.whole:  # Each stage needs a point.
+            widest = min(widest, POINTS_A_WINDOW * (min(lengths) // (count or 1)))
         scales = [Scale(1)] + [Scale(1, independent=True)] * self._is_wide
         scales += [Scale(window) for window in _WINDOWS if window <= widest]
-        scales += [replace(each, each_run="standardised") for each in scales if len(self._runs) > 1]
-        return sorted((self._tried(scale, count, ring) for scale in scales), key=_merit)[::-1]
+        return self._best(scales, count, _RETRIED * (not self._order.once))
 
-    def steps(self, count: int) -> _Candidate | None:
-        """The candidate on single rows, if they are little else than its levels and white noise."""
-        found = self._tried(Scale(1, independent=self._is_wide), count, ())
-        return found if are_steps(self._excerpts, found.paths) else None
+    def paths(self, found: Candidate, taken: Taken) -> Paths:
+        scale, basis = found.scale, self._points(found.scale).basis
+        each = (Points(self._values([part], scale), scale, basis) for part in taken)
+        return [found.mixture.paths(points)[0] for points in each]
 
-    def counted(self, usual: _Candidate, sensitivity: float) -> dict[int, tuple[float, _Candidate]]:
-        """For each number of regimes, its nats over a single one less its price, and its candidate.
+    def conclusion(self, found: Candidate) -> InitialSegmentation:
+        scale = found.scale
+
+        def search(runs: Sequence[Values]) -> Paths:
+            points = Points([rescaled(run, scale.each_run) for run in runs], scale)
+            return _without_brief(self._mixture(points, found.count).paths(points), scale)
+
+        return InitialSegmentation(
+            self.paths(found, [(index, slice(None)) for index in range(len(self._runs))]),
+            f"{scale} explain the most",
+            name="rows" if scale.correlated else "clusters",
+            regimes=found.count,
+            scale=scale,
+            supported=beats_chance(
+                self._excerpts, _without_brief(found.paths, scale), search, self._rng
+            ),
+            count_scores=found.count_scores,
+        )
+
+    def _values(self, taken: Taken, scale: Scale) -> list[Values]:
+        runs = {index: rescaled(self._runs[index], scale.each_run) for index, _ in taken}
+        return [runs[index][rows] for index, rows in taken]
+
+    def _best(self, scales: list[Scale], count: int | None, retried: int) -> Candidate:
+        """Stages in an order keep the problem's scaling, which has allowed for runs that drift."""
+        if len(self._runs) > 1 and not self._order.once:
+            scales = scales + [replace(each, each_run="standardised") for each in scales]
+        # The number is chosen off the ring, which any multiple of the right one would fit.
+        ring = self._task.ring(count) if count else ()
+        tried = (self._tried(scale, count or USUAL_REGIMES, ring) for scale in scales)
+        ranked = sorted(tried, key=_merit)[::-1]
+        scores: dict[int, float] = {}
+        if not count:
+            # Among steps, a window would add only regimes that straddle a change.
+            plain = self._tried(replace(scales[0], independent=self._is_wide), USUAL_REGIMES, ())
+            usual = plain if are_steps(self._excerpts, plain.paths) else ranked[0]
+            ranked[0], scores = self._counted(usual)
+        return replace(self._polished(ranked[0], ranked[:retried]), count_scores=scores)
+
+    def _counted(self, usual: Candidate) -> tuple[Candidate, dict[int, float]]:
+        """The best number of regimes, and each one's nats over a single regime less its price.
 
         The score also rewards regimes that differ only in what came before them. So the numbers
         end where the mixture's own evidence stops growing.
         """
         scale, rows = usual.scale, sum(map(len, self._excerpts))
-        price = (_REGIME_NATS * rows + BANDS * math.log(rows)) / sensitivity
-        found, worths = [], []
-        for count in _COUNTS:
-            found.append(usual if count == usual.count else self._tried(scale, count, ()))
-            worths.append(found[-1].score * rows - price * (count - 1))
-            if np.argmax(worths) < len(found) - _COUNT_PATIENCE:
-                break
-        most = 1 + int(np.argmax([each.mixture.evidence(self.points(scale)) for each in found]))
-        return dict(zip(_COUNTS[:most], zip(worths, found, strict=True), strict=False))
+        price = (_REGIME_NATS * rows + BANDS * math.log(rows)) / self._task.sensitivity
+        found: list[Candidate] = []
 
-    def polished(self, ranked: list[_Candidate], ring: Sequence[int]) -> _Candidate:
-        """The best few scales are tried again, since EM often ends elsewhere."""
-        count = ranked[0].count
-        again = [self._tried(each.scale, count, ring) for each in ranked[:_RETRIED] * _RETRIES]
-        best = max([self._ringed(ranked[0], ring), *again], key=_merit)
+        def worth(each: Candidate) -> float:
+            return each.score * rows - price * (each.count - 1)
+
+        def tried(place: int) -> float:
+            count = _COUNTS[place - 1]
+            found.append(usual if count == usual.count else self._tried(scale, count, ()))
+            return worth(found[-1])
+
+        best_of(tried, len(_COUNTS), _COUNT_PATIENCE)
+        del found[1 + np.argmax([each.mixture.evidence(self._points(scale)) for each in found]) :]
+        return max(found, key=worth), {each.count: worth(each) for each in found}
+
+    def _polished(self, best: Candidate, retried: list[Candidate]) -> Candidate:
+        """Those scales are tried again, since EM often ends elsewhere."""
+        count, ring = best.count, self._task.ring(best.count)
+        again = [self._tried(each.scale, count, ring) for each in retried * _RETRIES]
+        best = max([self._ringed(best, ring), *again], key=_merit)
         for _ in range(_SETTLINGS):
-            best = self._fitted(best.scale, count, best.paths, ring)
+            best = self._refitted(best, best.paths, ring)
         return best
 
-    def lead(self, found: _Candidate) -> float:
-        """Its score as a multiple of what the same search gets on data without regimes."""
-        # Steps have already beaten a linear prediction, and so any Gaussian noise.
-        nulls = [shuffled] + [with_random_phases] * (not are_steps(self._excerpts, found.paths))
-        return found.score / max(self._chance(found, null) for null in nulls)
+    def _mixture(self, points: Points, count: int) -> Mixture:
+        if self._order.once:
+            return fitted_stages(points, count, self._order, self._rng)
+        return Mixture.fitted(points, k_means(points.values, count, self._rng), count)
 
-    def _chance(
-        self, found: _Candidate, null: Callable[[Values, np.random.Generator], Values]
-    ) -> float:
-        scores = []
-        for _ in range(_CHANCE_DRAWS):
-            search = _Search([null(each, self._rng) for each in self._excerpts], self._rng)
-            scores.append(max(0, search._tried(found.scale, found.count, ()).score) + _CHANCE_NATS)
-            if found.score > PLAIN**2 * max(scores):
-                break
-        return float(np.mean(scores))
+    def _tried(self, scale: Scale, count: int, ring: Sequence[int]) -> Candidate:
+        mixture = self._mixture(self._points(scale), count)
+        return self._ringed(self._candidate(scale, count, mixture), ring)
 
-    def _tried(self, scale: Scale, count: int, ring: Sequence[int]) -> _Candidate:
-        points = self.points(scale)
-        guess = points.paths(k_means(points.values, count, self._rng))
-        return self._ringed(self._fitted(scale, count, guess, ()), ring)
+    def _ringed(self, free: Candidate, ring: Sequence[int]) -> Candidate:
+        return self._refitted(free, on_ring(free.paths, ring), ring) if ring else free
 
-    def _ringed(self, free: _Candidate, ring: Sequence[int]) -> _Candidate:
-        if not ring:
-            return free
-        return self._fitted(free.scale, free.count, on_ring(free.paths, ring), ring)
+    def _refitted(self, found: Candidate, guess: Paths, ring: Sequence[int]) -> Candidate:
+        points, order = self._points(found.scale), replace(self._order, ring=ring)
+        mixture = Mixture.fitted(points, points.labels(guess), found.count, order)
+        return self._candidate(found.scale, found.count, mixture)
 
-    def _fitted(self, scale: Scale, count: int, guess: Paths, ring: Sequence[int]) -> _Candidate:
-        points = self.points(scale)
-        mixture = Mixture.fitted(points, points.labels(guess), count, ring)
-        paths = mixture.paths(points)
-        # Windows that straddle a change look unlike both sides, which must not earn a regime.
-        score = self._score([_without_brief(path, scale.window / 2) for path in paths])
-        return _Candidate(scale, count, mixture, paths, score)
+    def _candidate(self, scale: Scale, count: int, mixture: Mixture) -> Candidate:
+        paths = mixture.paths(self._points(scale))
+        return Candidate(scale, count, mixture, paths, self._score(_without_brief(paths, scale)))
 
 
-def _without_brief(path: Int[np.ndarray, " time"], least: float) -> Int[np.ndarray, " time"]:
-    """Rows in segments of fewer than `least` rows take the regime of the nearest longer one."""
-    lengths = segment_lengths([path])
-    if not len(kept := np.flatnonzero(np.repeat(lengths >= least, lengths))):
-        return path
-    return path[kept[np.searchsorted((kept[:-1] + kept[1:]) / 2, np.arange(len(path)))]]
+def _without_brief(paths: Paths, scale: Scale) -> Paths:
+    """Rows in segments of less than half a window take the regime of the nearest longer one.
+
+    Windows that straddle a change look unlike both sides, which must not earn a regime.
+    """
+    found = []
+    for path in paths:
+        lengths = segment_lengths([path])
+        kept = np.flatnonzero(np.repeat(lengths >= scale.window / 2, lengths))
+        nearest = np.searchsorted((kept[:-1] + kept[1:]) / 2, np.arange(len(path)))
+        found.append(path[kept[nearest]] if len(kept) else path)
+    return found
 
 
-def _merit(candidate: _Candidate) -> float:
+def _merit(candidate: Candidate) -> float:
     """A run's own scale depends on which regimes it holds, so it must clearly help."""
     margin = _EACH_RUN_MARGIN * abs(candidate.score) * (candidate.scale.each_run is not None)
     return candidate.score - margin

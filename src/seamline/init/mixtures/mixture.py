@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2, vq
 
+from seamline.chain.marginal import closed_ends
 from seamline.chain.posterior import summed_by
 from seamline.chain.recurring import LEAST_LOG_SWITCH
 from seamline.chain.sweep import Sweep
-from seamline.init.gaussians import POINTS_A_WINDOW, Whitened
+from seamline.init.gaussians import POINTS_A_WINDOW, Correlated, Whitened
 from seamline.init.initialiser import Paths, Scale
 from seamline.model.dynamics.local import Features, description
 
 # The points and tries of k-means, which EM starts from, and the rounds of EM.
 _CLUSTERED_POINTS, _CLUSTER_TRIES, _MIXTURE_ROUNDS = 3000, 3, 12
+# EM has settled once a round moves less than this share of the points.
+_SETTLED = 0.002
 # More features than this are reduced to their main components.
 _MOST_FEATURES = 64
 # Neighbouring points are far from independent, so one counts as this many features at most.
@@ -43,6 +46,10 @@ class Points:
         self.basis = _basis(joined) if basis is None else basis
         self.values = (joined @ self.basis).astype(np.float32)
         self.weight = 1.0 if scale.independent else min(1, FEATURES_A_POINT / self.basis.shape[1])
+        self._density = Correlated if scale.correlated else Whitened
+
+    def gaussians(self, weights: Weights) -> Whitened | Correlated:
+        return self._density.of(self.values, weights)
 
     def labels(self, paths: Paths) -> Labels:
         return np.concatenate([path[:: self.stride] for path in paths])
@@ -72,53 +79,86 @@ def k_means(points: Features, count: int, rng: np.random.Generator) -> Labels:
 
 
 @dataclass(frozen=True)
+class Order:
+    """How regimes may follow each other. Without a `ring` or `once`, they are free to."""
+
+    ring: Sequence[int] = ()
+    #: Whether none comes back, and whether every run then holds them all.
+    once: bool = False
+    whole: bool = False
+
+    def allowed(self, states: int) -> Bool[np.ndarray, "state state"]:
+        stay = np.eye(states)
+        if self.once:
+            return stay + np.eye(states, k=1) > 0
+        return stay + np.roll(stay, 1, 1) > 0 if self.ring else stay >= 0
+
+
+FREE = Order()
+
+
+@dataclass(frozen=True)
 class Mixture:
     """The chain's states are the regimes, or the entries of a ring; `codes` gives their regimes."""
 
-    gaussians: Whitened
+    gaussians: Whitened | Correlated
     log_switch: Float[np.ndarray, "state state"]
     codes: Int[np.ndarray, " state"]
+    order: Order
 
     @staticmethod
-    def fitted(points: Points, labels: Labels, count: int, ring: Sequence[int] = ()) -> "Mixture":
-        codes = np.array(ring or range(count))
-        states = np.eye(len(codes))
-        allowed = states + np.roll(states, 1, 1) > 0 if ring else states >= 0
+    def fitted(points: Points, labels: Labels, count: int, order: Order = FREE) -> "Mixture":
+        codes = np.array(order.ring or range(count))
         weights = np.eye(count, dtype=np.float32)[labels]
         moves = (weights[:-1].T @ weights[1:])[codes][:, codes]
         for _ in range(_MIXTURE_ROUNDS):
-            moves = (moves + 1 / len(codes)) * allowed
+            moves = (moves + 1 / len(codes)) * order.allowed(len(codes))
             switch = (moves / moves.sum(1, keepdims=True)).clip(1e-30)
-            mixture = Mixture(
-                Whitened.of(points.values, _revived(points.values, weights)),
-                np.log(switch).clip(LEAST_LOG_SWITCH),
-                codes,
-            )
+            weights = weights if order.once else _revived(points.values, weights)
+            gaussians = points.gaussians(weights)
+            mixture = Mixture(gaussians, np.log(switch).clip(LEAST_LOG_SWITCH), codes, order)
             weights, moves = mixture._expectations(points)
+            if np.mean(labels != (labels := weights.argmax(1))) < _SETTLED:
+                break
         return mixture
 
+    def labels(self, points: Points) -> Labels:
+        """The likeliest regimes or, in an order, the median ones, which never fall."""
+        weights = self._expectations(points)[0]
+        if not self.order.once:
+            return weights.argmax(1)
+        medians = np.split((weights.cumsum(1)[:, :-1] < 0.5).sum(1), points.lengths.cumsum()[:-1])
+        return np.concatenate([np.maximum.accumulate(each) for each in medians])
+
     def paths(self, points: Points) -> Paths:
-        return points.paths(self._expectations(points)[0].argmax(1))
+        return points.paths(self.labels(points))
 
     def evidence(self, points: Points) -> float:
         """The log-likelihood of the points, less the Bayesian information criterion's penalty."""
         (count, size), states = points.values.shape, len(self.codes)
-        whitening = np.linalg.slogdet(self.gaussians.projection)[1]
-        log_lik = self._sweep(points).totals.sum() + points.weight * count * whitening
-        return float(log_lik - states * (2 * size * points.weight + states) / 2 * np.log(count))
+        log_lik, each = self._sweep(points).totals.sum(), size * (size + 3) / 2
+        if isinstance(self.gaussians, Whitened):
+            log_lik += points.weight * count * np.linalg.slogdet(self.gaussians.projection)[1]
+            each = 2 * size
+        return float(log_lik - states * (each * points.weight + states) / 2 * np.log(count))
 
     def _expectations(self, points: Points) -> tuple[Weights, Float[np.ndarray, "state state"]]:
         ones = np.ones(len(points.lengths))
         probs, _, moves = self._sweep(points).expectations(ones, with_changes=False)
-        return summed_by(probs[points.inside], self.codes), moves.sum(0)
+        moves = np.zeros_like(self.log_switch) if self.order.whole else moves.sum(0)
+        return summed_by(probs[points.inside], self.codes), moves
 
     def _sweep(self, points: Points) -> Sweep:
         log_lik = np.zeros((*points.inside.shape, len(self.codes)), dtype=np.float32)
         log_lik[points.inside] = (
             points.weight * self.gaussians.log_lik(points.values)[:, self.codes]
         )
-        chain, ones = (np.zeros(len(self.codes)), self.log_switch), np.ones_like(points.lengths)
-        return Sweep.recurring(log_lik, *chain, points.lengths, ones, threads=1)
+        lengths, ones = points.lengths, np.ones_like(points.lengths)
+        if self.order.whole:
+            ends = closed_ends(lengths, ones, len(self.codes))
+            return Sweep.ordered(log_lik, None, ends, lengths, ones, threads=1)
+        first = np.zeros(len(self.codes))
+        return Sweep.recurring(log_lik, first, self.log_switch, lengths, ones, threads=1)
 
 
 def _revived(points: Features, weights: Weights) -> Weights:

@@ -13,7 +13,7 @@ from seamline.init.gaussians import Whitened, window_for
 from seamline.init.initialiser import InitialSegmentation, Problem, Scale, segment_lengths
 from seamline.init.mixtures.clusters import USUAL_REGIMES
 from seamline.init.mixtures.mixture import Points
-from seamline.model.dynamics.linear import LinearEmission, LinearTransition
+from seamline.model.dynamics.linear import LinearEmission
 from seamline.model.dynamics.local import LocalEncoder
 from seamline.model.elbo import TEMPER
 from seamline.model.network import Network
@@ -55,17 +55,23 @@ def _chain(problem: Problem, regimes: int) -> dict[str, Any]:
 def _closed_form(
     problem: Problem, found: InitialSegmentation, scaling: Scaling, regimes: int
 ) -> Network:
-    """The state is the whitened features. A regime's phases share its Gaussian."""
+    """The state is the features. A regime's phases share its Gaussian."""
     chain = _chain(problem, regimes)
     taken = excerpts([len(run) for run in problem.runs], _FITTED_ROWS)
     values = [problem.runs[index].values[rows].numpy() for index, rows in taken]
     points = Points(values, found.scale or Scale(window_for(found.paths)))
     labels = points.labels([found.paths[index][rows] for index, rows in taken])
-    fit = Whitened.of(points.values, np.eye(regimes)[labels])
-    states = points.values @ fit.projection
+    fit, phases = points.gaussians(np.eye(regimes)[labels]), chain["phases"]
+    if isinstance(fit, Whitened):
+        kind, projection = "linear", fit.projection
+        gaussians = {"centre": fit.gaussians.mean, "log_std": np.log(fit.gaussians.variance) / 2}
+    else:
+        kind, projection = "correlated", np.eye(points.values.shape[1])
+        gaussians = {"centre": fit.mean, "whitening": fit.whitening}
+    states = points.values @ projection
     parts: dict[str, Any] = {
         "encoder": "local",
-        "transition": "linear",
+        "transition": kind,
         "emission": "linear",
         "history": 0,
     }
@@ -74,17 +80,15 @@ def _closed_form(
         Problem(problem.runs, problem.task, model), found, scaling, window=points.window, **chain
     )
     encoder, transition, emission = network.parts
-    assert isinstance(encoder, LocalEncoder) and isinstance(transition, LinearTransition)
-    assert isinstance(emission, LinearEmission)
+    assert isinstance(encoder, LocalEncoder) and isinstance(emission, LinearEmission)
 
     # The emission is the same for all regimes, and serves only to give the rows back.
     rows = np.concatenate([own[:: points.stride] for own in values])
     design = np.c_[states, np.ones(len(states))]
     weights = np.linalg.lstsq(design, rows, rcond=1e-6)[0]
     for tensor, array in (
-        (encoder.projection, points.basis @ fit.projection),
-        (transition.centre, fit.gaussians.mean.repeat(chain["phases"], 0)),
-        (transition.log_std, np.log(fit.gaussians.variance).repeat(chain["phases"], 0) / 2),
+        (encoder.projection, points.basis @ projection),
+        *((getattr(transition, key), it.repeat(phases, 0)) for key, it in gaussians.items()),
         (emission.weights, weights[:-1]),
         (emission.level, weights[-1]),
         (emission.log_std, np.log((rows - design @ weights).std(0) + 1e-6)),

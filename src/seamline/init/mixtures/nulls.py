@@ -1,6 +1,6 @@
-"""Checks of brief regimes against data that have none. Any noise or rhythm can be cut in slices."""
+"""Checks of regimes against data that have none. Any noise or rhythm can be cut in slices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -9,12 +9,36 @@ from scipy.linalg import solve_toeplitz
 from seamline.init.blocks.regression import LEAST_NOISE
 from seamline.init.initialiser import Paths
 from seamline.init.mixtures.mixture import Values
-from seamline.init.selection_score import path_cost
+from seamline.init.selection_score import SelectionScore, path_cost
 
 # Noise is white if predicting it gains less than so many nats a cell: a correlation of about 0.25.
 _WHITE_NATS = 0.03
 # That prediction has so many lags, or fewer, lest it gain a third as much by chance.
 _RHYTHM_LAGS, _ROWS_A_RHYTHM_LAG = 256, 50
+# Chance is the score of data without regimes, as the mean of a few draws, and so many nats a row
+# more. Regimes need a lead over it. After a plain one, no further draw is made.
+_CHANCE_DRAWS, _CHANCE_NATS, _LEAST_LEAD, _PLAIN_LEAD = 4, 0.02, 1.1, 4
+
+
+def beats_chance(
+    runs: Sequence[Values],
+    paths: Paths,
+    search: Callable[[Sequence[Values]], Paths],
+    rng: np.random.Generator,
+) -> bool:
+    """Whether `paths` score higher than what the `search` that found them gets from noise."""
+    score = SelectionScore(runs)(paths)
+
+    def chance(null: Callable[[Values, np.random.Generator], Values]) -> float:
+        scores: list[float] = []
+        while len(scores) < _CHANCE_DRAWS and (not scores or score < _PLAIN_LEAD * max(scores)):
+            noise = [null(run, rng) for run in runs]
+            scores.append(max(0, SelectionScore(noise)(search(noise))) + _CHANCE_NATS)
+        return float(np.mean(scores))
+
+    # Steps have already beaten a linear prediction, and so any Gaussian noise.
+    nulls = [shuffled] + [with_random_phases] * (not are_steps(runs, paths))
+    return all(score > _LEAST_LEAD * chance(null) for null in nulls)
 
 
 def with_random_phases(values: Values, rng: np.random.Generator) -> Values:

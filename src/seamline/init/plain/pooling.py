@@ -13,7 +13,8 @@ from seamline.exact.kinds import summed_evidence
 from seamline.exact.model import FittedModel, Rows
 from seamline.init.blocks.grid import MOST_BLOCKS, USUAL_BLOCKS
 from seamline.init.blocks.recurring_search import MOST_REGIMES
-from seamline.init.blocks.search import EXACT_PATIENCE, PARAMETER_PENALTY, best_of
+from seamline.init.blocks.search import PARAMETER_PENALTY
+from seamline.init.counts import EXACT_PATIENCE, best_of
 from seamline.init.initialiser import Paths, Problem, segment_lengths
 
 Members = Int[np.ndarray, " member"]

@@ -1,4 +1,4 @@
-"""A transition and an emission that are linear in the state, and cheap for many regimes."""
+"""Gaussian transitions and a linear emission, which are cheap for many regimes."""
 
 import torch
 from jaxtyping import Float
@@ -65,6 +65,33 @@ class LinearTransition(Transition):
             for lag, weights in enumerate(self.carried, start=1)
         )
         return sum(lagged, torch.zeros_like(states))
+
+
+@register("correlated")
+class CorrelatedTransition(Transition):
+    """A Gaussian with a full covariance for each regime, whatever the earlier states were."""
+
+    only_for, reach, independent = "dynamics", 0, True
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        regimes, state = architecture.regimes, architecture.state
+        self.centre = nn.Parameter(0.3 * torch.randn(regimes, state))
+        #: Its upper triangle takes a deviation to standard normal noise.
+        self.whitening = nn.Parameter(torch.eye(state).repeat(regimes, 1, 1))
+
+    def forward(self, states: States) -> LogLik:
+        whitening = self.whitening.triu()
+        with torch.autocast(states.device.type, enabled=False):  # its terms nearly cancel
+            noise = (states.float() @ whitening.transpose(0, 1).flatten(1)).unflatten(
+                2, self.centre.shape
+            )
+            noise = noise - (self.centre[:, None] @ whitening)[:, 0]
+        log_det = (whitening.diagonal(0, 1, 2).abs().log() - HALF_LOG_TAU).sum(1)
+        return log_det - noise.square().sum(3) / 2
+
+    def draw(self, earlier: States, noise: Float[Tensor, "batch state"]) -> Tensor:
+        return self.centre + (noise @ self.whitening.triu().inverse()).transpose(0, 1)
 
 
 @register("linear")

@@ -41,6 +41,9 @@ _EPOCHS_BETWEEN = 2
 # The score also rewards the splitting of a plain regime, which the network can do by the context.
 # That has earned it about half of so many nats a row and this share of the start's score.
 _MARGIN, _MARGIN_SHARE = 0.15, 0.05
+# A network gains nearly all that it will soon after it is let go. Its trial ends after this share
+# of the steps, and it goes on only if it has made up half of the margin.
+_TRIAL_SHARE = 0.25
 # Nats for the mean log-likelihood of a row's bands. With none, the network drifts away from the
 # data; with much more, the regimes are those that the Gaussians would find alone.
 _BAND_WEIGHT, _LEAST_VARIANCE = 1.25, 0.01
@@ -54,6 +57,9 @@ _STARVED = 0.15
 class _Standing(Schedule):
     #: The selection score that the network must exceed to become the fallback.
     to_beat: float = math.inf
+    #: Its best score so far, and the one that it needs at the end of its trial.
+    best: float = -math.inf
+    to_go_on: float = -math.inf
     #: The `powers` of its `Moments`.
     moments: Tensor | None = None
 
@@ -82,7 +88,14 @@ class SelfTraining(OnJitteredCrops):
             powers = 1 + 2 * split[0].shape[1]
             self.schedule.moments = torch.zeros(network.architecture.regimes, powers)
             score = self._selection([paths[at] for at in scored])
-            self.schedule.to_beat = score + _MARGIN + _MARGIN_SHARE * abs(score)
+            margin = _MARGIN + _MARGIN_SHARE * abs(score)
+            self.schedule.to_beat, self.schedule.to_go_on = score + margin, score + margin / 2
+
+    @property
+    def is_finished(self) -> bool:
+        trial = max(_TRIAL_SHARE * self.horizon, 2 * self.config.hold_steps)
+        is_hopeless = -math.inf < self.schedule.best < self.schedule.to_go_on
+        return super().is_finished or (is_hopeless and self.trainer.global_step >= trial)
 
     def _gains(self, crops: Crops) -> Gains:
         assert self.schedule.moments is not None
@@ -97,6 +110,7 @@ class SelfTraining(OnJitteredCrops):
         paths = [each.path for each in infer(self.network, self._scored_runs, partial=False)]
         score = self.trainer.strategy.broadcast(self._selection(paths))
         self.scores = {"judge/score": score, "judge/to_beat": self.schedule.to_beat}
+        self.schedule.best = max(self.schedule.best, score)
         if score > self.schedule.to_beat:
             self.start.fallback = deepcopy(self.network).cpu().eval()
             self.schedule.to_beat = score

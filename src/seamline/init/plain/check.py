@@ -1,4 +1,4 @@
-"""Whether the exact engine's start is true of the data, and better than the others."""
+"""Whether the exact engine's start is true of the data, and better than an autoregression."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,11 +14,10 @@ from seamline.exact.scale import resolution_of
 from seamline.init.blocks.autoregression import CELLS_A_PARAMETER
 from seamline.init.blocks.diagnostics import BURST_CHANCE, BURST_LAGS
 from seamline.init.blocks.grid import members_of
-from seamline.init.blocks.ordered_search import TEXTURE_SEGMENTS
 from seamline.init.blocks.regression import LARGEST_GROUP, LEAST_NOISE, refitted
 from seamline.init.blocks.search import Search
 from seamline.init.build import HOLD_SEASONS, posed
-from seamline.init.initialiser import InitialSegmentation, Paths, Problem, segment_lengths
+from seamline.init.initialiser import InitialSegmentation, Paths, Problem
 from seamline.init.plain.exact import ExactStart
 from seamline.init.plain.pooling import TooManySegments, log_prior
 from seamline.init.plain.trend_fit import fit_trends
@@ -26,8 +25,10 @@ from seamline.model.densities import log_normal
 from seamline.model.scaling import Run
 
 # The exact engine competes on up to so many cells, since it is the slowest start. It is
-# first tried on so many rows and channels, and in a long run on so many times the rows.
+# first tried on so many rows and channels, in a long run on so many times the rows, and on so
+# many whole runs.
 _MOST_EXACT_CELLS, _GLIMPSED_ROWS, _GLIMPSED_CHANNELS, _GLIMPSE_GROWTH = 300_000, 1000, 2, 4
+_GLIMPSED_RUNS = 4
 # Its check sums twenty squared autocorrelations, beyond chance. Recordings of rhythms reach 0.1.
 _MOST_DEPENDENCE = 0.03
 # An autoregression that passes its own check carries over better to new runs, and keeps a tie.
@@ -36,41 +37,48 @@ _EXACT_MARGIN = 3.0
 Cells = Float[np.ndarray, "time channel"]
 
 
-def exact_if_better(rows: Search, doubted: bool, windows: Search) -> InitialSegmentation | None:
-    """Its start, if it passes its check and has more evidence than the autoregression of `rows`."""
-    problem = rows.problem
-    cells = sum(map(len, problem.runs)) * problem.channels
-    if problem.model.emission not in HOLD_SEASONS or not 1 < cells <= _MOST_EXACT_CELLS:
-        return None
-    if not all(_Entry(glimpse).is_true() for glimpse in _glimpses(problem)):
-        return None
+def checked_exact(rows: Search, doubted: bool, whole: Problem) -> InitialSegmentation | str:
+    """Its start for the problem of `rows`, which is a sample of `whole`; or why it drops out."""
+    problem, misfit = rows.problem, "its residuals depend on each other"
+    if problem.model.emission not in HOLD_SEASONS or not problem.series:
+        return "the settings rule out the emission trends"
+    if not 1 < sum(map(len, whole.runs)) * whole.channels <= _MOST_EXACT_CELLS:
+        return f"it takes from 2 to {_MOST_EXACT_CELLS:,} cells"
     try:
+        if not all(_Entry(glimpse).is_true() for glimpse in _glimpses(problem)):
+            return misfit
         entry = _Entry(problem)
     except TooManySegments:
-        return None
-    if not entry.is_true() or entry.lead_over(rows) <= _EXACT_MARGIN * (not doubted):
-        return None
-    return None if entry.is_texture_of(windows) else entry.start.conclusion()
+        return "it finds too many segments"
+    if not entry.is_true():
+        return misfit
+    if entry.lead_over(rows) <= _EXACT_MARGIN * (not doubted):
+        return "an autoregression has more evidence"
+    return entry.start.conclusion() or "it finds too few segments"
 
 
 def _glimpses(problem: Problem) -> Iterator[Problem]:
-    """Stretches of a few channels, which show most misfits at a small part of the cost."""
-    run = max(problem.series, key=len)
-    if sum(map(len, problem.runs)) * problem.channels > _GLIMPSED_ROWS * _GLIMPSED_CHANNELS:
-        yield _stretch(problem, run, _GLIMPSED_ROWS)
+    """Parts of a few channels, which show most misfits at a small part of the cost."""
+    run, task = max(problem.series, key=len), problem.task
+    alone = TaskConfig(outliers=task.outliers, periods=task.periods)
+    if sum(map(len, problem.runs)) * problem.channels <= _GLIMPSED_ROWS * _GLIMPSED_CHANNELS:
+        return
+    yield posed([_part(run, _GLIMPSED_ROWS)], alone, problem.model)
     # A rhythm whose phase creeps passes for a season until the stretch is long enough.
     if len(run) >= _GLIMPSE_GROWTH * (longer := _GLIMPSE_GROWTH * _GLIMPSED_ROWS):
-        yield _stretch(problem, run, longer)
+        yield posed([_part(run, longer)], alone, problem.model)
+    # Each run may be plain by itself, and yet unlike the others.
+    if len(problem.runs) > _GLIMPSED_RUNS:
+        runs = [_part(each, len(each)) for each in problem.series[:_GLIMPSED_RUNS]]
+        together = replace(alone, regimes="auto" if problem.recurs else None, partial=task.partial)
+        yield posed(runs, together, problem.model)
 
 
-def _stretch(problem: Problem, run: Series, length: int) -> Problem:
+def _part(run: Series, length: int) -> Series:
     first = max(0, (len(run) - length) // 2)
-    rows, step = slice(first, first + length), -(-problem.channels // _GLIMPSED_CHANNELS)
+    rows, step = slice(first, first + length), -(-len(run.columns) // _GLIMPSED_CHANNELS)
     time = None if run.time is None else run.time[rows]
-    values = run.values[rows, ::step]
-    part = Series(values, run.name, run.columns[::step], time=time)
-    task = TaskConfig(outliers=problem.task.outliers, periods=problem.task.periods)
-    return posed([part], task, problem.model)
+    return Series(run.values[rows, ::step], run.name, run.columns[::step], time=time)
 
 
 class _Entry:
@@ -108,12 +116,6 @@ class _Entry:
             for lag in range(1, BURST_LAGS + 1)
         )
         return dependence < _MOST_DEPENDENCE + 2 * BURST_CHANCE / max(seen.sum(), 1)
-
-    def is_texture_of(self, windows: Search) -> bool:
-        """Whether there are long regimes that differ in what kind of brief segments they hold."""
-        count = (not self.problem.recurs and self.problem.count) or windows.best_count()
-        long = segment_lengths(windows.grid.paths(windows.propose(count).labels))
-        return count > 1 and len(segment_lengths(self.paths)) > TEXTURE_SEGMENTS * len(long)
 
     def lead_over(self, rival: Search) -> float:
         """The nats by which it explains the data better, each with its own changes."""

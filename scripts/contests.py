@@ -1,0 +1,143 @@
+"""The tasks on which the contest's weights are fitted: real sets and simulations, with answers."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import datasets
+import numpy as np
+import simulated
+from benchmark_runs import SETS, task_of
+from benchmark_systems import SYSTEMS
+
+import seamline
+from seamline.data import Series, simulate
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import ordinary
+from training.brief import beats, brief_runs
+
+
+@dataclass(frozen=True)
+class Task:
+    #: Tasks that share data share a set, and are left out together.
+    set: str
+    name: str
+    runs: list[Series]
+    asked: dict[str, Any]
+    #: For each run, each annotator's changes. Without them, the runs' labels are the answer.
+    changes: list[list[list[int]]] | None = None
+    #: If given, an answer is right or wrong: its changes must be within so many rows.
+    within: int | None = None
+
+
+def tasks(folder: Path) -> Iterator[Task]:
+    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief):
+        yield from make(folder)
+
+
+def _series(values: np.ndarray, labels: np.ndarray | None = None) -> Series:
+    return replace(seamline.read(values)[0], labels=labels)
+
+
+def _joined(parts: list[np.ndarray], regimes: Any) -> Series:
+    return _series(np.concatenate(parts), np.repeat(regimes, list(map(len, parts))))
+
+
+def _many_runs(folder: Path) -> Iterator[Task]:
+    """All of `train/`, with and without the number; and single runs of it."""
+    for name in SETS:
+        runs, asked = (
+            list(seamline.read(folder / name / "train", labels="label")),
+            task_of(folder / name),
+        )
+        (key,) = asked
+        yield from (Task(name, "all", runs, asked | {"seed": seed}) for seed in (0, 1))
+        yield Task(name, "all", runs, {key: "auto"})
+        for run in runs[1:5:3]:
+            yield Task(name, "one", [run], {key: len(set(run.labels) - {-1})})
+
+
+def _systems(folder: Path) -> Iterator[Task]:
+    for name in SYSTEMS:
+        with np.load(folder / "systems" / f"{name}.npz") as data:
+            runs = list(map(_series, data["train"], data["train_label"]))
+            yield Task("systems", name, runs, {"regimes": int(data["train_label"].max()) + 1})
+    for name in (*SYSTEMS, "rotation", "demo"):
+        runs = simulate.runs(name, {"ball": 128, "rotation": 64}.get(name, 32), 5)
+        count = 1 + max(int(run.labels.max()) for run in runs)
+        yield Task("simulators", name, runs, {"regimes" if name in SYSTEMS else "segments": count})
+        if name not in SYSTEMS:
+            yield from (Task("simulators", name, runs[:few], {}) for few in (2, 8))
+
+
+def _single_series(folder: Path) -> Iterator[Task]:
+    for name in datasets.NAMES:
+        cases = datasets.load(folder, name)
+        runs = [_series(case.values, case.labels) for case in cases]
+        changes = [case.annotations for case in cases]
+        if name == "skab":
+            for first in (0, 3, 6):
+                for asked in ({"segments": 3}, {}, {"regimes": 2}):
+                    own = slice(first, first + 10)
+                    yield Task(name, str(first), runs[own], asked, changes[own])
+            continue
+        for case, run in zip(cases, runs, strict=True):
+            count = 1 + int(np.median(list(map(len, case.annotations))))
+            for asked in [{}] + [{"segments": count}] * (count > 1):
+                yield Task(name, case.name, [run], asked, [case.annotations])
+            for regimes in (len(set(case.labels)), "auto") if name == "mocap86" else ():
+                yield Task(name, case.name, [run], {"regimes": regimes})
+        if name == "mocap6":
+            yield from (Task(name, "all", runs, {"regimes": each}) for each in (12, "auto"))
+        if name == "bees":
+            yield Task(name, "all", runs, {"regimes": 3}, changes)
+
+
+def _spliced(folder: Path) -> Iterator[Task]:
+    """Long segments of rhythms, asked to recur; and the same shared out among four runs."""
+    rng = np.random.default_rng(0)
+    for at, case in enumerate(datasets.load(folder, "tssb")):
+        segments = np.split(case.values, case.annotations[0])
+        if (count := len(segments)) > 2:
+            halves = [each[: len(each) // 2] for each in segments]
+            yield Task(
+                "tssb", f"half {case.name}", [_joined(halves, range(count))], {"regimes": count}
+            )
+        if 1 < count < 5 and len(case.values) > 3000:
+            runs = []
+            for quarters in zip(*(np.array_split(each, 4) for each in segments), strict=True):
+                order = rng.permutation(count) if at % 2 else np.arange(count)
+                parts = [quarters[k][: int(len(quarters[k]) * rng.uniform(0.6, 1))] for k in order]
+                runs.append(_joined(parts, order))
+            yield Task(
+                "tssb", f"runs {case.name}", runs, {"regimes" if at % 2 else "segments": count}
+            )
+
+
+def _plain(_: Path) -> Iterator[Task]:
+    for name, make in ordinary.CASES.items():
+        for case in (make(np.random.default_rng(seed)) for seed in (50, 51)):
+            if not case.inputs:
+                yield Task("plain", name, [case.series], {}, [[case.changes]], max(case.within, 2))
+    for seed in range(50, 54):
+        rng = np.random.default_rng(seed)
+        steady = {kind: simulated.noise(kind, seed).values for kind in simulated.NOISES}
+        steady |= {"counts": 1.0 * rng.poisson(0.5, 1500), "walk": rng.normal(size=1500).cumsum()}
+        for kind, values in steady.items():
+            for asked in ({}, {"regimes": "auto"}):
+                yield Task("noise", kind, [_series(values)], asked, [[[]]], 0)
+        for kind in simulated.KINDS:
+            case = simulated.changes(kind, (seed - 50) / 3, seed)
+            for asked in ({}, {"segments": 4}, {"regimes": 2}):
+                yield Task("changes", kind, [_series(case.values)], asked, [case.annotations])
+
+
+def _brief(_: Path) -> Iterator[Task]:
+    sizes = [{}, {"lengths": (4, 10)}, {"lengths": (10, 30), "segments": 60}]
+    for each in (*sizes, {"lengths": (90, 150), "segments": 10}, {"offset": 10}):
+        for runs in (brief_runs(count, 7, **each) for count in (1, 4)):
+            yield from (Task("brief", str(each), runs, {"regimes": it}) for it in (4, "auto"))
+    yield Task("brief", "beats", beats(16, 7), {"regimes": 4})

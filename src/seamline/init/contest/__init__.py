@@ -1,0 +1,1 @@
+"""The default start without labels: every kind of start competes, and one score chooses."""

@@ -1,0 +1,142 @@
+"""Each kind of start as the contest sees it: its answer on a sample, or why it has none."""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from seamline.data.series import spread_over
+from seamline.init.blocks.autoregression import autoregression, search_rows
+from seamline.init.blocks.recurring_search import MOST_REGIMES
+from seamline.init.blocks.search import Search
+from seamline.init.blocks.windows import conclude_windows, search_windows, windows
+from seamline.init.contest.terms import ENOUGH_RUNS, Referee
+from seamline.init.initialiser import InitialSegmentation, Paths, Problem
+from seamline.init.latent.scout import scouted
+from seamline.init.mixtures.clusters import Candidate, MixtureSearch
+from seamline.init.mixtures.jumps import cut_at_jumps
+from seamline.init.plain.check import checked_exact
+from seamline.init.plain.exact import exact
+
+# Of many runs, about so many rows compete. Only the winner is then fitted to all.
+_SAMPLED_ROWS = 12_000
+# A hidden state is tried with so many regimes, if their number is to be chosen.
+_SCOUTED_REGIMES = 3
+
+
+@dataclass(frozen=True)
+class Entrant:
+    #: As `model.start` names it.
+    kind: str
+    #: Over the referee's rows.
+    paths: Paths
+    #: Its start for all the runs, or why it withdraws. `latent` has None, and needs other runs.
+    finish: Callable[[], InitialSegmentation | str | None]
+
+    @property
+    def count(self) -> int:
+        return 1 + max(int(path.max()) for path in self.paths)
+
+
+class Field:
+    """The entrants for a problem, whose start may go to any of the `models`.
+
+    Each method is a kind. It yields its entrants, or a few words on why there is none.
+    """
+
+    def __init__(self, problem: Problem, models: Collection[str]) -> None:
+        self._problem, self._models = problem, models
+        cells = _SAMPLED_ROWS * problem.channels
+        self.chosen = list(range(len(problem.runs)))
+        if problem.series:
+            self.chosen = max(
+                spread_over(problem.series, len(problem.runs), cells),
+                spread_over(problem.series, ENOUGH_RUNS, 2**62),
+                key=len,
+            )
+        # A sample that saves less than half would cost more than it saves.
+        if 2 * len(self.chosen) > len(problem.runs):
+            self.chosen = list(range(len(problem.runs)))
+        self.sample = problem.of_runs(self.chosen)
+        self.referee = Referee(self.sample)
+
+    def autoregression(self) -> Iterator[Entrant | str]:
+        search, doubt = self._by_rows
+        yield doubt or self._entrant("autoregression", search.conclusion(), autoregression)
+
+    def windows(self) -> Iterator[Entrant | str]:
+        found = conclude_windows(search_windows(self._by_rows[0]))
+        yield self._entrant("windows", found, windows)
+
+    def exact(self) -> Iterator[Entrant | str]:
+        search, doubt = self._by_rows
+        found = checked_exact(search, bool(doubt), self._problem)
+        yield found if isinstance(found, str) else self._entrant("exact", found, exact)
+
+    def rows(self, count: int | None) -> Iterator[Entrant | str]:
+        yield self._no_mixture(count) or self._mixture("rows", self._mixtures.of_rows(count))
+
+    def clusters(self, count: int | None) -> Iterator[Entrant | str]:
+        yield self._no_mixture(count) or self._mixture("clusters", self._mixtures.of_scales(count))
+
+    def jumps(self, count: int) -> Iterator[Entrant | str]:
+        if len(self._problem.runs) == 1:
+            yield "it needs several runs"
+        elif not self._problem.prior.visits_all(self._problem.task.partial):
+            yield "it needs whole runs"
+        elif objection := self._no_mixture(count):
+            yield objection
+        else:
+            found = cut_at_jumps(self._problem.afresh(), count)
+            yield Entrant("jumps", self._scored(found.paths), partial(_if_supported, lambda: found))
+
+    def latent(self, count: int | None) -> Iterator[Entrant | str]:
+        if "dynamics" not in self._models:
+            yield "the settings rule out model=dynamics"
+        elif not self._problem.recurs and len(self._problem.runs) < ENOUGH_RUNS:
+            yield "regimes in an order need runs to hold out"
+        elif objection := self._no_room(count := count or _SCOUTED_REGIMES):
+            yield objection
+        else:
+            runs = [self.sample.runs[index][rows] for index, rows in self.referee.rows]
+            for paths in scouted(self.sample.afresh(), runs, count):
+                yield Entrant("latent", paths, lambda: None)
+
+    @cached_property
+    def _by_rows(self) -> tuple[Search, str | None]:
+        return search_rows(self.sample)
+
+    @cached_property
+    def _mixtures(self) -> MixtureSearch:
+        return MixtureSearch(self._problem.afresh())
+
+    def _no_mixture(self, count: int | None) -> str | None:
+        if self._problem.recurs and "self_taught" not in self._models:
+            return "the settings rule out model=self_taught"
+        return self._no_room(count or 2)
+
+    def _no_room(self, count: int) -> str | None:
+        if count > MOST_REGIMES and not self._problem.recurs:
+            return "the segments are too many"
+        fewest = min(len(rows) for _, rows in self.referee.rows)
+        return "the runs are too short" if fewest < 2 * count and not self._problem.recurs else None
+
+    def _entrant(
+        self, kind: str, found: InitialSegmentation, start: Callable[[Problem], InitialSegmentation]
+    ) -> Entrant:
+        def finish() -> InitialSegmentation:
+            return found if self.sample is self._problem else start(self._problem)
+
+        return Entrant(kind, self.referee.scored(found.paths), finish)
+
+    def _mixture(self, kind: str, found: Candidate) -> Entrant:
+        taken = [(self.chosen[index], rows) for index, rows in self.referee.rows]
+        finish = partial(_if_supported, partial(self._mixtures.conclusion, found))
+        return Entrant(kind, self._mixtures.paths(found, taken), finish)
+
+    def _scored(self, paths: Paths) -> Paths:
+        return self.referee.scored([paths[index] for index in self.chosen])
+
+
+def _if_supported(conclusion: Callable[[], InitialSegmentation]) -> InitialSegmentation | str:
+    found = conclusion()
+    return found if found.supported else "it does as well on noise"

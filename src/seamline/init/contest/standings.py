@@ -1,0 +1,106 @@
+"""The contest itself: who enters with how many regimes, and who wins."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from seamline.init.blocks.recurring_search import MOST_REGIMES
+from seamline.init.contest.entrants import Entrant, Field
+from seamline.init.contest.score import contest_score, features
+from seamline.init.contest.terms import Terms
+from seamline.init.counts import best_of
+from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
+from seamline.init.ring import on_ring, ring_switches, switch_counts
+from seamline.result import Standing
+
+# The share of its changes that must follow a ring that was asked for.
+_RING_SHARE = 0.75
+# Where the number is chosen, a score gains this times the logarithms of that and `sensitivity`.
+_SENSITIVITY_WEIGHT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    entrant: Entrant
+    features: Float[np.ndarray, " weight"]
+    score: float
+
+
+class Contest:
+    """Every kind of start on one problem, whose winner may go to any of the `models`."""
+
+    def __init__(self, problem: Problem, models: Collection[str] = ()) -> None:
+        self._problem, self.field = problem, Field(problem, models)
+        self.entries: list[Entry] = []
+        #: Why a kind is out.
+        self._objections: dict[str, str] = {}
+        field, count = self.field, problem.count
+        self._enter("autoregression", field.autoregression())
+        self._enter("windows", field.windows())
+        self._enter("exact", field.exact())
+        if count == 1:
+            return
+        if problem.recurs or count:
+            self._enter("rows", field.rows(count))
+        else:
+            best_of(self._rows_score, MOST_REGIMES)
+        if not problem.recurs:
+            count = count or max(2, max(self.entries, key=lambda each: each.score).entrant.count)
+            self._enter("jumps", field.jumps(count))
+        self._enter("clusters", field.clusters(count))
+        self._enter("latent", field.latent(count))
+
+    def result(self) -> tuple[InitialSegmentation | None, list[Standing]]:
+        """The winner's start, which is None for `latent`, and the kinds from the winner down."""
+        # A ring's start may leave it at any cost to its score, and so that comes first.
+        entries = sorted(self.entries, key=lambda it: (not self._cycles(it.entrant), -it.score))
+        while isinstance(found := entries[0].entrant.finish(), str):  # `windows` never withdraws
+            self._objections[kind := entries[0].entrant.kind] = found
+            entries = [each for each in entries if each.entrant.kind != kind]
+        standings: dict[str, Standing] = {}
+        for each in entries:
+            note = "" if self._cycles(each.entrant) else "it forms no cycle"
+            standing = Standing(each.entrant.kind, each.score, each.entrant.count, note)
+            standings.setdefault(standing.name, standing)
+        for kind, objection in self._objections.items():
+            standings.setdefault(kind, Standing(kind, None, None, objection))
+        if found and not (self._problem.count or found.count_scores):
+            found = replace(found, count_scores=self._count_scores(entries[0].entrant.kind))
+        return found, list(standings.values())
+
+    def _enter(self, kind: str, entrants: Iterable[Entrant | str]) -> float:
+        """Returns the best score among them."""
+        problem, best = self._problem, -math.inf
+        for entrant in entrants:
+            if isinstance(entrant, str):
+                self._objections[kind] = entrant
+                continue
+            found = features(kind, self.field.referee.terms(entrant.paths), len(problem.runs))
+            score = contest_score(found, problem.recurs)
+            if not problem.count:
+                wish = math.log(problem.task.sensitivity) * math.log(entrant.count)
+                score += _SENSITIVITY_WEIGHT * wish
+            self.entries.append(Entry(entrant, found, score))
+            best = max(best, score)
+        return best
+
+    def _rows_score(self, count: int) -> float:
+        return self._enter("rows", self.field.rows(count)) if count > 1 else -math.inf
+
+    def _count_scores(self, kind: str) -> dict[int, float]:
+        """Over that of a single regime."""
+        nothing = features(kind, Terms(*[0.0] * len(Terms._fields)), len(self._problem.runs))
+        one = contest_score(nothing, self._problem.recurs)
+        own = (each for each in self.entries if each.entrant.kind == kind)
+        return {1: 0.0} | {each.entrant.count: each.score - one for each in own}
+
+    def _cycles(self, entrant: Entrant) -> bool:
+        task, paths = self._problem.task, entrant.paths
+        if not (ring := task.ring(task.count or max(entrant.count, 2))):
+            return True
+        counts = switch_counts(on_ring(paths, ring), max(ring) + 1)
+        changes = len(segment_lengths(paths)) - len(paths)
+        return counts[ring_switches(ring)].sum() >= _RING_SHARE * max(changes, len(ring))

@@ -1,0 +1,130 @@
+"""What the contest measures of a segmentation. Regimes are scored on rows they have not seen."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy.special import xlogy
+
+from seamline.init.contest.prediction import Prediction
+from seamline.init.excerpts import sampled_rows
+from seamline.init.initialiser import Paths, Problem, segment_lengths
+from seamline.init.plain.pooling import log_prior
+from seamline.init.selection_score import run_share
+
+# The most rows that are scored, and those on each side of a change that show how sharp it is.
+_SCORED_ROWS, _NEAR = 60_000, 8
+#: With so many runs, whole ones are held out.
+ENOUGH_RUNS = 4
+# Nats a row differ a thousandfold between data sets. Above these, they count by their logarithm.
+_PREDICTED, _DESCRIBED, _RECOGNISED, _SHARP = 0.3, 0.03, 0.01, 0.2
+# The finer codebooks have too few windows to a codeword for half of them to teach it.
+_CODEBOOKS = 3
+
+
+class Terms(NamedTuple):
+    """All are 0 for a single regime."""
+
+    #: What the regime adds to a row's prediction from earlier ones, less the cost of the path.
+    prediction: float
+    #: What it says of a row alone. Without a gain in prediction, that is the mark of slices.
+    description: float
+    #: What a window's shape says of its regime, in segments that are long enough to hold windows.
+    recognition: float
+    #: The same, as a share of all that there is to say.
+    purity: float
+    #: How much the rows around a change prefer their own side, for the weakest kind of change.
+    sharpness: float
+    #: The entropy of the regimes' shares of the rows, less its greatest value.
+    evenness: float
+    #: How much of a row's regime its run gives away.
+    run_share: float
+
+
+class Referee:
+    """Measures paths over `rows`, which has some of the rows of some of the problem's runs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.rows = sampled_rows(list(map(len, problem.runs)), _SCORED_ROWS)
+        values = [problem.runs[index].values.numpy()[own] for index, own in self.rows]
+        self._run = np.repeat(np.arange(len(values)), list(map(len, values)))
+        seen = np.concatenate([problem.runs[index].seen.numpy()[own] for index, own in self.rows])
+        self._counted = seen.any(1)  # an interpolation is all too easy to predict
+        self._with_memory, self._without = (Prediction(values, memory) for memory in (True, False))
+
+    def scored(self, paths: Paths) -> Paths:
+        """From a path for each whole run."""
+        return [paths[index][own] for index, own in self.rows]
+
+    def terms(self, paths: Paths) -> Terms:
+        path, lengths = np.concatenate(paths), segment_lengths(paths)
+        shares = np.unique(path, return_counts=True)[1] / len(path)
+        if len(shares) == 1:
+            return Terms(*[0.0] * len(Terms._fields))
+        rows, segment = np.arange(len(path)), np.repeat(np.arange(len(lengths)), lengths)
+        ends = lengths.cumsum()[segment]
+        along = 1 - (ends - rows - 0.5) / lengths[segment]
+        # Every segment has rows in both halves, but not so near each other as to share a drift.
+        half = self._half((along * 4).astype(np.int64) + segment, rows)
+        beyond = np.where(along < 0.5, ends - lengths[segment] - 1, ends).clip(0, len(path) - 1)
+        is_near = (self._run[beyond] == self._run) & (abs(beyond - rows) <= _NEAR)
+        other = np.where(is_near, path[beyond], path)
+
+        own, across = self._with_memory.gains(path, np.stack([path, other]), half) * self._counted
+        described = self._without.gains(path, path[None], half) * self._counted
+        cost = -log_prior(paths, self._problem.recurs) / len(path)
+        recognised = self._recognised(path, lengths[segment])
+        entropy = -xlogy(shares, shares).sum()
+        return Terms(
+            prediction=np.arcsinh((own.mean() - cost) / _PREDICTED),
+            description=np.arcsinh(described.mean() / _DESCRIBED),
+            recognition=np.arcsinh(recognised / _RECOGNISED),
+            purity=recognised / (entropy + 0.1),
+            sharpness=np.arcsinh(_weakest(own - across, path, other) / _SHARP),
+            evenness=entropy - np.log(len(shares)),
+            run_share=run_share(paths),
+        )
+
+    def _half(
+        self, stretch: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]
+    ) -> Bool[np.ndarray, " row"]:
+        """Every other run or, with too few of them, every other `stretch`."""
+        return (self._run[rows] if len(self.rows) >= ENOUGH_RUNS else stretch) % 2 == 0
+
+    def _recognised(self, path: Int[np.ndarray, " row"], lengths: Int[np.ndarray, " row"]) -> float:
+        """The mean log lift that a window's codewords give to its regime, as `Votes` has it."""
+        (rows, codewords), count = self._windows, path.max() + 1
+        if not len(rows):
+            return 0.0
+        reach = 2 * max(self._problem.vocabulary.windows.widths)
+        regimes, half, lifts = path[rows], self._half(rows // reach, rows), np.zeros(len(rows))
+        for held in (half, ~half):
+            prior = np.bincount(regimes[~held], minlength=count) + 0.5
+            prior /= prior.sum()
+            for words in codewords:
+                size = (words.max() + 1) * count
+                pairs = np.bincount(words[~held] * count + regimes[~held], minlength=size)
+                counts = pairs.reshape(-1, count) + prior
+                lifts[held] += (counts / counts.sum(1)[:, None] / prior)[words[held], regimes[held]]
+        return float(np.mean(np.log(lifts / len(codewords)) * (lengths[rows] > reach)))
+
+    @cached_property
+    def _windows(self) -> tuple[Int[np.ndarray, " window"], Int[np.ndarray, "book window"]]:
+        """Where the vocabulary's windows lie among the scored rows, and their codewords."""
+        vocabulary = self._problem.vocabulary
+        firsts = np.cumsum([0, *map(len, self._problem.runs)])
+        scored = np.concatenate([firsts[index] + own for index, own in self.rows])
+        _, rows, windows = np.intersect1d(scored, vocabulary.rows, return_indices=True)
+        books = vocabulary.codebooks[-_CODEBOOKS:]
+        return rows, np.concatenate([book.codewords[:, windows] for book in books])
+
+
+def _weakest(
+    contrast: np.ndarray, path: Int[np.ndarray, " row"], other: Int[np.ndarray, " row"]
+) -> float:
+    """The least mean `contrast` of any pair of regimes, over the rows that lie beside the other."""
+    pairs = (np.minimum(path, other) * (path.max() + 1) + np.maximum(path, other))[path != other]
+    _, kind, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+    return min(np.bincount(kind, contrast[path != other]) / counts, default=0.0)
