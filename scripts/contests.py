@@ -1,5 +1,6 @@
 """The tasks on which the contest's weights are fitted: real sets and simulations, with answers."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ class Task:
 
 
 def tasks(folder: Path) -> Iterator[Task]:
+    logging.getLogger("seamline").setLevel(logging.ERROR)
     for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief):
         yield from make(folder)
 

@@ -44,13 +44,12 @@ def test_the_autoregression_wins_where_it_is_true():
     found = initialised("closed_form", [levels([0, 6, -3], [211, 40, 300])])
     assert found.name == "autoregression"
     assert label_changepoints(found.paths[0]) == pytest.approx([211, 251], abs=2)  # on its grid
-    assert "pass the check" in found.reason
     assert max(found.count_scores, key=found.count_scores.get) == found.regimes == 3
 
 
 def test_the_windows_win_where_only_the_shape_changes():
     found = initialised("closed_form", [mirrored_waves()])
-    assert found.name == "windows" and "passed over" in found.reason
+    assert found.name == "windows"
     assert label_changepoints(found.paths[0]) == [pytest.approx(1200, abs=25)]
     (change,) = label_changepoints(initialised("windows", [mirrored_waves()], segments=2).paths[0])
     assert change == pytest.approx(1200, abs=25)

@@ -12,7 +12,7 @@ ALL = ["shapes", "dynamics", "self_taught"]
 @pytest.mark.parametrize(
     ("asked", "settings", "task", "names"),
     [
-        (None, {}, ORDERED, ["shapes"]),
+        (None, {}, ORDERED, ["shapes", "dynamics"]),
         ("dynamics", {}, ORDERED, ["dynamics"]),
         (None, {}, RECURRING, ALL),
         (None, {}, TaskConfig(cycle=True), ALL),

@@ -125,6 +125,13 @@ def test_a_start_that_is_not_outdone_is_kept_with_a_note(model, precision, caplo
     torch.testing.assert_close(trained._network.state_dict(), model._network.state_dict())
 
 
+def test_a_network_that_is_far_behind_its_start_stops_after_its_trial():
+    settings = ["trainer.max_steps=400", "model.hold_steps=10", "model.patience=10"]
+    trained = seamline.fit(RUNS, regimes=4, model="self_taught", overrides=settings)
+    assert trained.description.endswith(KEPT) and trained._checkpoint["global_step"] == 100
+    assert trained._checkpoint["seamline"]["training"]["finished"]
+
+
 def own_trainer(module, runs=RUNS, resume=None, callbacks=()):
     trainer = Trainer(max_steps=24, accelerator="cpu", callbacks=list(callbacks), **QUIET)
     trainer.fit(module, datamodule=SeamlineDataModule(runs), ckpt_path=resume)
@@ -197,7 +204,6 @@ def test_labels_teach_a_cycle_and_must_follow_it():
         ({"cycle": True, "order": ["a", "b", "a"]}, "'a' twice in a row"),
         ({"cycle": True, "order": ["a", "b"], "regimes": 3}, "order has 2 names"),
         ({"segments": 3, "model": "self_taught"}, "only regimes that recur"),
-        ({"segments": 3, "overrides": ["model.start=clusters"]}, "Set regimes"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

@@ -7,7 +7,7 @@ from ordinary import CASES, dated, steps
 
 import seamline
 from seamline import SeamlineError
-from seamline.init.plain import contest
+from seamline.init.plain import check
 
 BRIEF = ["trainer.max_steps=10"]
 
@@ -136,7 +136,7 @@ def test_a_long_rhythm_goes_whole_to_the_exact_start_only_if_it_keeps_time(
         tried.append(len(problem.runs[0]))
         return start(problem)
 
-    monkeypatch.setattr(contest, "ExactStart", noted)
+    monkeypatch.setattr(check, "ExactStart", noted)
     seamline.fit(values, overrides=BRIEF)
     assert len(tried) > 1
     assert (len(values) in tried) == is_season

@@ -17,8 +17,9 @@ _SHRINKAGE, _LEAST_VARIANCE = 0.5, 0.01
 # Whitening adds this share of the mean variance to every axis, lest a channel that others
 # determine be blown up.
 _RIDGE = 0.03
-# The share of the total variance that a regime with its own covariance gains.
-_LEAST_OWN_VARIANCE = 1e-3
+# The share of the total variance that a regime with its own covariance gains, and the weight, as a
+# share of the mean one, below which a point is left out of it.
+_LEAST_OWN_VARIANCE, _FAINT_SHARE = 1e-3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,14 @@ class Correlated:
 
     @staticmethod
     def of(points: Features, weights: Float[np.ndarray, "time regime"]) -> "Correlated":
-        weights, points = weights + 1e-9, points.astype(np.float64)
+        weights, points = weights.astype(np.float64) + 1e-9, points.astype(np.float64)
         shares = (weights / weights.sum(0)).T
-        mean = shares @ points
-        squares = np.stack([(points.T * own) @ points for own in shares])
-        floor = np.diag(_LEAST_OWN_VARIANCE * points.var(0) + 1e-6)
-        covariance = squares - mean[:, :, None] * mean[:, None] + floor
+        mean, floor = shares @ points, np.diag(_LEAST_OWN_VARIANCE * points.var(0) + 1e-6)
+        covariance = np.tile(floor, (len(mean), 1, 1))
+        for regime, own in enumerate(shares):
+            rows = own > _FAINT_SHARE / len(points)  # most points have no part in most regimes
+            deviations = points[rows] - mean[regime]
+            covariance[regime] += (deviations.T * own[rows]) @ deviations
         return Correlated(mean, np.linalg.inv(np.linalg.cholesky(covariance)).mT)
 
     @property

@@ -84,6 +84,7 @@ class Model:
         self._ranges = ChannelRanges(**ranges) if ranges else None
         doubt = checkpoint["seamline"].get("doubt")
         self._doubts = [_DOUBT.format(doubt)] if doubt else []
+        self._doubts += filter(None, [checkpoint["seamline"].get("disagreement")])
         self.description = _described(self._network.architecture, checkpoint["seamline"])
         self.count_scores: dict[int, float] = dict(checkpoint["seamline"].get("count_scores", {}))
         chosen = checkpoint["seamline"].get("initialiser")

@@ -145,7 +145,7 @@ class Entry:
             own["categories"],
             training["self_teaching"],
             deepcopy(training["schedules"]),
-            {key: own[key] for key in FINDINGS},
+            {key: own.get(key) for key in FINDINGS},
         )
 
     def resume(

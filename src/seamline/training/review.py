@@ -19,11 +19,12 @@ from seamline.model.inference import Inference, infer
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
+from seamline.training.disagreement import disagreement
 from seamline.training.saving import going_on_without
 from seamline.words import listed, quote
 
 #: What `review` finds.
-FINDINGS = ("ranges", "doubt", "forecaster", "reach")
+FINDINGS = ("ranges", "doubt", "disagreement", "forecaster", "reach")
 
 _MOST_RUNS, _MOST_CELLS, _MOST_RANGED_CELLS = 64, 400_000, 5_000_000
 # A regime has collapsed if it is left with less than this share of the rows that it started with.
@@ -65,6 +66,7 @@ def review(start: Initialised, runs: Sequence[Series], partial: bool) -> dict[st
     return {
         "ranges": asdict(ChannelRanges.of(ranged)),
         "doubt": _doubt(start, found),
+        "disagreement": _disagreement(start, sample, found),
         "forecaster": forecaster,
         "reach": network.measured and tuple(network.measured),
     }
@@ -100,6 +102,15 @@ def _losses(
             has += np.bincount(each.path, minlength=len(had))
             kept += np.bincount(initial[initial == each.path], minlength=len(had))
     return np.flatnonzero(has < _COLLAPSED * had), np.flatnonzero(kept < had / 2)
+
+
+def _disagreement(
+    start: Initialised, runs: Sequence[Series], found: Sequence[Inference]
+) -> str | None:
+    """Regimes that recur need not be in every run, and labels say what the runs share."""
+    if start.network.prior.recurs or start.names:
+        return None
+    return disagreement(runs, [each.path for each in found])
 
 
 def _doubt(start: Initialised, found: Sequence[Inference]) -> str | None:

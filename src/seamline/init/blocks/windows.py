@@ -23,6 +23,8 @@ _EVEN_PARTS, _USUAL_COUNT = 4, 5
 # Beside the votes a Gaussian knows nothing of cycles, and would cut them up if given a full voice.
 # Its dispersion is measured on long pieces, which show drift, and short ones, which show a cycle.
 _GAUSSIAN_WEIGHT, _GAUSSIAN_PIECES = 0.3, (4, 24)
+# Against a true autoregression, the windows must pay more than usual for a further change.
+_CHALLENGER_SENSITIVITY = 0.7
 
 
 @register("windows")
@@ -46,6 +48,22 @@ def search_windows(rows: Search) -> Search:
     # The Gaussian's dispersion is measured on the votes' own answer: on its own, it looks true.
     labels = votes_alone.to_check().labels
     return replace(votes_alone, regression=_downweighted(gaussian, rows.grid, labels))
+
+
+def misses_nothing(rows: Search, windows: Search) -> bool:
+    """Whether the search by rows sees every change that the one by windows does."""
+    count = rows.problem.count
+    if count is None:
+        # What windows find in a series that is all but predictable is a trend, or a creeping phase.
+        if rows.regression.is_smooth:
+            return True
+        return windows.best_count(_CHALLENGER_SENSITIVITY) <= rows.best_count()
+
+    def reluctance(search: Search) -> float:
+        fewer = (1, max(1, count - 1))
+        return max(0, *(search.propose(k).score - search.propose(count).score for k in fewer))
+
+    return reluctance(rows) == 0 or reluctance(rows) <= reluctance(windows)
 
 
 def conclude_windows(search: Search) -> InitialSegmentation:

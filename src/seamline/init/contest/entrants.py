@@ -8,7 +8,7 @@ from seamline.data.series import spread_over
 from seamline.init.blocks.autoregression import autoregression, search_rows
 from seamline.init.blocks.recurring_search import MOST_REGIMES
 from seamline.init.blocks.search import Search
-from seamline.init.blocks.windows import conclude_windows, search_windows, windows
+from seamline.init.blocks.windows import conclude_windows, misses_nothing, search_windows, windows
 from seamline.init.contest.terms import ENOUGH_RUNS, Referee
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem
 from seamline.init.latent.scout import scouted
@@ -31,6 +31,8 @@ class Entrant:
     paths: Paths
     #: Its start for all the runs, or why it withdraws. `latent` has None, and needs other runs.
     finish: Callable[[], InitialSegmentation | str | None]
+    #: For `latent`: how true its model is of the data, from 0 to 1.
+    whiteness: float = 0.0
 
     @property
     def count(self) -> int:
@@ -61,11 +63,12 @@ class Field:
 
     def autoregression(self) -> Iterator[Entrant | str]:
         search, doubt = self._by_rows
+        if not (doubt or misses_nothing(search, self._by_windows)):
+            doubt = "the windows show a change that it misses"
         yield doubt or self._entrant("autoregression", search.conclusion(), autoregression)
 
     def windows(self) -> Iterator[Entrant | str]:
-        found = conclude_windows(search_windows(self._by_rows[0]))
-        yield self._entrant("windows", found, windows)
+        yield self._entrant("windows", conclude_windows(self._by_windows), windows)
 
     def exact(self) -> Iterator[Entrant | str]:
         search, doubt = self._by_rows
@@ -73,7 +76,10 @@ class Field:
         yield found if isinstance(found, str) else self._entrant("exact", found, exact)
 
     def rows(self, count: int | None) -> Iterator[Entrant | str]:
-        yield self._no_mixture(count) or self._mixture("rows", self._mixtures.of_rows(count))
+        if objection := self._no_mixture(count):
+            yield objection
+        else:
+            yield from (self._mixture("rows", each) for each in self._mixtures.of_rows(count))
 
     def clusters(self, count: int | None) -> Iterator[Entrant | str]:
         yield self._no_mixture(count) or self._mixture("clusters", self._mixtures.of_scales(count))
@@ -98,12 +104,16 @@ class Field:
             yield objection
         else:
             runs = [self.sample.runs[index][rows] for index, rows in self.referee.rows]
-            for paths in scouted(self.sample.afresh(), runs, count):
-                yield Entrant("latent", paths, lambda: None)
+            paths, whiteness = scouted(self.sample.afresh(), runs, count)
+            yield Entrant("latent", paths, lambda: None, whiteness)
 
     @cached_property
     def _by_rows(self) -> tuple[Search, str | None]:
         return search_rows(self.sample)
+
+    @cached_property
+    def _by_windows(self) -> Search:
+        return search_windows(self._by_rows[0])
 
     @cached_property
     def _mixtures(self) -> MixtureSearch:

@@ -12,26 +12,30 @@ UNPRICED = KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (2.0, 6.08),
-    "description": (1.87, -1.32),
-    "recognition": (-0.94, 1.5),
-    "purity": (8.4, 7.61),
-    "sharpness": (0.51, 0.29),
-    "evenness": (14.15, 3.57),
-    "run_share": (-35.06, -20.79),
-    "few runs": (-6.56, -2.01),
-    "autoregression": (2.69, 1.63),
-    "exact": (11.1, 3.6),
-    "rows": (2.56, 3.27),
-    "clusters": (2.56, 3.27),
-    "jumps": (2.56, 0.0),
-    "latent": (0.0, 3.27),
+    "prediction": (2.1, 4.9),
+    "description": (1, -1.8),
+    "recognition": (0.1, 0.8),
+    "purity": (-3.2, 24),
+    "sharpness": (0.8, 0.7),
+    "evenness": (10.1, 12.3),
+    "run_share": (-40, -35),
+    "whiteness": (0, 8),
+    "few runs": (-8.2, -6.7),
+    "autoregression": (5, 1),
+    "exact": (12.3, 9.1),
+    "rows": (1.8, 3.8),
+    "clusters": (0.1, 12.2),
+    "jumps": (4.2, 0),
+    "latent": (1.8, 4),
 }
 
 
-def features(kind: str, terms: Terms, runs: int) -> Float[np.ndarray, " weight"]:
+def features(
+    kind: str, terms: Terms, runs: int, whiteness: float = 0.0
+) -> Float[np.ndarray, " weight"]:
     """What each of the `WEIGHTS` multiplies."""
-    return np.array([*terms, (kind in UNPRICED) / runs, *(kind == each for each in KINDS)])
+    kinds = (kind == each for each in KINDS)
+    return np.array([*terms, whiteness, (kind in UNPRICED) / runs, *kinds])
 
 
 def contest_score(found: Float[np.ndarray, " weight"], recurs: bool) -> float:

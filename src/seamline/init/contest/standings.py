@@ -43,13 +43,15 @@ class Contest:
         self._enter("exact", field.exact())
         if count == 1:
             return
-        if problem.recurs or count:
+        if problem.recurs:
             self._enter("rows", field.rows(count))
         else:
-            best_of(self._rows_score, MOST_REGIMES)
-        if not problem.recurs:
-            count = count or max(2, max(self.entries, key=lambda each: each.score).entrant.count)
-            self._enter("jumps", field.jumps(count))
+            # One run says too little about a mixture for it to choose a number of its own.
+            if count or len(problem.runs) == 1:
+                self._enter("rows", field.rows(count or self._leading_count()))
+            else:
+                best_of(self._rows_score, MOST_REGIMES)
+            self._enter("jumps", field.jumps(count := count or self._leading_count()))
         self._enter("clusters", field.clusters(count))
         self._enter("latent", field.latent(count))
 
@@ -78,7 +80,8 @@ class Contest:
             if isinstance(entrant, str):
                 self._objections[kind] = entrant
                 continue
-            found = features(kind, self.field.referee.terms(entrant.paths), len(problem.runs))
+            terms = self.field.referee.terms(entrant.paths)
+            found = features(kind, terms, len(problem.runs), entrant.whiteness)
             score = contest_score(found, problem.recurs)
             if not problem.count:
                 wish = math.log(problem.task.sensitivity) * math.log(entrant.count)
@@ -87,6 +90,9 @@ class Contest:
             best = max(best, score)
         return best
 
+    def _leading_count(self) -> int:
+        return max(2, max(self.entries, key=lambda each: each.score).entrant.count)
+
     def _rows_score(self, count: int) -> float:
         return self._enter("rows", self.field.rows(count)) if count > 1 else -math.inf
 
@@ -94,8 +100,8 @@ class Contest:
         """Over that of a single regime."""
         nothing = features(kind, Terms(*[0.0] * len(Terms._fields)), len(self._problem.runs))
         one = contest_score(nothing, self._problem.recurs)
-        own = (each for each in self.entries if each.entrant.kind == kind)
-        return {1: 0.0} | {each.entrant.count: each.score - one for each in own}
+        own = [(it.entrant.count, it.score - one) for it in self.entries if it.entrant.kind == kind]
+        return dict(sorted([(1, 0.0), *own]))
 
     def _cycles(self, entrant: Entrant) -> bool:
         task, paths = self._problem.task, entrant.paths

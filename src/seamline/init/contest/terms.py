@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from scipy.special import xlogy
 
 from seamline.init.contest.prediction import Prediction
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     sharpness: float
     #: The entropy of the regimes' shares of the rows, less its greatest value.
     evenness: float
-    #: How much of a row's regime its run gives away.
+    #: The square of how much of a row's regime its run gives away: a little is usual.
     run_share: float
 
 
@@ -67,7 +67,8 @@ class Referee:
         ends = lengths.cumsum()[segment]
         along = 1 - (ends - rows - 0.5) / lengths[segment]
         # Every segment has rows in both halves, but not so near each other as to share a drift.
-        half = self._half((along * 4).astype(np.int64) + segment, rows)
+        by_run = self._by_run(path)
+        half = np.where(by_run < 0, (along * 4).astype(np.int64) + segment, by_run) % 2 == 0
         beyond = np.where(along < 0.5, ends - lengths[segment] - 1, ends).clip(0, len(path) - 1)
         is_near = (self._run[beyond] == self._run) & (abs(beyond - rows) <= _NEAR)
         other = np.where(is_near, path[beyond], path)
@@ -75,7 +76,7 @@ class Referee:
         own, across = self._with_memory.gains(path, np.stack([path, other]), half) * self._counted
         described = self._without.gains(path, path[None], half) * self._counted
         cost = -log_prior(paths, self._problem.recurs) / len(path)
-        recognised = self._recognised(path, lengths[segment])
+        recognised = self._recognised(path, lengths[segment], by_run)
         entropy = -xlogy(shares, shares).sum()
         return Terms(
             prediction=np.arcsinh((own.mean() - cost) / _PREDICTED),
@@ -84,22 +85,28 @@ class Referee:
             purity=recognised / (entropy + 0.1),
             sharpness=np.arcsinh(_weakest(own - across, path, other) / _SHARP),
             evenness=entropy - np.log(len(shares)),
-            run_share=run_share(paths),
+            run_share=run_share(paths) ** 2,
         )
 
-    def _half(
-        self, stretch: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]
-    ) -> Bool[np.ndarray, " row"]:
-        """Every other run or, with too few of them, every other `stretch`."""
-        return (self._run[rows] if len(self.rows) >= ENOUGH_RUNS else stretch) % 2 == 0
+    def _by_run(self, path: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+        """The place of a row's run among those with its regime; -1 if no run can be held out."""
+        has = np.zeros((len(self.rows), path.max() + 1), np.int64)
+        has[self._run, path] = len(self.rows) >= ENOUGH_RUNS
+        return np.where(has.sum(0)[path] > 1, has.cumsum(0)[self._run, path], -1)
 
-    def _recognised(self, path: Int[np.ndarray, " row"], lengths: Int[np.ndarray, " row"]) -> float:
+    def _recognised(
+        self,
+        path: Int[np.ndarray, " row"],
+        lengths: Int[np.ndarray, " row"],
+        by_run: Int[np.ndarray, " row"],
+    ) -> float:
         """The mean log lift that a window's codewords give to its regime, as `Votes` has it."""
         (rows, codewords), count = self._windows, path.max() + 1
         if not len(rows):
             return 0.0
         reach = 2 * max(self._problem.vocabulary.windows.widths)
-        regimes, half, lifts = path[rows], self._half(rows // reach, rows), np.zeros(len(rows))
+        half = np.where(by_run[rows] < 0, rows // reach, by_run[rows]) % 2 == 0
+        regimes, lifts = path[rows], np.zeros(len(rows))
         for held in (half, ~half):
             prior = np.bincount(regimes[~held], minlength=count) + 0.5
             prior /= prior.sum()

@@ -1,10 +1,12 @@
 """A quick trial of `latent` for the contest: a state of two, seen linearly, on a few rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from seamline.init.blocks.diagnostics import BURST_LAGS
 from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import Paths, Problem
 from seamline.init.latent.chains import Shape
@@ -16,10 +18,12 @@ from seamline.model.dynamics.tied.system import Potentials, linear_potentials
 from seamline.model.scaling import Run
 
 _STATE = 2
+# Errors are half white if their squared autocorrelations add up to this.
+_HALF_WHITE = 0.05
 
 
-def scouted(problem: Problem, runs: Sequence[Run], count: int) -> Iterator[Paths]:
-    """The regimes of the `runs`, which are few.
+def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, float]:
+    """The regimes of the `runs`, which are few, and the `_whiteness` of its errors.
 
     Regimes with views of their own would share out a curved one. So where the channels are more
     than the state, all keep the view that one regime has.
@@ -42,4 +46,17 @@ def scouted(problem: Problem, runs: Sequence[Run], count: int) -> Iterator[Paths
         guesses = ordered_splits(pieces, count, rng)
     shape = Shape.of(problem, count, 2, pieces.lengths)
     system = best_guess(space, guesses, shape, rng).system
-    yield whole.unpadded(system.inferred(whole, rng)[1] // shape.ages)
+    paths = system.inferred(whole, rng)[1] // shape.ages
+    evidence = system.filtered(whole).evidence
+    return whole.unpadded(paths), _whiteness(evidence[whole.inside], paths[whole.inside])
+
+
+def _whiteness(evidence: Float[np.ndarray, " row"], path: Int[np.ndarray, " row"]) -> float:
+    """1 if a row's surprise says nothing of the next ones', as under a true model; or down to 0."""
+    from scipy.stats import rankdata
+
+    ranks = np.zeros(len(path))
+    for own in (path == regime for regime in np.unique(path)):
+        ranks[own] = (rankdata(evidence[own]) - 0.5) / own.sum() - 0.5
+    products = np.array([ranks[lag:] @ ranks[:-lag] for lag in range(1, BURST_LAGS + 1)])
+    return float(1 / (1 + ((products / (ranks @ ranks or 1)) ** 2).sum() / _HALF_WHITE))

@@ -27,7 +27,7 @@ from seamline.init.initialiser import (
 )
 from seamline.init.mixtures.mixture import FEATURES_A_POINT, Mixture, Order, Points, Values, k_means
 from seamline.init.mixtures.nulls import are_steps, beats_chance
-from seamline.init.mixtures.stages import fitted_stages
+from seamline.init.mixtures.stages import even_stages, fitted_stages
 from seamline.init.ring import on_ring
 from seamline.init.selection_score import SelectionScore
 
@@ -61,7 +61,7 @@ class Candidate:
 
 @register("rows")
 def rows(problem: Problem) -> InitialSegmentation:
-    return (search := _asked(problem, "rows")).conclusion(search.of_rows(problem.count))
+    return (search := _asked(problem, "rows")).conclusion(search.of_rows(problem.count)[0])
 
 
 @register("clusters")
@@ -89,9 +89,16 @@ class MixtureSearch:
         self._is_wide = problem.channels > FEATURES_A_POINT
         self._points = cache(lambda scale: Points(self._values(self._taken, scale), scale))
 
-    def of_rows(self, count: int | None) -> Candidate:
-        """Single rows, with a full covariance for each regime."""
-        return self._best([Scale(1, independent=True, correlated=True)], count, retried=0)
+    def of_rows(self, count: int | None) -> list[Candidate]:
+        """Single rows, with a full covariance for each regime.
+
+        Stages that several runs share are worth a search, whose answers may be close.
+        """
+        scale = Scale(1, independent=True, correlated=True)
+        if not (self._order.once and count and len(self._runs) > 1):
+            return [self._best([scale], count, retried=0)]
+        found = fitted_stages(self._points(scale), count, self._order, self._rng)
+        return [self._candidate(scale, count, each) for each in found]
 
     def of_scales(self, count: int | None) -> Candidate:
         lengths = list(map(len, self._excerpts))
@@ -179,7 +186,7 @@ class MixtureSearch:
 
     def _mixture(self, points: Points, count: int) -> Mixture:
         if self._order.once:
-            return fitted_stages(points, count, self._order, self._rng)
+            return even_stages(points, count, self._order)
         return Mixture.fitted(points, k_means(points.values, count, self._rng), count)
 
     def _tried(self, scale: Scale, count: int, ring: Sequence[int]) -> Candidate:

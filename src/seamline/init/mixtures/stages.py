@@ -1,37 +1,68 @@
-"""A mixture whose regimes come in one order. EM moves their changes little, so guesses matter."""
+"""Mixtures whose regimes come in one order. EM moves their changes little, so guesses matter.
+
+A mixture's own likelihood cannot choose among them, since it gains by cutting a stage that drifts.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from seamline.init.gaussians import Correlated
-from seamline.init.mixtures.mixture import Labels, Mixture, Order, Points, k_means
+from seamline.init.mixtures.mixture import Labels, Mixture, Order, Points, Weights, k_means
+
+# Guesses begin with so many times the stages, and neighbours are then merged.
+_SURPLUS = (1, 2, 3)
 
 
-def fitted_stages(points: Points, count: int, order: Order, rng: np.random.Generator) -> Mixture:
-    fits = (Mixture.fitted(points, it, count, order) for it in _guesses(points, count, order, rng))
-    return max(fits, key=lambda each: each.evidence(points))
+def even_stages(points: Points, count: int, order: Order) -> Mixture:
+    """The quick way, from an even split."""
+    return Mixture.fitted(points, (_positions(points) * count).astype(np.int64), count, order)
+
+
+def fitted_stages(
+    points: Points, count: int, order: Order, rng: np.random.Generator
+) -> list[Mixture]:
+    """Those that differ. The first is the one that best predicts each point from the last."""
+    guesses = {guess.tobytes(): guess for guess in _guesses(points, count, order, rng)}
+    fits = [Mixture.fitted(points, guess, count, order) for guess in guesses.values()]
+    fits.append(even_stages(points, count, order))
+    scored = {_log_lik(points, np.eye(count)[it.labels(points)], True).sum(): it for it in fits}
+    return [scored[score] for score in sorted(scored, reverse=True)]
 
 
 def _guesses(
     points: Points, count: int, order: Order, rng: np.random.Generator
 ) -> Iterator[Labels]:
-    """An even split; and more stages, as even ones and as clusters, of which neighbours merge."""
-    position = np.concatenate([np.arange(length) / length for length in points.lengths])
-    yield (position * count).astype(np.int64)
-    more = min(2 * count, int(points.lengths.min())) if order.whole else 2 * count
-    clusters = Mixture.fitted(points, k_means(points.values, more, rng), more).labels(points)
-    places = np.bincount(clusters, position, more) / np.bincount(clusters, minlength=more).clip(1)
-    for guess in ((position * more).astype(np.int64), places.argsort().argsort()[clusters]):
-        yield _merged(points, Mixture.fitted(points, guess, more, order).labels(points), count)
+    """Clusters in the order of their mean places in a run."""
+    position = _positions(points)
+    for times in _SURPLUS:
+        more = min(times * count, int(points.lengths.min())) if order.whole else times * count
+        clusters = Mixture.fitted(points, k_means(points.values, more, rng), more).labels(points)
+        places = np.bincount(clusters, position, more) / np.bincount(clusters, None, more).clip(1)
+        finer = Mixture.fitted(points, places.argsort().argsort()[clusters], more, order)
+        yield from (_merged(points, finer.labels(points), count, it) for it in (False, True))
 
 
-def _merged(points: Points, labels: Labels, count: int) -> Labels:
+def _positions(points: Points) -> Float[np.ndarray, " point"]:
+    return np.concatenate([np.arange(length) / length for length in points.lengths])
+
+
+def _merged(points: Points, labels: Labels, count: int, given_last: bool) -> Labels:
     """Join the two neighbours that lose least by it, again and again."""
     while (stages := labels.max() + 1) > count:
         alone = np.eye(stages)[labels]
-        members = np.hstack([alone, alone[:, :-1] + alone[:, 1:]])
-        log_lik = Correlated.of(points.values, members).log_det * members.sum(0)
+        log_lik = _log_lik(points, np.hstack([alone, alone[:, :-1] + alone[:, 1:]]), given_last)
         gains = log_lik[stages:] - log_lik[: stages - 1] - log_lik[1:stages]
         labels = labels - (labels > gains.argmax())
     return labels
+
+
+def _log_lik(points: Points, members: Weights, given_last: bool) -> Float[np.ndarray, " regime"]:
+    """Of each set of points under its own Gaussian, less a constant for each point."""
+    values, size = points.values, points.values.shape[1]
+    if given_last:
+        follows = np.nonzero(points.inside)[1] > 0
+        values = np.hstack([np.where(follows[:, None], np.roll(values, 1, 0), values), values])
+    whitening = Correlated.of(values, members).whitening
+    return np.log(whitening.diagonal(0, 1, 2)[:, -size:]).sum(1) * members.sum(0)

@@ -1,0 +1,221 @@
+"""The contest of the starts: its terms against closed forms, and who wins on made-up runs."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import lfilter
+from scipy.stats import multivariate_normal
+from training.brief import brief_runs, rand_of
+
+import seamline
+from seamline import SeamlineError
+from seamline.config import MODELS, TaskConfig
+from seamline.data import Series, simulate
+from seamline.init.build import posed
+from seamline.init.contest.prediction import Prediction
+from seamline.init.contest.score import WEIGHTS, features
+from seamline.init.contest.terms import Referee, Terms
+from seamline.init.excerpts import sampled_rows
+from seamline.init.gaussians import Correlated
+from seamline.model.architecture import Architecture
+from seamline.model.dynamics.linear import CorrelatedTransition
+
+UNTRAINED = ["trainer.max_steps=0"]
+KINDS = {"autoregression", "windows", "exact", "rows", "clusters", "latent"}
+
+
+def labelled(values, labels, index):
+    return Series(values, f"run{index}", [f"c{at}" for at in range(values.shape[1])], None, labels)
+
+
+def batches(count, seed=0):
+    """Four stages, of which one is long and climbs. Each switches other channels off."""
+    rng, runs = np.random.default_rng(seed), []
+    for index in range(count):
+        labels = np.repeat(range(4), rng.integers([8, 20, 150, 30], [30, 40, 220, 60]))
+        on = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])[labels]
+        noise = lfilter([1], [1, -0.8], rng.normal(size=on.shape), axis=0)
+        flows = on * (rng.uniform(8, 12, 2) + 0.3 * noise)
+        weight = np.cumsum(labels == 2) * rng.uniform(0.8, 1.2) + rng.normal(size=len(labels))
+        runs.append(labelled(np.c_[flows, weight].round(2), labels, index))
+    return runs
+
+
+def blows(count, seed=0):
+    """Quiet, and then two blows that each die away."""
+    rng, runs = np.random.default_rng(seed), []
+    for index in range(count):
+        lengths = rng.integers([150, 150, 300], [300, 300, 500])
+        fades = [np.full(lengths[0], 0.02)]
+        fades += [0.05 + rng.uniform(1, 3) * np.exp(-np.arange(rows) / 50) for rows in lengths[1:]]
+        values = np.concatenate(fades)[:, None] * rng.normal(size=(lengths.sum(), 2))
+        runs.append(labelled(values, np.repeat(range(3), lengths), index))
+    return runs
+
+
+def crossed(count, seed=0):
+    """Brief regimes that differ in nothing but the sign of a correlation."""
+    rng, runs = np.random.default_rng(seed), []
+    for index in range(count):
+        labels = np.repeat(np.arange(80) % 2, rng.integers(4, 16, 80))
+        first, noise = rng.normal(size=(2, len(labels)))
+        runs.append(labelled(np.c_[first, (2 * labels - 1) * first + 0.1 * noise], labels, index))
+    return runs
+
+
+def terms_of(runs, paths, **task):
+    referee = Referee(posed(runs, TaskConfig(**task), MODELS["shapes"]))
+    return referee.terms(referee.scored(paths))
+
+
+def test_a_regime_gains_what_its_variance_tells():
+    rng, path = np.random.default_rng(0), np.repeat([0, 1], 20_000)
+    values = rng.standard_t(5, (len(path), 1)) * np.where(path, 1, 0.001)[:, None]
+    gains = Prediction([values * 5], memory=False).gains(
+        path, np.stack([path, 1 - path]), rng.random(len(path)) < 0.5
+    )
+    # Under the wide regime, the narrow one's rows all sit at the peak of a density that is lower.
+    values = rng.standard_t(5, 1_000_000)
+    expected = np.log(1000) - 3 * np.log1p(values**2 / 5).mean()
+    assert (gains[0] - gains[1])[path == 0].mean() == pytest.approx(expected, abs=0.25)
+
+
+def test_regimes_that_mean_nothing_gain_nothing_on_rows_that_they_have_not_seen():
+    rng = np.random.default_rng(0)
+    values, path = rng.normal(size=(2000, 4)), np.repeat(np.arange(20), 100)
+    for memory in (True, False):
+        assert (
+            Prediction([values], memory).gains(path, path[None], np.arange(2000) % 2 == 0).mean()
+            < 0
+        )
+
+
+def test_slices_of_a_rhythm_describe_its_rows_and_do_not_help_to_predict_them():
+    wave = np.sin(np.arange(3000) / 7)
+    run = seamline.read(wave + 0.1 * np.random.default_rng(0).normal(size=3000))
+    terms = terms_of(run, [1 * (wave > 0)], regimes=2)
+    assert terms.prediction < 0 < 3 < terms.description and terms.recognition == 0
+
+
+def test_a_cut_through_a_stage_is_not_sharp():
+    runs = batches(6)
+    truth = [run.labels for run in runs]
+    middles = [np.flatnonzero(path == 2).mean() for path in truth]
+    cut = [path + (np.arange(len(path)) > row) for path, row in zip(truth, middles, strict=True)]
+    assert terms_of(runs, truth).sharpness > terms_of(runs, cut).sharpness + 2
+
+
+def test_the_weights_are_in_the_order_of_the_features():
+    found = dict(zip(WEIGHTS, features("jumps", Terms(*range(2, 9)), 4), strict=True))
+    expected = Terms(*range(2, 9))._asdict() | {"few runs": 0.25, "jumps": 1}
+    assert found == dict.fromkeys(WEIGHTS, 0) | expected
+
+
+def test_a_sample_of_a_long_run_reaches_both_of_its_ends():
+    ((index, rows),) = sampled_rows([1_000_000], 60_000)
+    assert index == 0 and 50_000 < len(rows) <= 60_000 and (np.diff(rows) > 0).all()
+    assert np.diff([0, *rows, 1_000_000]).max() < 100_000
+    assert [rows.tolist() for _, rows in sampled_rows([3, 700], 1000)] == [[0, 1, 2], [*range(700)]]
+
+
+def test_full_covariances_agree_with_scipy_in_the_start_and_in_the_network():
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1], 500)
+    points = np.einsum("tij,tj->ti", rng.normal(size=(2, 3, 3))[labels], rng.normal(size=(1000, 3)))
+    points += labels[:, None]
+    fit = Correlated.of(points, np.eye(2)[labels])
+    floor = np.diag(1e-3 * points.var(0) + 1e-6)
+    laws = [
+        multivariate_normal(own.mean(0), np.cov(own.T, bias=True) + floor)
+        for own in np.split(points, 2)
+    ]
+    expected = np.stack([each.logpdf(points) for each in laws], 1)
+    np.testing.assert_allclose(fit.log_lik(points) - 1.5 * np.log(2 * np.pi), expected, rtol=1e-4)
+
+    sizes = {"channels": 3, "state": 3, "regimes": 2, "hidden": 1, "history": 0, "min_length": 1}
+    parts = {"encoder": "local", "transition": "correlated", "emission": "linear"}
+    part = CorrelatedTransition(
+        Architecture(family="dynamics", prior="recurring", learn_w=False, **parts, **sizes)
+    )
+    part.load_state_dict(
+        {"centre": torch.tensor(fit.mean), "whitening": torch.tensor(fit.whitening)}
+    )
+    with torch.no_grad():
+        np.testing.assert_allclose(
+            part(torch.tensor(points)[None])[0], expected, rtol=1e-3, atol=1e-3
+        )
+        drawn = part.draw(torch.zeros(1, 1, 3), torch.tensor(rng.normal(size=(50_000, 3))).float())
+    np.testing.assert_allclose(np.cov(drawn[:, 1].T), laws[1].cov, atol=0.15)
+
+
+@pytest.mark.parametrize("segments", [4, None])
+def test_stages_that_switch_channels_off_are_found_and_counted(segments):
+    model = seamline.fit(batches(10), segments, overrides=UNTRAINED)
+    assert model.regimes == 4 and rand_of(model, batches(4, seed=1)) > 0.95
+    assert not any("disagree" in line for line in model.segment(batches(1, seed=1)[0]).warnings)
+
+
+def test_stages_that_die_away_are_cut_where_they_begin():
+    runs = blows(8)
+    model = seamline.fit(runs, 3, overrides=[*UNTRAINED, "model.start=jumps"])
+    starts = model._checkpoint["seamline"]["training"]["initial_paths"]
+    for index, path in starts.items():
+        assert path["firsts"][1:] == pytest.approx(
+            np.flatnonzero(np.diff(runs[index].labels)), abs=15
+        )
+    assert len(starts) == len(runs)
+
+
+def test_regimes_that_differ_in_correlation_get_a_model_that_knows_it(tmp_path):
+    seamline.fit(crossed(5), regimes=2, overrides=UNTRAINED).save(tmp_path / "model.ckpt")
+    model = seamline.load(tmp_path / "model.ckpt")
+    assert rand_of(model, crossed(2, seed=1)) > 0.8
+    asked = seamline.fit(
+        crossed(5), regimes=2, model="self_taught", overrides=[*UNTRAINED, "model.start=rows"]
+    )
+    assert rand_of(asked, crossed(2, seed=1)) > 0.8 and rand_of(asked, asked.simulate(500, 2)) > 0.7
+
+
+@pytest.mark.parametrize("task", [{"segments": 3}, {"regimes": 3}])
+def test_every_kind_is_listed_with_its_score_or_a_reason(task, tmp_path):
+    seamline.fit(simulate.runs("demo", 4), **task, overrides=UNTRAINED).save(tmp_path / "m.ckpt")
+    model = seamline.load(tmp_path / "m.ckpt")
+    assert {kind.name for kind in model.contest} == KINDS | (
+        {"jumps"} if "segments" in task else set()
+    )
+    scores = [kind.score for kind in model.contest if kind.score is not None]
+    assert len(scores) > 3 and scores == sorted(scores, reverse=True)
+    assert model.contest[0].name == model.initialiser.name
+    assert all(kind.note for kind in model.contest if kind.score is None)
+
+
+def test_a_model_or_a_start_that_is_named_narrows_the_contest():
+    runs = brief_runs(2)
+    named = seamline.fit(runs, regimes=4, model="shapes", overrides=UNTRAINED)
+    ruled_out = {kind.name for kind in named.contest if "rule out" in kind.note}
+    assert ruled_out == {"rows", "clusters", "latent"}
+    assert (
+        seamline.fit(runs, regimes=4, overrides=[*UNTRAINED, "model.start=windows"]).contest == []
+    )
+
+
+@pytest.mark.parametrize(
+    ("start", "task"), [("jumps", {}), ("jumps", {"regimes": 2}), ("rows", {}), ("clusters", {})]
+)
+def test_a_start_names_the_task_that_it_needs(start, task):
+    with pytest.raises(SeamlineError, match=f"'{start}' needs.*segments"):
+        seamline.fit(batches(2), **task, overrides=[f"model.start={start}"])
+
+
+@pytest.mark.parametrize(("signs", "odd"), [([-1, 1, -1], "'run1'"), ([1, 1, 1], None)])
+def test_runs_that_step_in_opposite_ways_are_said_to_disagree(signs, odd, caplog):
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1], [150, 110])
+    runs = [
+        labelled(10.0**at * (40 + 12 * sign * labels + rng.normal(size=260))[:, None], labels, at)
+        for at, sign in enumerate(signs)
+    ]
+    result = seamline.fit(runs, overrides=UNTRAINED).segment(runs[0])
+    said = [line for line in result.warnings if "disagree" in line]
+    if odd:
+        assert odd in said[0] and "Fit each run by itself" in caplog.text
+    else:
+        assert not said and result.changepoints == [150]
