@@ -65,6 +65,7 @@ nav:
       - scikit-learn.md
   - Engines:
       - model.md
+      - contest.md
       - parts.md
       - exact.md
       - mcmc.md

@@ -9,14 +9,16 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import datasets
 import numpy as np
 import peers
 import simulated
+import spliced
 from datasets import Case
 
 import seamline
@@ -36,6 +38,7 @@ class Benchmark:
 
     def __init__(self, folder: str, sets: list[str], pool: ProcessPoolExecutor) -> None:
         self._load, self._sets, self._pool = partial(datasets.load, folder), sets, pool
+        self._folder = folder
 
     def _map(self, function: Callable[..., Any], items: Iterable[Any], **more: Any) -> list[Any]:
         return list(self._pool.map(partial(function, **more), items))
@@ -52,6 +55,14 @@ class Benchmark:
                     and min(scores := [each["covering"] for each in both]) < 0.8
                 ):
                     print(f"    {case.name}: {scores[0]:.2f} / {scores[1]:.2f}")
+
+    def spliced(self) -> None:
+        """With another seed than that on which the choice of the number was developed."""
+        cases = list(spliced.recordings(Path(self._folder), seed=1))
+        for kind, own in groupby(cases, lambda case: case.name.split()[0]):
+            found = self._map(_alone, listed := list(own), given=False)
+            true = np.mean([len(case.annotations[0]) for case in listed])
+            _show(f"{len(listed)} {kind}, of {true:.3f} changes", found)
 
     def strengths(self) -> None:
         """Ask for too many changes, and keep as many of the strongest as are labelled."""

@@ -32,6 +32,8 @@ RIDGE = 1e-4
 # The quick trial of `latent` says little of the whole fit, which is slow. That is right where a
 # hidden state is simulated, and elsewhere it must be this much better to be worth its time.
 LATENT_PRICE = 0.15
+# A tie goes to the starts that price their parameters, whose models say better how sure they are.
+TIE = 0.02
 
 
 def held(task: Task) -> list[dict[str, Any]]:
@@ -58,7 +60,7 @@ def held(task: Task) -> list[dict[str, Any]]:
 
 def _worth(task: Task, kind: str, quality: float) -> float:
     if kind != "latent":
-        return quality
+        return quality - TIE * (kind in UNPRICED)
     return 1.0 if task.name in SYSTEMS else quality - LATENT_PRICE
 
 

@@ -32,6 +32,7 @@ ORDERED = ("by position", "by duration", "by input")
 #: The overrides of each part.
 PARTS = {
     "trained": [],
+    "unnamed": [],
     "fixed": ["model.learn_w=false"],
     "independent": ["model.encoder=conv"],
     "hmm": [],
@@ -62,6 +63,10 @@ def measure(trial: Trial) -> dict[str, float]:
         return {"right": max(share_right(each.regimes(test), labels) for each in fits)}
 
     began, settings = time.perf_counter(), {"seed": trial.seed, "overrides": PARTS[trial.part]}
+    if trial.part == "unnamed":
+        model = seamline.fit(train, regimes=regimes, **settings)
+        right = share_right([result.regimes for result in model.segment(test)], labels)
+        return {"right": right, "dynamics": model.description == "dynamics"}
     model, start = _fit_and_start(train, regimes=regimes, **settings)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     results = model.segment(test)

@@ -18,6 +18,7 @@ from seamline.data import Series, simulate
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import ordinary
+from init.processes import batches, blows, crossed
 from training.brief import beats, brief_runs
 
 
@@ -36,7 +37,7 @@ class Task:
 
 def tasks(folder: Path) -> Iterator[Task]:
     logging.getLogger("seamline").setLevel(logging.ERROR)
-    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief):
+    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief, _processes):
         yield from make(folder)
 
 
@@ -129,7 +130,7 @@ def _plain(_: Path) -> Iterator[Task]:
         steady = {kind: simulated.noise(kind, seed).values for kind in simulated.NOISES}
         steady |= {"counts": 1.0 * rng.poisson(0.5, 1500), "walk": rng.normal(size=1500).cumsum()}
         for kind, values in steady.items():
-            for asked in ({}, {"regimes": "auto"}):
+            for asked in ({}, {"regimes": "auto"}, {"regimes": 3}):
                 yield Task("noise", kind, [_series(values)], asked, [[[]]], 0)
         for kind in simulated.KINDS:
             case = simulated.changes(kind, (seed - 50) / 3, seed)
@@ -143,3 +144,18 @@ def _brief(_: Path) -> Iterator[Task]:
         for runs in (brief_runs(count, 7, **each) for count in (1, 4)):
             yield from (Task("brief", str(each), runs, {"regimes": it}) for it in (4, "auto"))
     yield Task("brief", "beats", beats(16, 7), {"regimes": 4})
+    levels, rng = np.random.default_rng(7).normal(size=(4, 60)), np.random.default_rng(8)
+    wide = [run.labels for run in brief_runs(3, 7)]
+    runs = [_series(levels[path] + rng.normal(size=(len(path), 60)), path) for path in wide]
+    yield Task("brief", "wide", runs, {"regimes": 4})
+
+
+def _processes(_: Path) -> Iterator[Task]:
+    for make, key, count in (
+        (batches, "segments", 4),
+        (blows, "segments", 3),
+        (crossed, "regimes", 2),
+    ):
+        for runs in (make(size, seed=size) for size in (3, 6, 12)):
+            for number in (count, "auto"):
+                yield Task(make.__name__, str(len(runs)), runs, {key: number})

@@ -18,13 +18,20 @@ def recordings(folder: Path, each: int = 6, seed: int = 0) -> Iterator[Case]:
     for name in _SOURCES:
         runs = [np.load(path)["x"] for path in sorted((folder / name / "train").glob("*.npz"))]
         for at in range(each):
-            yield _case(f"{name}-{at}", _of_channels(runs, rng))
+            yield _case(f"channels {name} {at}", _of_channels(runs, rng))
     cases = [
         it for it in datasets.load(folder, "tssb") if it.annotations[0] and len(it.values) > 2500
     ]
     for at in rng.choice(len(cases), 3 * each):
         classes = np.split(cases[at].values[:, 0], cases[at].annotations[0])
-        yield _case(f"tssb-{cases[at].name}", [_varied(it, rng) for it in classes[:3]])
+        yield _case(f"classes {cases[at].name}", [_varied(it, rng) for it in classes[:3]])
+    # Regimes need not be of like length, and a rule must not count on that.
+    for at in rng.choice(len(cases), 4 * each):
+        classes = sorted(np.split(cases[at].values[:, 0], cases[at].annotations[0]), key=len)
+        usual = _varied(classes[-1], rng)
+        before, after = np.split(usual, [int(len(usual) * rng.uniform(0.3, 0.7))])
+        episode = classes[-2][: int(len(usual) * rng.uniform(0.1, 0.3))]
+        yield _case(f"episodes {cases[at].name}", [before, episode, after])
 
 
 def _case(name: str, regimes: list[np.ndarray]) -> Case:

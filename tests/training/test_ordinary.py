@@ -128,7 +128,7 @@ def test_regimes_that_the_inputs_explain_away_get_a_warning():
 def test_a_long_rhythm_goes_whole_to_the_exact_start_only_if_it_keeps_time(
     creep, is_season, monkeypatch
 ):
-    rng, tried, start = np.random.default_rng(0), [], contest.ExactStart
+    rng, tried, start = np.random.default_rng(0), [], check.ExactStart
     phase = np.cumsum(rng.normal(0.2, creep, 16_000))
     values = np.sin(phase) + 0.5 * np.sin(3 * phase) + 0.2 * rng.normal(size=len(phase))
 

@@ -6,14 +6,18 @@ has no jump at it, and a cut through a rough one gains little beside the run's r
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
 
 # The scatter within the regimes is measured with these degrees of freedom:
 # the prior's, and each piece's. A regime's share of the rows is seldom tiny.
-# Values near these give `utsa` a covering of 0.84 to 0.87, with the number not given.
 _SCATTER_FREEDOM, _FREEDOM_A_PIECE, _SHARE_CONCENTRATION = 20, 3, 5
+# Sub-classes and bursts make uneven pieces. So once a run has some change, `unevenness` counts so
+# many times more. Lest a plain but brief regime go with them, the best cut that is left out costs
+# this times the logarithm of its evidence, beyond a few nats. scripts/spliced.py tests these.
+_AGAINST_PIECES, _LEFT_WEIGHT, _LEFT_NATS = 4, 2, 3
 
 
 @dataclass(frozen=True)
@@ -87,3 +91,16 @@ def random_effects_loss(unexplained: float, pieces: int, sensitivity: float) -> 
 def unevenness(rows: Float[np.ndarray, " regime"]) -> float:
     """Minus the log of a Dirichlet prior on the regimes' shares of the rows; 0 if they are even."""
     return -(_SHARE_CONCENTRATION - 1) * float(np.log(rows / rows.mean()).sum())
+
+
+def raggedness(
+    edges: list[int], rows: Float[np.ndarray, " regime"], table: Float[np.ndarray, "edge edge"]
+) -> float:
+    """What further speaks against an answer with changes: uneven regimes, and cuts left out."""
+    gains = (
+        (table[first, first + 1 : last] + table[first + 1 : last, last]).max() - table[first, last]
+        for first, last in pairwise(edges)
+        if last - first > 1
+    )
+    left = math.log(_LEFT_NATS + max([0, *gains]))
+    return _AGAINST_PIECES * unevenness(rows) + _LEFT_WEIGHT * left

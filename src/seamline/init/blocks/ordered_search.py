@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from seamline.evidence.partitions import Partitions
-from seamline.init.blocks.drift import Variogram, jumps, random_effects_loss, unevenness
+from seamline.init.blocks.drift import Variogram, jumps, raggedness, random_effects_loss, unevenness
 from seamline.init.blocks.grid import USUAL_BLOCKS, BlockLabels, members_of
 from seamline.init.blocks.search import REGIME_COST, TRANSIENT_BLOCKS, Proposal, Search
 from seamline.init.initialiser import Problem
@@ -131,15 +131,30 @@ class SingleRunSearch(OrderedSearch):
             for each in self._at_jumps(variogram, finest.count, sensitivity)
         ]
         found.sort(key=partial(self._score, sensitivity=sensitivity))
+        if found[-1].count > 1:
+            found = self._without_ragged(found, sensitivity)
         return found[-1], {each.count: each.score for each in found}
+
+    def _without_ragged(self, found: list[Proposal], sensitivity: float) -> list[Proposal]:
+        """Ranked again, the best last. It keeps the lead over one regime that the best had."""
+        table = self._table(0, 0, len(self.grid.sizes))
+
+        def charged(each: Proposal) -> Proposal:
+            rows = np.bincount(each.labels, self.grid.sizes)
+            more = raggedness(_edges_of(each.labels), rows, table) / sensitivity
+            return replace(each, gain=each.gain - more)
+
+        score = partial(self._score, sensitivity=sensitivity)
+        several = sorted((charged(each) for each in found if each.count > 1), key=score)
+        lost = score(found[-1]) - score(several[-1])
+        return [self.propose(1), *(replace(each, gain=each.gain + lost) for each in several)]
 
     def _at_jumps(self, variogram: Variogram, most: int, sensitivity: float) -> Iterator[Proposal]:
         """The best cut into each number up to `most`, less the changes that only cut a drift."""
         table = self._table(0, 0, len(self.grid.sizes))
         price = self._price(self._cost(1, 2), 2, sensitivity)
         for proposal in map(self.propose, range(1, most + 1)):
-            edges = np.flatnonzero(np.diff(proposal.labels, prepend=-1, append=-1)).tolist()
-            blocks = np.diff(jumps(edges, table, variogram, price))
+            blocks = np.diff(jumps(_edges_of(proposal.labels), table, variogram, price))
             if len(blocks) < proposal.count:
                 yield self._scored(np.repeat(np.arange(len(blocks)), blocks), len(blocks))
             else:
@@ -160,3 +175,7 @@ class SingleRunSearch(OrderedSearch):
             labels[blocks[: len(blocks) // 2]] -= 1
             labels[blocks[-1] + 1 :] -= 1
         return labels
+
+
+def _edges_of(labels: BlockLabels) -> list[int]:
+    return np.flatnonzero(np.diff(labels, prepend=-1, append=-1)).tolist()

@@ -109,7 +109,8 @@ def _sample(
     stride = max(1.0, sum(len(run) for run in runs) / budget)
     all_rows, views, offset = [], [], 0
     for run in runs:
-        marks = np.append(np.arange(0, len(run), stride).astype(np.int64), len(run))
+        # Rounding can put the last mark at the very end.
+        marks = np.union1d(np.arange(0, len(run), stride).astype(np.int64), len(run))
         rows = torch.from_numpy(rng.integers(marks[:-1], marks[1:]))
         for part in rows.split(2048):
             given = windows(run, part)

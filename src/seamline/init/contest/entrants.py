@@ -104,8 +104,10 @@ class Field:
             yield objection
         else:
             runs = [self.sample.runs[index][rows] for index, rows in self.referee.rows]
-            paths, whiteness = scouted(self.sample.afresh(), runs, count)
-            yield Entrant("latent", paths, lambda: None, whiteness)
+            if found := scouted(self.sample.afresh(), runs, count):
+                yield Entrant("latent", found[0], lambda: None, whiteness=found[1])
+            else:
+                yield "its regimes add no held-out likelihood"
 
     @cached_property
     def _by_rows(self) -> tuple[Search, str | None]:

@@ -11,7 +11,7 @@ from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import Paths, Problem
 from seamline.init.latent.chains import Shape
 from seamline.init.latent.pieces import PIECE_ROWS, Pieces
-from seamline.init.latent.search import SAMPLED_ROWS, best_guess
+from seamline.init.latent.search import LEAST_GAIN, SAMPLED_ROWS, best_guess
 from seamline.init.latent.spaces import Space, linear_space, predictive_states
 from seamline.init.latent.splits import ordered_splits, recurring_splits
 from seamline.model.dynamics.tied.system import Potentials, linear_potentials
@@ -22,8 +22,10 @@ _STATE = 2
 _HALF_WHITE = 0.05
 
 
-def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, float]:
+def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, float] | None:
     """The regimes of the `runs`, which are few, and the `_whiteness` of its errors.
+
+    It is None if they add no held-out likelihood to a single one.
 
     Regimes with views of their own would share out a curved one. So where the channels are more
     than the state, all keep the view that one regime has.
@@ -45,7 +47,10 @@ def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, f
     else:
         guesses = ordered_splits(pieces, count, rng)
     shape = Shape.of(problem, count, 2, pieces.lengths)
-    system = best_guess(space, guesses, shape, rng).system
+    best = best_guess(space, guesses, shape, rng)
+    if (best.score - space.score) * (pieces.held_out or pieces).lengths.sum() < LEAST_GAIN:
+        return None
+    system = best.system
     paths = system.inferred(whole, rng)[1] // shape.ages
     evidence = system.filtered(whole).evidence
     return whole.unpadded(paths), _whiteness(evidence[whole.inside], paths[whole.inside])

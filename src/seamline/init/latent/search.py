@@ -19,6 +19,8 @@ SAMPLED_ROWS, _FIRST_ROUNDS = 6_000, 8
 _BEST_FEW, _SECOND_ROUNDS, _LAST_ROUNDS = 3, 8, 20
 # A space is given up if it is then behind by the price of so many dimensions.
 _HOPELESS = 4
+#: Regimes add nothing unless they gain so many nats on the rows that are scored.
+LEAST_GAIN = 5.0
 
 _Task = TypeVar("_Task")
 

@@ -14,7 +14,7 @@ from seamline.init.latent.chains import Shape
 from seamline.init.latent.em import Paths
 from seamline.init.latent.networks import fit_other_parts, network_of
 from seamline.init.latent.pieces import Pieces
-from seamline.init.latent.search import Candidate, divided, improved, tried
+from seamline.init.latent.search import LEAST_GAIN, Candidate, divided, improved, tried
 from seamline.init.latent.spaces import Space, spaces
 from seamline.init.latent.splits import ordered_splits, recurring_splits
 from seamline.init.ring import ring_numbers, ring_switches
@@ -34,8 +34,6 @@ LATENT_SAMPLE = 256, 4_000_000
 _MOST_STATES = 48
 # Where the number of regimes is chosen: the most, and the nats a row that each must gain.
 _MOST_REGIMES, _REGIME_PRICE = 12, 0.015
-# Regimes add nothing unless they gain so many nats on the rows that are scored.
-_LEAST_GAIN = 5.0
 _FINAL_ROUNDS, _FITTED_ROWS = 8, 6000
 
 
@@ -76,7 +74,7 @@ def latent_start(
         name="latent",
         regimes=count,
         count_scores=scores,
-        supported=count == 1 or bool(gain > _LEAST_GAIN or is_vouched_for),
+        supported=count == 1 or bool(gain > LEAST_GAIN or is_vouched_for),
         state=system.state,
         network=network,
     )
