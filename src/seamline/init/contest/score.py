@@ -12,21 +12,21 @@ UNPRICED = KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (2.1, 4.9),
-    "description": (1, -1.8),
-    "recognition": (0.1, 0.8),
-    "purity": (-3.2, 24),
-    "sharpness": (0.8, 0.7),
-    "evenness": (10.1, 12.3),
-    "run_share": (-40, -35),
-    "whiteness": (0, 8),
-    "few runs": (-8.2, -6.7),
-    "autoregression": (5, 1),
-    "exact": (12.3, 9.1),
-    "rows": (1.8, 3.8),
-    "clusters": (0.1, 12.2),
-    "jumps": (4.2, 0),
-    "latent": (1.8, 4),
+    "prediction": (2.84, 4.45),
+    "description": (1.11, -1.59),
+    "recognition": (0.53, 0.87),
+    "purity": (6.77, 21.48),
+    "sharpness": (1.21, 0.88),
+    "evenness": (-3.31, 8.96),
+    "run_share": (-46.18, -29.97),
+    "whiteness": (-0.04, 10.73),
+    "few runs": (-5.76, -8.34),
+    "autoregression": (7.09, 3.52),
+    "exact": (17.66, 14.60),
+    "rows": (-1.46, -0.32),
+    "clusters": (-2.97, 12.96),
+    "jumps": (7.49, 0.00),
+    "latent": (-4.26, 5.52),
 }
 
 

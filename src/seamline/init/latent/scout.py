@@ -18,8 +18,9 @@ from seamline.model.dynamics.tied.system import Potentials, linear_potentials
 from seamline.model.scaling import Run
 
 _STATE = 2
-# Errors are half white if their squared autocorrelations add up to this.
-_HALF_WHITE = 0.05
+# Whiteness falls as this power of the squared autocorrelations, on this scale. It is steep, since
+# a state of two also leaves plain steps nearly white.
+_STEEPNESS, _DEPENDENCE = 8, 0.05
 
 
 def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, float] | None:
@@ -64,4 +65,5 @@ def _whiteness(evidence: Float[np.ndarray, " row"], path: Int[np.ndarray, " row"
     for own in (path == regime for regime in np.unique(path)):
         ranks[own] = (rankdata(evidence[own]) - 0.5) / own.sum() - 0.5
     products = np.array([ranks[lag:] @ ranks[:-lag] for lag in range(1, BURST_LAGS + 1)])
-    return float(1 / (1 + ((products / (ranks @ ranks or 1)) ** 2).sum() / _HALF_WHITE))
+    dependence = ((products / (ranks @ ranks or 1)) ** 2).sum()
+    return float((1 + dependence / _DEPENDENCE) ** -_STEEPNESS)
