@@ -29,6 +29,8 @@ from seamline.scores import adjusted_rand, covering
 from seamline.threads import one_blas_thread
 
 RIDGE = 1e-4
+# A set counts as this power of its number of tasks, so that large sets do not drown the small.
+SET_POWER = 0.25
 # The quick trial of `latent` says little of the whole fit, which is slow. That is right where a
 # hidden state is simulated, and elsewhere it must be this much better to be worth its time.
 LATENT_PRICE = 0.15
@@ -79,17 +81,14 @@ def _quality(task: Task, rows: list[tuple[int, np.ndarray]], paths: Any) -> floa
 
 
 def fitted(table: pd.DataFrame) -> np.ndarray:
-    """Under which a draw from the softmax of the scores loses least against the best entrant.
-
-    A set counts as the root of its number of tasks.
-    """
+    """Under which a draw from the softmax of the scores loses least against the best entrant."""
     by_task, task = table.groupby("task"), pd.factorize(table["task"])[0]
     given = (table[[*WEIGHTS]] - by_task[[*WEIGHTS]].transform("mean")).to_numpy()
     spread = np.where(given.std(0) > 1e-9, given.std(0), np.inf)
     given = given / spread
     lost = (by_task["worth"].transform("max") - table["worth"]).to_numpy()
     sets = by_task["set"].first()
-    counted = sets.map(sets.value_counts()).to_numpy() ** -0.5
+    counted = sets.map(sets.value_counts()).to_numpy() ** (SET_POWER - 1)
     counted /= counted.sum()
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:

@@ -37,7 +37,7 @@ class Task:
 
 def tasks(folder: Path) -> Iterator[Task]:
     logging.getLogger("seamline").setLevel(logging.ERROR)
-    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief, _processes):
+    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief, _processes, _long):
         yield from make(folder)
 
 
@@ -159,3 +159,20 @@ def _processes(_: Path) -> Iterator[Task]:
         for runs in (make(size, seed=size) for size in (3, 6, 12)):
             for number in (count, "auto"):
                 yield Task(make.__name__, str(len(runs)), runs, {key: number})
+
+
+def _long(_: Path) -> Iterator[Task]:
+    """A few long segments that recur, and differ in level and variance, or in their rhythm."""
+    for seed in range(1, 7):
+        rng = np.random.default_rng(seed)
+        levels, rhythms = [], []
+        for _run in range(1 + seed % 3):
+            order = rng.integers(1, 3, 8).cumsum() % 3
+            path = np.repeat(order, rng.integers(60, 140, 8))
+            noise = np.array([1, 1, 4])[path] * rng.normal(size=len(path))
+            levels.append(_series(4 * (path == 1) + noise, path))
+            pace = np.array([0, 0.2, 0.5])[path.repeat(3), None]
+            swing = 4 * pace * np.sin(pace.cumsum(0) + np.arange(2))
+            rhythms.append(_series(swing + rng.normal(0, 0.3, swing.shape), path.repeat(3)))
+        for name, runs in (("long levels", levels), ("long rhythms", rhythms)):
+            yield from (Task(name, str(seed), runs, {"regimes": it}) for it in (3, "auto"))

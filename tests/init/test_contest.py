@@ -144,7 +144,7 @@ def test_every_kind_is_listed_with_its_score_or_a_reason(task, tmp_path):
         {"jumps"} if "segments" in task else set()
     )
     scores = [kind.score for kind in model.contest if kind.score is not None]
-    assert len(scores) > 3 and scores == sorted(scores, reverse=True)
+    assert len(scores) > 3 and scores[1:] == sorted(scores[1:], reverse=True)
     assert model.contest[0].name == model.initialiser.name
     assert all(kind.note for kind in model.contest if kind.score is None)
 

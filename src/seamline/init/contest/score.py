@@ -7,26 +7,27 @@ from seamline.init.contest.terms import Terms
 
 #: Those with a handicap. `windows` is the one that they are measured against.
 KINDS = ("autoregression", "exact", "rows", "clusters", "jumps", "latent")
-# These pay no price for their parameters, so they prove less the fewer the runs are.
-UNPRICED = KINDS[2:]
+#: The first enter only if their residuals pass a check. The others pay no price for their
+#: parameters, so they prove less the fewer the runs are.
+CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (2.84, 4.45),
-    "description": (1.11, -1.59),
-    "recognition": (0.53, 0.87),
-    "purity": (6.77, 21.48),
-    "sharpness": (1.21, 0.88),
-    "evenness": (-3.31, 8.96),
-    "run_share": (-46.18, -29.97),
-    "whiteness": (-0.04, 10.73),
-    "few runs": (-5.76, -8.34),
-    "autoregression": (7.09, 3.52),
-    "exact": (17.66, 14.60),
-    "rows": (-1.46, -0.32),
-    "clusters": (-2.97, 12.96),
-    "jumps": (7.49, 0.00),
-    "latent": (-4.26, 5.52),
+    "prediction": (3.22, 4.67),
+    "description": (1.28, -1.48),
+    "recognition": (0.88, 0.94),
+    "purity": (8.42, 20.98),
+    "sharpness": (1.24, 0.92),
+    "evenness": (-4.90, 8.04),
+    "run_share": (-44.88, -31.03),
+    "whiteness": (-0.46, 9.78),
+    "few runs": (-5.05, -7.54),
+    "autoregression": (8.24, 5.71),
+    "exact": (19.45, 13.44),
+    "rows": (-1.48, -0.63),
+    "clusters": (-3.47, 12.22),
+    "jumps": (8.25, 0.00),
+    "latent": (-4.65, 5.04),
 }
 
 

@@ -9,15 +9,19 @@ from jaxtyping import Float
 
 from seamline.init.blocks.recurring_search import MOST_REGIMES
 from seamline.init.contest.entrants import Entrant, Field
-from seamline.init.contest.score import contest_score, features
+from seamline.init.contest.score import CHECKED, contest_score, features
 from seamline.init.contest.terms import Terms
 from seamline.init.counts import best_of
 from seamline.init.initialiser import InitialSegmentation, Problem, segment_lengths
 from seamline.init.ring import on_ring, ring_switches, switch_counts
 from seamline.result import Standing
+from seamline.scores import adjusted_rand
 
 # The share of its changes that must follow a ring that was asked for.
 _RING_SHARE = 0.75
+# Two answers are the same above this adjusted Rand index. A start that has passed its check then
+# wins: its model is true, and so knows best how sure to be.
+_SAME = 0.9
 # Where the number is chosen, a score gains this times the logarithms of that and `sensitivity`.
 _SENSITIVITY_WEIGHT = 3.0
 
@@ -57,8 +61,11 @@ class Contest:
 
     def result(self) -> tuple[InitialSegmentation | None, list[Standing]]:
         """The winner's start, which is None for `latent`, and the kinds from the winner down."""
-        # A ring's start may leave it at any cost to its score, and so that comes first.
+        # The score knows nothing of a ring.
         entries = sorted(self.entries, key=lambda it: (not self._cycles(it.entrant), -it.score))
+        checked = (each for each in entries if each.entrant.kind in CHECKED)
+        if (plain := next(checked, None)) and _agree(plain.entrant, entries[0].entrant):
+            entries.insert(0, entries.pop(entries.index(plain)))
         while isinstance(found := entries[0].entrant.finish(), str):  # `windows` never withdraws
             self._objections[kind := entries[0].entrant.kind] = found
             entries = [each for each in entries if each.entrant.kind != kind]
@@ -110,3 +117,7 @@ class Contest:
         counts = switch_counts(on_ring(paths, ring), max(ring) + 1)
         changes = len(segment_lengths(paths)) - len(paths)
         return counts[ring_switches(ring)].sum() >= _RING_SHARE * max(changes, len(ring))
+
+
+def _agree(one: Entrant, other: Entrant) -> bool:
+    return adjusted_rand(np.concatenate(one.paths), np.concatenate(other.paths)) > _SAME

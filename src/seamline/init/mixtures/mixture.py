@@ -18,7 +18,8 @@ from seamline.model.dynamics.local import Features, description
 
 # The points and tries of k-means, which EM starts from, and the rounds of EM.
 _CLUSTERED_POINTS, _CLUSTER_TRIES, _MIXTURE_ROUNDS = 3000, 3, 12
-# EM has settled once a round moves less than this share of the points.
+# Stages have settled once a round moves less than this share of the points. Regimes that recur
+# may rest like that for some rounds, and then part.
 _SETTLED = 0.002
 # More features than this are reduced to their main components.
 _MOST_FEATURES = 64
@@ -118,7 +119,7 @@ class Mixture:
             gaussians = points.gaussians(weights)
             mixture = Mixture(gaussians, np.log(switch).clip(LEAST_LOG_SWITCH), codes, order)
             weights, moves = mixture._expectations(points)
-            if np.mean(labels != (labels := weights.argmax(1))) < _SETTLED:
+            if order.once and np.mean(labels != (labels := weights.argmax(1))) < _SETTLED:
                 break
         return mixture
 
