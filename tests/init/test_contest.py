@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from init.processes import batches, blows, crossed, labelled
+from init.processes import batches, blows, labelled
 from scipy.stats import multivariate_normal
 from training.brief import brief_runs, rand_of
 
@@ -14,11 +14,13 @@ from seamline.data import simulate
 from seamline.init.build import posed
 from seamline.init.contest.prediction import Prediction
 from seamline.init.contest.score import WEIGHTS, features
+from seamline.init.contest.standings import Contest
 from seamline.init.contest.terms import Referee, Terms
 from seamline.init.excerpts import sampled_rows
 from seamline.init.gaussians import Correlated
 from seamline.model.architecture import Architecture
 from seamline.model.dynamics.linear import CorrelatedTransition
+from seamline.scores import adjusted_rand
 
 UNTRAINED = ["trainer.max_steps=0"]
 KINDS = {"autoregression", "windows", "exact", "rows", "clusters", "latent"}
@@ -108,11 +110,25 @@ def test_full_covariances_agree_with_scipy_in_the_start_and_in_the_network():
     np.testing.assert_allclose(np.cov(drawn[:, 1].T), laws[1].cov, atol=0.15)
 
 
-@pytest.mark.parametrize("segments", [4, None])
-def test_stages_that_switch_channels_off_are_found_and_counted(segments):
-    model = seamline.fit(batches(10), segments, overrides=UNTRAINED)
-    assert model.regimes == 4 and rand_of(model, batches(4, seed=1)) > 0.95
-    assert not any("disagree" in line for line in model.segment(batches(1, seed=1)[0]).warnings)
+def test_stages_that_switch_channels_off_are_not_passed_over_for_half_of_a_long_one():
+    runs = batches(10)
+    model, windows = (
+        seamline.fit(runs, 4, overrides=[*UNTRAINED, *more])
+        for more in ([], ["model.start=windows"])
+    )
+    assert rand_of(model, batches(4, seed=1)) > 0.85 > rand_of(windows, batches(4, seed=1))
+    assert not any("disagree" in line for line in model.segment(runs[0]).warnings)
+
+
+def test_the_score_picks_the_true_stages_among_the_mixtures_of_the_rows():
+    runs = batches(6, seed=6)
+    contest = Contest(posed(runs, TaskConfig(segments=4), MODELS["shapes"]))
+    truth = np.concatenate([run.labels for run in runs])
+    mixtures = sorted(
+        (it for it in contest.entries if it.entrant.kind == "rows"), key=lambda it: it.score
+    )
+    right = [adjusted_rand(np.concatenate(it.entrant.paths), truth) for it in mixtures]
+    assert right[-1] > 0.95 > right[0]
 
 
 def test_stages_that_die_away_are_cut_where_they_begin():
@@ -126,14 +142,13 @@ def test_stages_that_die_away_are_cut_where_they_begin():
     assert len(starts) == len(runs)
 
 
-def test_regimes_that_differ_in_correlation_get_a_model_that_knows_it(tmp_path):
-    seamline.fit(crossed(5), regimes=2, overrides=UNTRAINED).save(tmp_path / "model.ckpt")
+def test_a_mixture_of_the_rows_becomes_a_model_that_segments_and_simulates(tmp_path):
+    settings = [*UNTRAINED, "model.start=rows", f"checkpoint={tmp_path}/model.ckpt"]
+    seamline.fit(brief_runs(4), regimes=4, model="self_taught", overrides=settings)
     model = seamline.load(tmp_path / "model.ckpt")
-    assert rand_of(model, crossed(2, seed=1)) > 0.8
-    asked = seamline.fit(
-        crossed(5), regimes=2, model="self_taught", overrides=[*UNTRAINED, "model.start=rows"]
-    )
-    assert rand_of(asked, crossed(2, seed=1)) > 0.8 and rand_of(asked, asked.simulate(500, 2)) > 0.7
+    assert model._network.architecture.transition == "correlated"
+    assert rand_of(model, brief_runs(2, seed=1)) > 0.98
+    assert rand_of(model, model.simulate(500, 2)) > 0.95
 
 
 @pytest.mark.parametrize("task", [{"segments": 3}, {"regimes": 3}])

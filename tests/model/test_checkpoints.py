@@ -110,7 +110,8 @@ def test_each_objective_takes_up_its_schedule_from_an_earlier_format(name, objec
     schedules = kept(name)[0]._checkpoint["seamline"]["training"]["schedules"]
     schedule = objective.schedule_class(**schedules[objective.name])
     assert schedule != objective.schedule_class()
-    for key, value in vars(schedule).items():
+    assert vars(schedule).keys() - schedules[objective.name].keys() <= {"best", "to_go_on"}
+    for key, value in schedules[objective.name].items():
         np.testing.assert_equal(
             np.asarray(value), np.asarray((old["progress"] | old[old_key])[key])
         )

@@ -68,12 +68,13 @@ def test_load_from_checkpoint_restores_settings_and_weights():
     assert module.hparams.items() >= wanted.items()
 
 
-def test_load_from_checkpoint_opens_format_1_given_its_family():
+@pytest.mark.parametrize("told", [{"model": "dynamics"}, {}])
+def test_load_from_checkpoint_opens_format_1_with_or_without_its_family(told):
     path = KEPT / "format-1-dynamics.ckpt"
-    module = SeamlineModule.load_from_checkpoint(path, model="dynamics")
+    module = SeamlineModule.load_from_checkpoint(path, **told)
     same_weights(module.network, seamline.load(path)._network)
     with pytest.raises(SeamlineError, match="model=dynamics"):
-        SeamlineModule.load_from_checkpoint(path)
+        SeamlineModule.load_from_checkpoint(path, model="shapes")
 
 
 def test_a_loaded_module_goes_on_learning_from_other_runs():

@@ -65,14 +65,15 @@ class Field:
         search, doubt = self._by_rows
         if not (doubt or misses_nothing(search, self._by_windows)):
             doubt = "the windows show a change that it misses"
+        if not (doubt or isinstance(self._exact, str)):
+            doubt = "exact has more evidence"
         yield doubt or self._entrant("autoregression", search.conclusion(), autoregression)
 
     def windows(self) -> Iterator[Entrant | str]:
         yield self._entrant("windows", conclude_windows(self._by_windows), windows)
 
     def exact(self) -> Iterator[Entrant | str]:
-        search, doubt = self._by_rows
-        found = checked_exact(search, bool(doubt), self._problem)
+        found = self._exact
         yield found if isinstance(found, str) else self._entrant("exact", found, exact)
 
     def rows(self, count: int | None) -> Iterator[Entrant | str]:
@@ -116,6 +117,11 @@ class Field:
     @cached_property
     def _by_windows(self) -> Search:
         return search_windows(self._by_rows[0])
+
+    @cached_property
+    def _exact(self) -> InitialSegmentation | str:
+        search, doubt = self._by_rows
+        return checked_exact(search, bool(doubt), self._problem)
 
     @cached_property
     def _mixtures(self) -> MixtureSearch:

@@ -13,21 +13,21 @@ CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (3.22, 4.67),
-    "description": (1.28, -1.48),
-    "recognition": (0.88, 0.94),
-    "purity": (8.42, 20.98),
-    "sharpness": (1.24, 0.92),
-    "evenness": (-4.90, 8.04),
-    "run_share": (-44.88, -31.03),
-    "whiteness": (-0.46, 9.78),
-    "few runs": (-5.05, -7.54),
-    "autoregression": (8.24, 5.71),
-    "exact": (19.45, 13.44),
-    "rows": (-1.48, -0.63),
-    "clusters": (-3.47, 12.22),
-    "jumps": (8.25, 0.00),
-    "latent": (-4.65, 5.04),
+    "prediction": (3.63, 4.31),
+    "description": (0.93, -1.17),
+    "recognition": (0.76, 1.06),
+    "purity": (6.75, 23.17),
+    "sharpness": (1.37, 1.22),
+    "evenness": (-5.58, 11.40),
+    "run_share": (-49.33, -31.87),
+    "whiteness": (-0.41, 9.71),
+    "few runs": (-5.79, -5.16),
+    "autoregression": (9.06, 7.20),
+    "exact": (16.04, 12.62),
+    "rows": (-1.74, -2.39),
+    "clusters": (-3.37, 9.55),
+    "jumps": (8.07, 0.00),
+    "latent": (-4.49, 2.96),
 }
 
 
