@@ -28,7 +28,8 @@ from seamline.init.initialiser import MOST_CELLS, MOST_RUNS
 from seamline.scores import adjusted_rand, covering
 from seamline.threads import one_blas_thread
 
-RIDGE = 1e-4
+# The loss has several minima, so the fit is tried so many times.
+RIDGE, TRIES = 1e-4, 12
 # A set counts as this power of its number of tasks, so that large sets do not drown the small.
 SET_POWER = 0.25
 # The quick trial of `latent` says little of the whole fit, which is slow. That is right where a
@@ -99,7 +100,9 @@ def fitted(table: pd.DataFrame) -> np.ndarray:
         slopes = counted[task] * chances * (lost - regret[task])
         return counted @ regret + RIDGE * weights @ weights, slopes @ given + 2 * RIDGE * weights
 
-    return minimize(loss, np.zeros(len(WEIGHTS)), jac=True, method="L-BFGS-B").x / spread
+    firsts = np.random.default_rng(0).normal(size=(TRIES, len(WEIGHTS)))
+    fits = (minimize(loss, first, jac=True, method="L-BFGS-B") for first in firsts)
+    return min(fits, key=lambda fit: fit.fun).x / spread
 
 
 def won(table: pd.DataFrame, weights: np.ndarray) -> pd.Series:

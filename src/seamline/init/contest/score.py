@@ -13,21 +13,21 @@ CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (3.63, 4.31),
-    "description": (0.93, -1.17),
-    "recognition": (0.76, 1.06),
-    "purity": (6.75, 23.17),
-    "sharpness": (1.37, 1.22),
-    "evenness": (-5.58, 11.40),
-    "run_share": (-49.33, -31.87),
-    "whiteness": (-0.41, 9.71),
-    "few runs": (-5.79, -5.16),
-    "autoregression": (9.06, 7.20),
-    "exact": (16.04, 12.62),
-    "rows": (-1.74, -2.39),
-    "clusters": (-3.37, 9.55),
-    "jumps": (8.07, 0.00),
-    "latent": (-4.49, 2.96),
+    "prediction": (3.63, 4.64),
+    "description": (0.93, -1.47),
+    "recognition": (0.76, 0.94),
+    "purity": (6.73, 21.02),
+    "sharpness": (1.36, 0.92),
+    "evenness": (-5.58, 8.02),
+    "run_share": (-49.37, -30.89),
+    "whiteness": (0.04, 9.74),
+    "few runs": (-5.78, -7.46),
+    "autoregression": (9.07, 5.78),
+    "exact": (16.03, 13.52),
+    "rows": (-1.73, -0.63),
+    "clusters": (-3.38, 12.17),
+    "jumps": (8.06, 0.00),
+    "latent": (-4.51, 5.01),
 }
 
 
