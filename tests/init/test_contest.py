@@ -81,6 +81,12 @@ def test_a_sample_of_a_long_run_reaches_both_of_its_ends():
     assert [rows.tolist() for _, rows in sampled_rows([3, 700], 1000)] == [[0, 1, 2], [*range(700)]]
 
 
+def test_a_sample_of_many_runs_keeps_them_whole():
+    lengths = np.random.default_rng(0).integers(500, 1500, 40).tolist()
+    found = sampled_rows(lengths, 12_000)
+    assert 8 < len(found) < 16 and all(len(rows) == lengths[index] for index, rows in found)
+
+
 def test_full_covariances_agree_with_scipy_in_the_start_and_in_the_network():
     rng, labels = np.random.default_rng(0), np.repeat([0, 1], 500)
     points = np.einsum("tij,tj->ti", rng.normal(size=(2, 3, 3))[labels], rng.normal(size=(1000, 3)))

@@ -9,6 +9,8 @@ from jaxtyping import Int
 _LONGEST_EXCERPT = 8192
 # A run that must be seen from end to end is cut into so many patches, of which some are kept.
 _PATCHES, _SHORTEST_PATCH = 256, 256
+# Rather than keep fewer whole runs than this, patches are taken.
+_FEWEST_RUNS = 4
 
 
 def excerpts(
@@ -29,9 +31,15 @@ def excerpts(
 
 
 def sampled_rows(lengths: Sequence[int], rows: int) -> list[tuple[int, Int[np.ndarray, " row"]]]:
-    """About so many `rows`, from end to end of each run that has any; each with its run."""
-    longest = max(_SHORTEST_PATCH, int(np.median(lengths)) // _PATCHES)
+    """About so many `rows`, by their run: whole runs, or patches from end to end of a few."""
+    fitting = len(lengths) * rows // sum(lengths)
+    count = min(len(lengths), max(_FEWEST_RUNS, fitting))
+    chosen = [at * len(lengths) // count for at in range(count)]
+    own = [lengths[index] for index in chosen]
+    # With runs that fit on average, the budget gives way rather than a run be left with gaps.
+    budget = rows if fitting < count else sum(own)
+    parts = excerpts(own, budget, max(_SHORTEST_PATCH, int(np.median(own)) // _PATCHES))
     return [
-        (index, np.concatenate([np.arange(own.start, own.stop) for _, own in patches]))
-        for index, patches in groupby(excerpts(lengths, rows, longest), lambda patch: patch[0])
+        (chosen[at], np.concatenate([np.arange(each.start, each.stop) for _, each in patches]))
+        for at, patches in groupby(parts, lambda patch: patch[0])
     ]

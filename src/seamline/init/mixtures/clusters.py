@@ -104,7 +104,8 @@ class MixtureSearch:
         lengths = list(map(len, self._excerpts))
         widest = float(np.median(lengths)) / WINDOWS_A_RUN
         if self._order.whole:  # Each stage needs a point.
-            widest = min(widest, POINTS_A_WINDOW * (min(lengths) // (count or 1)))
+            fewest = min(*lengths, *map(len, self._runs))
+            widest = min(widest, POINTS_A_WINDOW * (fewest // (count or 1)))
         scales = [Scale(1)] + [Scale(1, independent=True)] * self._is_wide
         scales += [Scale(window) for window in _WINDOWS if window <= widest]
         return self._best(scales, count, _RETRIED * (not self._order.once))
