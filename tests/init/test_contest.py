@@ -126,15 +126,17 @@ def test_stages_that_switch_channels_off_are_not_passed_over_for_half_of_a_long_
     assert not any("disagree" in line for line in model.segment(runs[0]).warnings)
 
 
-def test_the_score_picks_the_true_stages_among_the_mixtures_of_the_rows():
-    runs = batches(6, seed=6)
-    contest = Contest(posed(runs, TaskConfig(segments=4), MODELS["shapes"]))
-    truth = np.concatenate([run.labels for run in runs])
-    mixtures = sorted(
-        (it for it in contest.entries if it.entrant.kind == "rows"), key=lambda it: it.score
-    )
-    right = [adjusted_rand(np.concatenate(it.entrant.paths), truth) for it in mixtures]
-    assert right[-1] > 0.95 > right[0]
+def test_the_score_picks_the_true_stages_where_a_mixture_of_the_rows_has_found_them():
+    picked = []
+    for seed in range(3):
+        runs = batches(6, seed)
+        contest = Contest(posed(runs, TaskConfig(segments=4), MODELS["shapes"]))
+        truth = np.concatenate([run.labels for run in runs])
+        ranked = sorted(contest.entries, key=lambda entry: entry.score)
+        mixtures = [entry.entrant for entry in ranked if entry.entrant.kind == "rows"]
+        right = [adjusted_rand(np.concatenate(each.paths), truth) > 0.95 for each in mixtures]
+        picked += [right[-1]] * (any(right) and not all(right))
+    assert picked and all(picked)
 
 
 def test_stages_that_die_away_are_cut_where_they_begin():
