@@ -34,7 +34,7 @@ RIDGE, TRIES = 1e-4, 12
 SET_POWER = 0.25
 # The quick trial of `latent` says little of the whole fit, which is slow. That is right where a
 # hidden state is simulated, and elsewhere it must be this much better to be worth its time.
-LATENT_PRICE = 0.15
+LATENT_PRICE = 0.3
 # A tie goes to the starts that price their parameters, whose models say better how sure they are.
 TIE = 0.02
 

@@ -2,8 +2,10 @@
 
 import logging
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +39,8 @@ class Task:
 
 def tasks(folder: Path) -> Iterator[Task]:
     logging.getLogger("seamline").setLevel(logging.ERROR)
-    for make in (_many_runs, _systems, _single_series, _spliced, _plain, _brief, _processes, _long):
+    real = _many_runs, _stages, _single_series, _spliced
+    for make in (*real, _systems, _plain, _brief, _processes, _long):
         yield from make(folder)
 
 
@@ -50,17 +53,36 @@ def _joined(parts: list[np.ndarray], regimes: Any) -> Series:
 
 
 def _many_runs(folder: Path) -> Iterator[Task]:
-    """All of `train/`, with and without the number; and single runs of it."""
+    """All of `train/`, with and without the number; half of it, in one channel too; single runs."""
     for name in SETS:
         runs, asked = (
             list(seamline.read(folder / name / "train", labels="label")),
             task_of(folder / name),
         )
         (key,) = asked
-        yield from (Task(name, "all", runs, asked | {"seed": seed}) for seed in (0, 1))
-        yield Task(name, "all", runs, {key: "auto"})
+        yield from (Task(name, "all", runs, each) for each in (asked, {key: "auto"}))
+        yield Task(name, "half", runs[1::2], asked | {"seed": 1})
+        middle = len(runs[0].columns) // 2
+        narrow = [_series(run.values[:, middle], run.labels) for run in runs[::2]]
+        yield Task(name, "one channel", narrow, asked)
         for run in runs[1:5:3]:
             yield Task(name, "one", [run], {key: len(set(run.labels) - {-1})})
+
+
+def _stages(folder: Path) -> Iterator[Task]:
+    """Runs in one order, cut from the sets that recur: their commonest sequences of regimes."""
+    for name in (name for name in SETS if "regimes" in task_of(folder / name)):
+        runs = list(seamline.read(folder / name / "train", labels="label"))
+        for count in (3, 5):
+            found = defaultdict(list)
+            for run in runs:
+                edges = np.flatnonzero(np.diff(run.labels, prepend=-2, append=-2))
+                for own in (edges[at : at + count + 1] for at in range(len(edges) - count)):
+                    if run.labels[own[:-1]].min() >= 0 and np.diff(own).min() >= 5:
+                        parts = [run.values[first:last] for first, last in pairwise(own)]
+                        found[*run.labels[own[:-1]]].append(_joined(parts, range(count)))
+            if len(most := max(found.values(), key=len, default=[])) >= 4:
+                yield Task(name, "stages", most[:: 1 + len(most) // 16], {"segments": count})
 
 
 def _systems(folder: Path) -> Iterator[Task]:
@@ -143,6 +165,8 @@ def _brief(_: Path) -> Iterator[Task]:
     for each in (*sizes, {"lengths": (90, 150), "segments": 10}, {"offset": 10}):
         for runs in (brief_runs(count, 7, **each) for count in (1, 4)):
             yield from (Task("brief", str(each), runs, {"regimes": it}) for it in (4, "auto"))
+        narrow = [_series(run.values[:, 0], run.labels) for run in runs]
+        yield Task("brief", f"one channel {each}", narrow, {"regimes": 4})
     yield Task("brief", "beats", beats(16, 7), {"regimes": 4})
     levels, rng = np.random.default_rng(7).normal(size=(4, 60)), np.random.default_rng(8)
     wide = [run.labels for run in brief_runs(3, 7)]

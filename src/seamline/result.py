@@ -32,6 +32,8 @@ class Standing(NamedTuple):
     regimes: int | None
     #: What spoke against it, if anything did.
     note: str
+    #: The mean rows of its segments.
+    length: int | None = None
 
 
 class HeldOut(NamedTuple):

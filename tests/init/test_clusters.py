@@ -14,6 +14,7 @@ from seamline.init.mixtures.mixture import Mixture, Points
 from seamline.init.mixtures.nulls import are_steps, with_random_phases
 from seamline.init.ring import on_ring
 from seamline.init.selection_score import SelectionScore, path_cost, run_share
+from seamline.model.dynamics.local import description
 from seamline.scores import adjusted_rand
 
 RUNS = brief_runs(4)
@@ -102,3 +103,11 @@ def test_regimes_are_numbered_round_their_ring(seed):
     ring = np.random.default_rng(seed).permutation(9)
     (path,) = on_ring([np.repeat(np.tile(ring, 5), 3)], range(9))
     assert path.tolist() == np.repeat(np.tile(range(9), 5), 3).tolist()
+
+
+def test_pooled_points_have_each_channels_level_and_rise_and_each_bands_mean_energy():
+    level, fine, coarse, rise = np.split(description(VALUES[0], 5), 4, axis=1)
+    expected = np.c_[level, rise, fine.mean(1), coarse.mean(1)]
+    np.testing.assert_allclose(
+        Points(VALUES[:1], Scale(5, pooled=True)).values, expected, atol=1e-5
+    )

@@ -1,23 +1,26 @@
 """The contest of the starts: its terms against closed forms, and who wins on made-up runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from init.processes import batches, blows, labelled
+from init.processes import batches, labelled
 from scipy.stats import multivariate_normal
+from scipy.stats import t as student
 from training.brief import brief_runs, rand_of
 
 import seamline
 from seamline import SeamlineError
 from seamline.config import MODELS, TaskConfig
 from seamline.data import simulate
-from seamline.init.build import posed
-from seamline.init.contest.prediction import Prediction
+from seamline.init.blocks.autoregression import early_doubt
+from seamline.init.build import initial_segmentation, posed
 from seamline.init.contest.score import WEIGHTS, features
-from seamline.init.contest.standings import Contest
 from seamline.init.contest.terms import Referee, Terms
 from seamline.init.excerpts import sampled_rows
 from seamline.init.gaussians import Correlated
+from seamline.init.prediction import Prediction
 from seamline.model.architecture import Architecture
 from seamline.model.dynamics.linear import CorrelatedTransition
 from seamline.scores import adjusted_rand
@@ -33,24 +36,27 @@ def terms_of(runs, paths, **task):
 
 def test_a_regime_gains_what_its_variance_tells():
     rng, path = np.random.default_rng(0), np.repeat([0, 1], 20_000)
-    values = rng.standard_t(5, (len(path), 1)) * np.where(path, 1, 0.001)[:, None]
-    gains = Prediction([values * 5], memory=False).gains(
-        path, np.stack([path, 1 - path]), rng.random(len(path)) < 0.5
-    )
-    # Under the wide regime, the narrow one's rows all sit at the peak of a density that is lower.
-    values = rng.standard_t(5, 1_000_000)
-    expected = np.log(1000) - 3 * np.log1p(values**2 / 5).mean()
-    assert (gains[0] - gains[1])[path == 0].mean() == pytest.approx(expected, abs=0.25)
+    spread = np.where(path, 1, 0.1)
+    values = spread * rng.standard_t(5, len(path))
+    gains = Prediction([values[:, None]], memory=False).gains(path, rng.random(len(path)) < 0.5)
+    one = student.logpdf(values, *student.fit(values, fdf=5))
+    expected = np.mean(student.logpdf(values, 5, scale=spread) - one)
+    assert gains.mean() == pytest.approx(expected, rel=0.15)
+
+
+def test_true_regimes_of_few_rows_and_many_channels_are_not_overfitted_into_a_loss():
+    rng, path = np.random.default_rng(0), np.repeat(np.arange(12), 160)
+    mixing = np.eye(8) + 0.4 * rng.normal(size=(12, 8, 8))
+    values = np.einsum("tij,tj->ti", mixing[path], rng.normal(size=(len(path), 8)))
+    gains = Prediction([values], memory=True).gains(path, np.arange(len(path)) // 20 % 2 == 0)
+    assert gains.mean() > 0
 
 
 def test_regimes_that_mean_nothing_gain_nothing_on_rows_that_they_have_not_seen():
     rng = np.random.default_rng(0)
     values, path = rng.normal(size=(2000, 4)), np.repeat(np.arange(20), 100)
     for memory in (True, False):
-        assert (
-            Prediction([values], memory).gains(path, path[None], np.arange(2000) % 2 == 0).mean()
-            < 0
-        )
+        assert Prediction([values], memory).gains(path, np.arange(2000) % 2 == 0).mean() < 0
 
 
 def test_slices_of_a_rhythm_describe_its_rows_and_do_not_help_to_predict_them():
@@ -60,18 +66,22 @@ def test_slices_of_a_rhythm_describe_its_rows_and_do_not_help_to_predict_them():
     assert terms.prediction < 0 < 3 < terms.description and terms.recognition == 0
 
 
-def test_a_cut_through_a_stage_is_not_sharp():
-    runs = batches(6)
-    truth = [run.labels for run in runs]
-    middles = [np.flatnonzero(path == 2).mean() for path in truth]
-    cut = [path + (np.arange(len(path)) > row) for path, row in zip(truth, middles, strict=True)]
-    assert terms_of(runs, truth).sharpness > terms_of(runs, cut).sharpness + 2
-
-
 def test_the_weights_are_in_the_order_of_the_features():
-    found = dict(zip(WEIGHTS, features("jumps", Terms(*range(2, 9)), 4), strict=True))
-    expected = Terms(*range(2, 9))._asdict() | {"few runs": 0.25, "jumps": 1}
-    assert found == dict.fromkeys(WEIGHTS, 0) | expected
+    terms = Terms(*range(2, 9))
+    found = dict(zip(WEIGHTS, features("rows", terms, 0.5), strict=True))
+    assert found == dict.fromkeys(WEIGHTS, 0) | terms._asdict() | {"whiteness": 0.5, "rows": 1}
+
+
+def test_a_part_of_one_run_rules_out_an_autoregression_only_if_it_is_untrue():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=10_000)
+    level = np.repeat(np.arange(50) % 2, 200)
+    swell = np.exp(np.sin(np.arange(10_000) / 5))
+    true, untrue = (
+        posed(seamline.read(values), TaskConfig(regimes=2), MODELS["shapes"])
+        for values in (noise + 3 * level, noise * swell)
+    )
+    assert early_doubt(true) is None and "bursts" in early_doubt(untrue)
 
 
 def test_a_sample_of_a_long_run_reaches_both_of_its_ends():
@@ -126,28 +136,12 @@ def test_stages_that_switch_channels_off_are_not_passed_over_for_half_of_a_long_
     assert not any("disagree" in line for line in model.segment(runs[0]).warnings)
 
 
-def test_the_score_picks_the_true_stages_where_a_mixture_of_the_rows_has_found_them():
-    picked = []
-    for seed in range(3):
-        runs = batches(6, seed)
-        contest = Contest(posed(runs, TaskConfig(segments=4), MODELS["shapes"]))
-        truth = np.concatenate([run.labels for run in runs])
-        ranked = sorted(contest.entries, key=lambda entry: entry.score)
-        mixtures = [entry.entrant for entry in ranked if entry.entrant.kind == "rows"]
-        right = [adjusted_rand(np.concatenate(each.paths), truth) > 0.95 for each in mixtures]
-        picked += [right[-1]] * (any(right) and not all(right))
-    assert picked and all(picked)
-
-
-def test_stages_that_die_away_are_cut_where_they_begin():
-    runs = blows(8)
-    model = seamline.fit(runs, 3, overrides=[*UNTRAINED, "model.start=jumps"])
-    starts = model._checkpoint["seamline"]["training"]["initial_paths"]
-    for index, path in starts.items():
-        assert path["firsts"][1:] == pytest.approx(
-            np.flatnonzero(np.diff(runs[index].labels)).tolist(), abs=30
-        )
-    assert len(starts) == len(runs)
+@pytest.mark.parametrize(("start", "channels"), [("rows", 2), ("jumps", 3)])
+def test_rows_finds_such_stages_where_none_climbs_and_jumps_also_where_one_does(start, channels):
+    runs = [labelled(it.values[:, :channels], it.labels, at) for at, it in enumerate(batches(6))]
+    problem = posed(runs, TaskConfig(segments=4), replace(MODELS["shapes"], start=start))
+    truth = np.concatenate([run.labels for run in runs])
+    assert adjusted_rand(np.concatenate(initial_segmentation(problem).paths), truth) > 0.95
 
 
 def test_a_mixture_of_the_rows_becomes_a_model_that_segments_and_simulates(tmp_path):
@@ -169,6 +163,7 @@ def test_every_kind_is_listed_with_its_score_or_a_reason(task, tmp_path):
     scores = [kind.score for kind in model.contest if kind.score is not None]
     assert len(scores) > 3 and scores[1:] == sorted(scores[1:], reverse=True)
     assert model.contest[0].name == model.initialiser.name
+    assert all(1 < kind.length < 200 for kind in model.contest if kind.score is not None)
     assert all(kind.note for kind in model.contest if kind.score is None)
 
 

@@ -112,6 +112,8 @@ def _standing(kind: Standing) -> str:
     if kind.score is None:
         return f"{printable(kind.name):15}    out  {kind.note}"
     regimes = f"{kind.regimes} regime{'s' * (kind.regimes != 1)}"
+    if kind.length and kind.regimes != 1:
+        regimes += f", in segments of about {kind.length:,} rows"
     return f"{printable(kind.name):15}{kind.score:7.1f}  {regimes}{kind.note and '; '}{kind.note}"
 
 

@@ -131,6 +131,8 @@ class Scale:
     independent: bool = False
     #: Whether each regime has correlations of its own.
     correlated: bool = False
+    #: Whether a band's energy is the mean over the channels. Runs often differ in single ones.
+    pooled: bool = False
 
     def __str__(self) -> str:
         rows = "single rows" if self.window == 1 else f"windows of {self.window} rows"

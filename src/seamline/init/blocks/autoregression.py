@@ -28,6 +28,9 @@ _DISPERSION_ROUNDS, _DISPERSION_SETTLED = 5, 1.05
 CELLS_A_PARAMETER = 12
 # `dynamics` is itself a model of rows, and can learn what a regression leaves over.
 _MOST_BURSTINESS = {"shapes": 0.008, "dynamics": 0.1}
+_BURSTS = "its errors come in bursts"
+# The check is first made on so many rows, if the data hold so many times as many.
+_GLIMPSED_ROWS, _GLIMPSE_PARTS = 2000, 4
 
 
 @register("autoregression")
@@ -37,6 +40,16 @@ def autoregression(problem: Problem) -> InitialSegmentation:
 
 def search_rows(problem: Problem) -> tuple[Search, str | None]:
     """The search under the regression with the most evidence, and any reason to doubt that one."""
+    for finer in (1, _REFINEMENT):
+        search = _best_supported(unsearched(problem, finer))
+        doubt, blocks = _residual_check(search), search.blocks_a_run(problem)
+        if doubt or not (search.is_exact and search.best_count() > CROWDED * blocks):
+            break
+    return search, doubt
+
+
+def unsearched(problem: Problem, finer: int = 1) -> Search:
+    """The grid and the regressions alone, which cost little."""
     runs = problem.runs
     kind = (
         RecurringSearch if problem.recurs else OrderedSearch if len(runs) > 1 else SingleRunSearch
@@ -44,15 +57,19 @@ def search_rows(problem: Problem) -> tuple[Search, str | None]:
     # Where regimes recur, a memory longer than the model's can stand in for them, and hides them.
     memory = FAMILIES[problem.model.family].memory(problem.model.history)
     blocks, segments = kind.blocks_a_run(problem), kind.fewest_segments(problem)
-    shortest = kind.shortest_for(problem, SHORTEST)
-    for finer in (1, _REFINEMENT):
-        grid = Grid.over(runs, min(finer * blocks, max(blocks, MOST_BLOCKS)), segments)
-        candidates = regressions(runs, grid, memory if problem.recurs else math.inf)
-        search = _best_supported(kind(problem, grid, shortest, candidates, candidates[0]))
-        doubt = _residual_check(search)
-        if doubt or not (search.is_exact and search.best_count() > CROWDED * blocks):
-            break
-    return search, doubt
+    grid = Grid.over(runs, min(finer * blocks, max(blocks, MOST_BLOCKS)), segments)
+    candidates = regressions(runs, grid, memory if problem.recurs else math.inf)
+    return kind(problem, grid, kind.shortest_for(problem, SHORTEST), candidates, candidates[0])
+
+
+def early_doubt(problem: Problem) -> str | None:
+    """Where regimes recur, a part of one run shows most misfits at a small part of the cost."""
+    if not problem.recurs or sum(map(len, problem.runs)) < _GLIMPSE_PARTS * _GLIMPSED_ROWS:
+        return None
+    run = max(problem.runs, key=len)
+    first = max(0, (len(run) - _GLIMPSED_ROWS) // 2)
+    part = Problem([run[first : first + _GLIMPSED_ROWS]], problem.task, problem.model)
+    return _BURSTS if search_rows(part)[1] == _BURSTS else None
 
 
 def _best_supported(plain: Search) -> Search:
@@ -80,6 +97,4 @@ def _residual_check(search: Search) -> str | None:
     if objection := search.objection(labels):
         return objection
     measured = burstiness(regression, problem.runs, search.grid, labels)
-    return (
-        None if measured < _MOST_BURSTINESS[problem.model.family] else "its errors come in bursts"
-    )
+    return None if measured < _MOST_BURSTINESS[problem.model.family] else _BURSTS

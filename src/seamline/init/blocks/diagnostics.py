@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from seamline.init.blocks.grid import BlockLabels, Grid, members_of
 from seamline.init.blocks.regression import Regression, design
@@ -77,3 +78,15 @@ def burstiness(
                 squares, count = squares + (sizes**2).sum(), count + sizes.size
     squares = max(squares, _BURST_FLOOR * count)
     return float(((products / squares) ** 2).sum() - BURST_CHANCE / count)
+
+
+def ranks_within(
+    errors: Float[np.ndarray, "row *channel"], path: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "row *channel"]:
+    """Each error's rank among those of its regime, from -0.5 to 0.5."""
+    from scipy.stats import rankdata
+
+    ranks = np.zeros(errors.shape)
+    for own in (path == regime for regime in np.unique(path)):
+        ranks[own] = (rankdata(errors[own], axis=0) - 0.5) / own.sum() - 0.5
+    return ranks

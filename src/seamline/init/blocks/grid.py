@@ -93,10 +93,16 @@ def _edges(run: Run, blocks: int) -> Int[np.ndarray, " edge"]:
 
 def sharpness(column: Float[np.ndarray, " time"], width: int) -> Float[np.ndarray, " time"]:
     """At each row, the evidence for a new mean and variance between two abutting windows."""
+    rise, left, right = abutting(column, width, 1e-8)
+    return np.log(((left + right) / 2 + rise**2 / 4) ** 2 / (left * right))
+
+
+def abutting(
+    column: Float[np.ndarray, " time"], width: int, least_variance: float
+) -> Float[np.ndarray, "3 time"]:
+    """From the `width` rows before each row to the next ones: the mean's rise, both variances."""
     padded = np.pad(column.astype(np.float64), width, mode="reflect")
     sums = np.cumsum([np.r_[0, padded], np.r_[0, padded**2]], axis=1)
     means, squares = (sums[:, width:-1] - sums[:, : -width - 1]) / width
-    variances = np.maximum(squares - means**2, 0) + 1e-8
-    left, right = variances[:-width], variances[width:]
-    together = (left + right) / 2 + (means[:-width] - means[width:]) ** 2 / 4
-    return np.log(together**2 / (left * right))
+    variances = np.maximum(squares - means**2, 0) + least_variance
+    return np.stack([means[width:] - means[:-width], variances[:-width], variances[width:]])

@@ -1,11 +1,11 @@
 """Each kind of start as the contest sees it: its answer on a sample, or why it has none."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 from seamline.data.series import spread_over
-from seamline.init.blocks.autoregression import autoregression, search_rows
+from seamline.init.blocks.autoregression import autoregression, early_doubt, search_rows, unsearched
 from seamline.init.blocks.recurring_search import MOST_REGIMES
 from seamline.init.blocks.search import Search
 from seamline.init.blocks.windows import conclude_windows, misses_nothing, search_windows, windows
@@ -42,7 +42,7 @@ class Entrant:
 class Field:
     """The entrants for a problem, whose start may go to any of the `models`.
 
-    Each method is a kind. It yields its entrants, or a few words on why there is none.
+    Each method is a kind. It returns its entrant, or a few words on why there is none.
     """
 
     def __init__(self, problem: Problem, models: Collection[str]) -> None:
@@ -61,54 +61,54 @@ class Field:
         self.sample = problem.of_runs(self.chosen)
         self.referee = Referee(self.sample)
 
-    def autoregression(self) -> Iterator[Entrant | str]:
+    def autoregression(self) -> Entrant | str:
+        if self._early_doubt:
+            return self._early_doubt
         search, doubt = self._by_rows
         if not (doubt or misses_nothing(search, self._by_windows)):
             doubt = "the windows show a change that it misses"
         if not (doubt or isinstance(self._exact, str)):
             doubt = "exact has more evidence"
-        yield doubt or self._entrant("autoregression", search.conclusion(), autoregression)
+        return doubt or self._entrant("autoregression", search.conclusion(), autoregression)
 
-    def windows(self) -> Iterator[Entrant | str]:
-        yield self._entrant("windows", conclude_windows(self._by_windows), windows)
+    def windows(self) -> Entrant | str:
+        return self._entrant("windows", conclude_windows(self._by_windows), windows)
 
-    def exact(self) -> Iterator[Entrant | str]:
+    def exact(self) -> Entrant | str:
         found = self._exact
-        yield found if isinstance(found, str) else self._entrant("exact", found, exact)
+        return found if isinstance(found, str) else self._entrant("exact", found, exact)
 
-    def rows(self, count: int | None) -> Iterator[Entrant | str]:
-        if objection := self._no_mixture(count):
-            yield objection
-        else:
-            yield from (self._mixture("rows", each) for each in self._mixtures.of_rows(count))
+    def rows(self, count: int | None) -> Entrant | str:
+        return self._no_mixture(count) or self._mixture("rows", self._mixtures.of_rows(count))
 
-    def clusters(self, count: int | None) -> Iterator[Entrant | str]:
-        yield self._no_mixture(count) or self._mixture("clusters", self._mixtures.of_scales(count))
+    def clusters(self, count: int | None) -> Entrant | str:
+        return self._no_mixture(count) or self._mixture("clusters", self._mixtures.of_scales(count))
 
-    def jumps(self, count: int) -> Iterator[Entrant | str]:
+    def jumps(self, count: int | None) -> Entrant | str:
         if len(self._problem.runs) == 1:
-            yield "it needs several runs"
-        elif not self._problem.prior.visits_all(self._problem.task.partial):
-            yield "it needs whole runs"
-        elif objection := self._no_mixture(count):
-            yield objection
-        else:
-            found = cut_at_jumps(self._problem.afresh(), count)
-            yield Entrant("jumps", self._scored(found.paths), partial(_if_supported, lambda: found))
+            return "it needs several runs"
+        if not self._problem.prior.visits_all(self._problem.task.partial):
+            return "it needs whole runs"
+        if objection := self._no_mixture(count):
+            return objection
+        found = cut_at_jumps(self._problem.afresh(), count)
+        return Entrant("jumps", self._scored(found.paths), partial(_if_supported, lambda: found))
 
-    def latent(self, count: int | None) -> Iterator[Entrant | str]:
+    def latent(self, count: int | None) -> Entrant | str:
         if "dynamics" not in self._models:
-            yield "the settings rule out model=dynamics"
-        elif not self._problem.recurs and len(self._problem.runs) < ENOUGH_RUNS:
-            yield "regimes in an order need runs to hold out"
-        elif objection := self._no_room(count := count or _SCOUTED_REGIMES):
-            yield objection
-        else:
-            runs = [self.sample.runs[index][rows] for index, rows in self.referee.rows]
-            if found := scouted(self.sample.afresh(), runs, count):
-                yield Entrant("latent", found[0], lambda: None, whiteness=found[1])
-            else:
-                yield "its regimes add no held-out likelihood"
+            return "the settings rule out model=dynamics"
+        if not self._problem.recurs and len(self._problem.runs) < ENOUGH_RUNS:
+            return "regimes in an order need runs to hold out"
+        if objection := self._no_room(count := count or _SCOUTED_REGIMES):
+            return objection
+        runs = [self.sample.runs[index][rows] for index, rows in self.referee.rows]
+        if not (found := scouted(self.sample.afresh(), runs, count)):
+            return "its regimes add no held-out likelihood"
+        return Entrant("latent", found[0], lambda: None, whiteness=found[1])
+
+    @cached_property
+    def _early_doubt(self) -> str | None:
+        return early_doubt(self.sample)
 
     @cached_property
     def _by_rows(self) -> tuple[Search, str | None]:
@@ -116,12 +116,11 @@ class Field:
 
     @cached_property
     def _by_windows(self) -> Search:
-        return search_windows(self._by_rows[0])
+        return search_windows(unsearched(self.sample) if self._early_doubt else self._by_rows[0])
 
     @cached_property
     def _exact(self) -> InitialSegmentation | str:
-        search, doubt = self._by_rows
-        return checked_exact(search, bool(doubt), self._problem)
+        return checked_exact(self.sample, self._problem, lambda: self._by_rows)
 
     @cached_property
     def _mixtures(self) -> MixtureSearch:

@@ -8,35 +8,34 @@ from seamline.init.contest.terms import Terms
 #: Those with a handicap. `windows` is the one that they are measured against.
 KINDS = ("autoregression", "exact", "rows", "clusters", "jumps", "latent")
 #: The first enter only if their residuals pass a check. The others pay no price for their
-#: parameters, so they prove less the fewer the runs are.
+#: parameters, so they prove less the more seldom their regimes come.
 CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (3.63, 4.64),
-    "description": (0.93, -1.47),
-    "recognition": (0.76, 0.94),
-    "purity": (6.73, 21.02),
-    "sharpness": (1.36, 0.92),
-    "evenness": (-5.58, 8.02),
-    "run_share": (-49.37, -30.89),
-    "whiteness": (0.04, 9.74),
-    "few runs": (-5.78, -7.46),
-    "autoregression": (9.07, 5.78),
-    "exact": (16.03, 13.52),
-    "rows": (-1.73, -0.63),
-    "clusters": (-3.38, 12.17),
-    "jumps": (8.06, 0.00),
-    "latent": (-4.51, 5.01),
+    "prediction": (6.44, 8.25),
+    "description": (0.47, -1.84),
+    "recognition": (0.72, 1.96),
+    "purity": (4.09, 12.10),
+    "evenness": (10.22, 4.49),
+    "run_share": (-86.57, -28.19),
+    "rarity": (-4.81, -68.56),
+    "whiteness": (-0.63, 9.94),
+    "autoregression": (6.40, 2.40),
+    "exact": (11.17, 12.91),
+    "rows": (-0.31, 4.63),
+    "clusters": (-2.54, 9.06),
+    "jumps": (1.98, 0.00),
+    "latent": (-4.15, 1.93),
 }
 
 
-def features(
-    kind: str, terms: Terms, runs: int, whiteness: float = 0.0
-) -> Float[np.ndarray, " weight"]:
+def features(kind: str, terms: Terms, whiteness: float = 0.0) -> Float[np.ndarray, " weight"]:
     """What each of the `WEIGHTS` multiplies."""
-    kinds = (kind == each for each in KINDS)
-    return np.array([*terms, whiteness, (kind in UNPRICED) / runs, *kinds])
+    terms = terms._replace(rarity=terms.rarity * (kind in UNPRICED))
+    # Jumps see only levels and spreads, so they count for as much as those say.
+    size = terms.description if kind == "jumps" else 1.0
+    return np.array([*terms, whiteness, *(size * (kind == each) for each in KINDS)])
 
 
 def contest_score(found: Float[np.ndarray, " weight"], recurs: bool) -> float:

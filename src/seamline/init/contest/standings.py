@@ -1,7 +1,7 @@
 """The contest itself: who enters with how many regimes, and who wins."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,7 +55,8 @@ class Contest:
                 self._enter("rows", field.rows(count or self._leading_count()))
             else:
                 best_of(self._rows_score, MOST_REGIMES)
-            self._enter("jumps", field.jumps(count := count or self._leading_count()))
+            self._enter("jumps", field.jumps(count))
+            count = count or self._leading_count()
         self._enter("clusters", field.clusters(count))
         self._enter("latent", field.latent(count))
 
@@ -72,7 +73,8 @@ class Contest:
         standings: dict[str, Standing] = {}
         for each in entries:
             note = "" if self._cycles(each.entrant) else "it forms no cycle"
-            standing = Standing(each.entrant.kind, each.score, each.entrant.count, note)
+            length = round(segment_lengths(each.entrant.paths).mean())
+            standing = Standing(each.entrant.kind, each.score, each.entrant.count, note, length)
             standings.setdefault(standing.name, standing)
         for kind, objection in self._objections.items():
             standings.setdefault(kind, Standing(kind, None, None, objection))
@@ -80,22 +82,19 @@ class Contest:
             found = replace(found, count_scores=self._count_scores(entries[0].entrant.kind))
         return found, list(standings.values())
 
-    def _enter(self, kind: str, entrants: Iterable[Entrant | str]) -> float:
-        """Returns the best score among them."""
-        problem, best = self._problem, -math.inf
-        for entrant in entrants:
-            if isinstance(entrant, str):
-                self._objections[kind] = entrant
-                continue
-            terms = self.field.referee.terms(entrant.paths)
-            found = features(kind, terms, len(problem.runs), entrant.whiteness)
-            score = contest_score(found, problem.recurs)
-            if not problem.count:
-                wish = math.log(problem.task.sensitivity) * math.log(entrant.count)
-                score += _SENSITIVITY_WEIGHT * wish
-            self.entries.append(Entry(entrant, found, score))
-            best = max(best, score)
-        return best
+    def _enter(self, kind: str, entrant: Entrant | str) -> float:
+        """Returns its score."""
+        if isinstance(entrant, str):
+            self._objections[kind] = entrant
+            return -math.inf
+        problem = self._problem
+        found = features(kind, self.field.referee.terms(entrant.paths), entrant.whiteness)
+        score = contest_score(found, problem.recurs)
+        if not problem.count:
+            wish = math.log(problem.task.sensitivity) * math.log(entrant.count)
+            score += _SENSITIVITY_WEIGHT * wish
+        self.entries.append(Entry(entrant, found, score))
+        return score
 
     def _leading_count(self) -> int:
         return max(2, max(self.entries, key=lambda each: each.score).entrant.count)
@@ -105,7 +104,7 @@ class Contest:
 
     def _count_scores(self, kind: str) -> dict[int, float]:
         """Over that of a single regime."""
-        nothing = features(kind, Terms(*[0.0] * len(Terms._fields)), len(self._problem.runs))
+        nothing = features(kind, Terms(*[0.0] * len(Terms._fields)))
         one = contest_score(nothing, self._problem.recurs)
         own = [(it.entrant.count, it.score - one) for it in self.entries if it.entrant.kind == kind]
         return dict(sorted([(1, 0.0), *own]))

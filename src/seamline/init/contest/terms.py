@@ -7,18 +7,17 @@ import numpy as np
 from jaxtyping import Int
 from scipy.special import xlogy
 
-from seamline.init.contest.prediction import Prediction
 from seamline.init.excerpts import sampled_rows
 from seamline.init.initialiser import Paths, Problem, segment_lengths
 from seamline.init.plain.pooling import log_prior
+from seamline.init.prediction import Prediction
 from seamline.init.selection_score import run_share
 
-# The most rows that are scored, and those on each side of a change that show how sharp it is.
-_SCORED_ROWS, _NEAR = 60_000, 8
+_SCORED_ROWS = 60_000
 #: With so many runs, whole ones are held out.
 ENOUGH_RUNS = 4
 # Nats a row differ a thousandfold between data sets. Above these, they count by their logarithm.
-_PREDICTED, _DESCRIBED, _RECOGNISED, _SHARP = 0.3, 0.03, 0.01, 0.2
+_PREDICTED, _DESCRIBED, _RECOGNISED = 0.3, 0.03, 0.01
 # The finer codebooks have too few windows to a codeword for half of them to teach it.
 _CODEBOOKS = 3
 
@@ -34,12 +33,12 @@ class Terms(NamedTuple):
     recognition: float
     #: The same, as a share of all that there is to say.
     purity: float
-    #: How much the rows around a change prefer their own side, for the weakest kind of change.
-    sharpness: float
     #: The entropy of the regimes' shares of the rows, less its greatest value.
     evenness: float
     #: The square of how much of a row's regime its run gives away: a little is usual.
     run_share: float
+    #: The regimes over the segments. It is small where regimes return often, or in many runs.
+    rarity: float
 
 
 class Referee:
@@ -52,7 +51,7 @@ class Referee:
         self._run = np.repeat(np.arange(len(values)), list(map(len, values)))
         seen = np.concatenate([problem.runs[index].seen.numpy()[own] for index, own in self.rows])
         self._counted = seen.any(1)  # an interpolation is all too easy to predict
-        self._with_memory, self._without = (Prediction(values, memory) for memory in (True, False))
+        self._predictions = [Prediction(values, memory) for memory in (True, False)]
 
     def scored(self, paths: Paths) -> Paths:
         """From a path for each whole run."""
@@ -69,23 +68,20 @@ class Referee:
         # Every segment has rows in both halves, but not so near each other as to share a drift.
         by_run = self._by_run(path)
         half = np.where(by_run < 0, (along * 4).astype(np.int64) + segment, by_run) % 2 == 0
-        beyond = np.where(along < 0.5, ends - lengths[segment] - 1, ends).clip(0, len(path) - 1)
-        is_near = (self._run[beyond] == self._run) & (abs(beyond - rows) <= _NEAR)
-        other = np.where(is_near, path[beyond], path)
-
-        own, across = self._with_memory.gains(path, np.stack([path, other]), half) * self._counted
-        described = self._without.gains(path, path[None], half) * self._counted
+        predicted, described = (
+            np.mean(each.gains(path, half) * self._counted) for each in self._predictions
+        )
         cost = -log_prior(paths, self._problem.recurs) / len(path)
         recognised = self._recognised(path, lengths[segment], by_run)
         entropy = -xlogy(shares, shares).sum()
         return Terms(
-            prediction=np.arcsinh((own.mean() - cost) / _PREDICTED),
-            description=np.arcsinh(described.mean() / _DESCRIBED),
+            prediction=np.arcsinh((predicted - cost) / _PREDICTED),
+            description=np.arcsinh(max(described, 0) / _DESCRIBED),
             recognition=np.arcsinh(recognised / _RECOGNISED),
             purity=recognised / (entropy + 0.1),
-            sharpness=np.arcsinh(_weakest(own - across, path, other) / _SHARP),
             evenness=entropy - np.log(len(shares)),
             run_share=run_share(paths) ** 2,
+            rarity=len(shares) / len(lengths),
         )
 
     def _by_run(self, path: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
@@ -126,12 +122,3 @@ class Referee:
         _, rows, windows = np.intersect1d(scored, vocabulary.rows, return_indices=True)
         books = vocabulary.codebooks[-_CODEBOOKS:]
         return rows, np.concatenate([book.codewords[:, windows] for book in books])
-
-
-def _weakest(
-    contrast: np.ndarray, path: Int[np.ndarray, " row"], other: Int[np.ndarray, " row"]
-) -> float:
-    """The least mean `contrast` of any pair of regimes, over the rows that lie beside the other."""
-    pairs = (np.minimum(path, other) * (path.max() + 1) + np.maximum(path, other))[path != other]
-    _, kind, counts = np.unique(pairs, return_inverse=True, return_counts=True)
-    return min(np.bincount(kind, contrast[path != other]) / counts, default=0.0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.init.blocks.diagnostics import BURST_LAGS
+from seamline.init.blocks.diagnostics import BURST_LAGS, ranks_within
 from seamline.init.excerpts import excerpts
 from seamline.init.initialiser import Paths, Problem
 from seamline.init.latent.chains import Shape
@@ -59,11 +59,7 @@ def scouted(problem: Problem, runs: Sequence[Run], count: int) -> tuple[Paths, f
 
 def _whiteness(evidence: Float[np.ndarray, " row"], path: Int[np.ndarray, " row"]) -> float:
     """1 if a row's surprise says nothing of the next ones', as under a true model; or down to 0."""
-    from scipy.stats import rankdata
-
-    ranks = np.zeros(len(path))
-    for own in (path == regime for regime in np.unique(path)):
-        ranks[own] = (rankdata(evidence[own]) - 0.5) / own.sum() - 0.5
+    ranks = ranks_within(evidence, path)
     products = np.array([ranks[lag:] @ ranks[:-lag] for lag in range(1, BURST_LAGS + 1)])
     dependence = ((products / (ranks @ ranks or 1)) ** 2).sum()
     return float((1 + dependence / _DEPENDENCE) ** -_STEEPNESS)

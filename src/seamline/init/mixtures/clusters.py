@@ -33,10 +33,10 @@ from seamline.init.selection_score import SelectionScore
 
 # The search sees at most so many rows; fewer of stages in an order, which take several guesses.
 CLUSTERED_ROWS, _STAGED_ROWS = 40_000, 12_000
-# The time scales, beside single rows. The best few are tried so many times more.
-_WINDOWS, _RETRIED, _RETRIES = (3, 5, 11, 23, 47, 95, 191, 383), 3, 2
-# Scaling runs one by one must raise the selection score by this share.
-_EACH_RUN_MARGIN = 0.03
+# The time scales, beside single rows. The best few are tried again.
+_WINDOWS, _RETRIED = (3, 5, 11, 23, 47, 95, 191, 383), 3
+# A run's own scale depends on which regimes it holds, so it must be worth this share of the score.
+_EACH_RUN_MARGIN = 0.08
 # The winner is fitted so many times more, each from its last answer.
 _SETTLINGS = 2
 # If no number is given: the one at which the scale is chosen, those tried, and how many past the
@@ -61,7 +61,7 @@ class Candidate:
 
 @register("rows")
 def rows(problem: Problem) -> InitialSegmentation:
-    return (search := _asked(problem, "rows")).conclusion(search.of_rows(problem.count)[0])
+    return (search := _asked(problem, "rows")).conclusion(search.of_rows(problem.count))
 
 
 @register("clusters")
@@ -87,18 +87,17 @@ class MixtureSearch:
         self._excerpts = self._values(self._taken, Scale(1))
         self._score = SelectionScore(self._excerpts)
         self._is_wide = problem.channels > FEATURES_A_POINT
+        # Whether to allow for runs that differ. In an order, the problem's scaling has done so.
+        self._differ = len(self._runs) > 1 and not self._order.once
         self._points = cache(lambda scale: Points(self._values(self._taken, scale), scale))
 
-    def of_rows(self, count: int | None) -> list[Candidate]:
-        """Single rows, with a full covariance for each regime.
-
-        Stages that several runs share are worth a search, whose answers may be close.
-        """
+    def of_rows(self, count: int | None) -> Candidate:
+        """Single rows, with a full covariance for each regime."""
         scale = Scale(1, independent=True, correlated=True)
         if not (self._order.once and count and len(self._runs) > 1):
-            return [self._best([scale], count, retried=0)]
+            return self._best([scale], count, retried=0)
         found = fitted_stages(self._points(scale), count, self._order, self._rng)
-        return [self._candidate(scale, count, each) for each in found]
+        return self._candidate(scale, count, found)
 
     def of_scales(self, count: int | None) -> Candidate:
         lengths = list(map(len, self._excerpts))
@@ -107,7 +106,7 @@ class MixtureSearch:
             fewest = min(*lengths, *map(len, self._runs))
             widest = min(widest, POINTS_A_WINDOW * (fewest // (count or 1)))
         scales = [Scale(1)] + [Scale(1, independent=True)] * self._is_wide
-        scales += [Scale(window) for window in _WINDOWS if window <= widest]
+        scales += [Scale(window, pooled=self._differ) for window in _WINDOWS if window <= widest]
         return self._best(scales, count, _RETRIED * (not self._order.once))
 
     def paths(self, found: Candidate, taken: Taken) -> Paths:
@@ -139,13 +138,12 @@ class MixtureSearch:
         return [runs[index][rows] for index, rows in taken]
 
     def _best(self, scales: list[Scale], count: int | None, retried: int) -> Candidate:
-        """Stages in an order keep the problem's scaling, which has allowed for runs that drift."""
-        if len(self._runs) > 1 and not self._order.once:
+        if self._differ:
             scales = scales + [replace(each, each_run="standardised") for each in scales]
         # The number is chosen off the ring, which any multiple of the right one would fit.
         ring = self._task.ring(count) if count else ()
         tried = (self._tried(scale, count or USUAL_REGIMES, ring) for scale in scales)
-        ranked = sorted(tried, key=_merit)[::-1]
+        ranked = sorted(tried, key=lambda it: it.score)[::-1]
         scores: dict[int, float] = {}
         if not count:
             # Among steps, a window would add only regimes that straddle a change.
@@ -177,13 +175,18 @@ class MixtureSearch:
         return max(found, key=worth), {each.count: worth(each) for each in found}
 
     def _polished(self, best: Candidate, retried: list[Candidate]) -> Candidate:
-        """Those scales are tried again, since EM often ends elsewhere."""
+        """Those scales are tried again, since EM often ends elsewhere, and once more unpooled."""
         count, ring = best.count, self._task.ring(best.count)
-        again = [self._tried(each.scale, count, ring) for each in retried * _RETRIES]
-        best = max([self._ringed(best, ring), *again], key=_merit)
+        scales = [it for each in retried for it in (each.scale, replace(each.scale, pooled=False))]
+        again = [self._tried(scale, count, ring) for scale in scales]
+        best = max([self._ringed(best, ring), *again], key=lambda it: it.score)
         for _ in range(_SETTLINGS):
             best = self._refitted(best, best.paths, ring)
-        return best
+        if best.scale.each_run is None:
+            return best
+        alike = replace(best, scale=replace(best.scale, each_run=None))
+        alike = self._refitted(alike, best.paths, ring)
+        return best if best.score - alike.score > _EACH_RUN_MARGIN * abs(best.score) else alike
 
     def _mixture(self, points: Points, count: int) -> Mixture:
         if self._order.once:
@@ -219,9 +222,3 @@ def _without_brief(paths: Paths, scale: Scale) -> Paths:
         nearest = np.searchsorted((kept[:-1] + kept[1:]) / 2, np.arange(len(path)))
         found.append(path[kept[nearest]] if len(kept) else path)
     return found
-
-
-def _merit(candidate: Candidate) -> float:
-    """A run's own scale depends on which regimes it holds, so it must clearly help."""
-    margin = _EACH_RUN_MARGIN * abs(candidate.score) * (candidate.scale.each_run is not None)
-    return candidate.score - margin

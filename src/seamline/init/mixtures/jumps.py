@@ -1,25 +1,39 @@
-"""The initialiser `jumps`, for stages in an order: each run is cut where it changes most sharply.
+"""The initialiser `jumps`, for stages in an order: each change is a jump that all runs share.
 
-A stage that swells or fades is no Gaussian, and a mixture would cut it in the middle.
+A stage that swells or fades is no Gaussian, and a mixture would cut it in the middle. So this
+describes the changes instead: how each channel's level and spread jump there.
 """
 
+import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from seamline.errors import SeamlineError
-from seamline.init.blocks.grid import sharpness
+from seamline.init.blocks.grid import abutting, sharpness
+from seamline.init.blocks.recurring_search import MOST_REGIMES
+from seamline.init.counts import EXACT_PATIENCE, best_of
 from seamline.init.excerpts import sampled_rows
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem, register
 from seamline.init.mixtures.clusters import CLUSTERED_ROWS
 from seamline.init.mixtures.mixture import Values
 from seamline.init.mixtures.nulls import beats_chance
-from seamline.init.selection_score import SelectionScore
+from seamline.init.prediction import Prediction
 
-# The rows on either side of a change. The selection score chooses.
-_WIDTHS = (8, 24, 72)
+# The rows on either side of a change. Held-out prediction chooses. Windows that are so many times
+# narrower date the change, and set the shortest stage.
+_WIDTHS, _NARROWER = (8, 24, 72), 3
+# Spreads below this variance are alike, or a channel that is switched off would jump without bound.
+_LEAST_VARIANCE = 1e-3
+_ROUNDS = 8
+# Every other run is held out, or every other one of so many parts of a single run.
+_PARTS = 40
+# Runs agree by less than this on a jump that their windows only happen to find.
+_PLAIN_JUMP = 30
+
+Jumps = Float[np.ndarray, "time jump"]
 
 
 @register("jumps")
@@ -29,29 +43,111 @@ def jumps(problem: Problem) -> InitialSegmentation:
     return cut_at_jumps(problem, problem.count)
 
 
-def cut_at_jumps(problem: Problem, count: int) -> InitialSegmentation:
-    def cut(runs: Sequence[Values], width: int) -> Paths:
-        return [_path(run, count, max(1, min(width, len(run) // (2 * count)))) for run in runs]
-
+def cut_at_jumps(problem: Problem, count: int | None) -> InitialSegmentation:
+    """Without a `count`, it takes the one after which the weakest change falls off most."""
     runs = [run.values.numpy() for run in problem.runs]
     taken = sampled_rows(list(map(len, runs)), CLUSTERED_ROWS)
     sample = [runs[index][rows] for index, rows in taken]
-    score = SelectionScore(sample)
-    width = max(_WIDTHS, key=lambda width: score(cut(sample, width)))
+    prediction = Prediction(sample, memory=True)
+    parts = sample if len(sample) > 1 else np.array_split(sample[0], _PARTS)
+    half = np.repeat(np.arange(len(parts)) % 2 == 0, list(map(len, parts)))
+
+    @cache
+    def best_cut(count: int) -> tuple[int, Paths]:
+        cuts = ((width, _cut(sample, width, count)) for width in _WIDTHS)
+        return max(cuts, key=lambda cut: prediction.gains(np.concatenate(cut[1]), half).sum())
+
+    @cache
+    def weakest(count: int) -> float:
+        """It never rises. Changes that crowd as close as they may have only one jump."""
+        if (earlier := weakest(count - 1) if count > 2 else math.inf) <= 0:
+            return earlier
+        width, paths = best_cut(count)
+        if np.median(list(map(np.bincount, paths)), axis=0).min() <= width // _NARROWER:
+            return 0.0
+        return min(earlier, math.asinh(_weakest_jump(sample, paths) / _PLAIN_JUMP))
+
+    def fall(count: int) -> float:
+        return weakest(count) - weakest(count + 1) if count > 1 else -math.inf
+
+    most = min(MOST_REGIMES, min(problem.fewest_rows, *map(len, sample)) // 2)
+    count = count or best_of(fall, most, EXACT_PATIENCE)
+    width, paths = best_cut(count)
+    cut = partial(_cut, width=width, count=count)
     return InitialSegmentation(
-        cut(runs, width),
-        f"the runs change most sharply between windows of {width} rows",
+        cut(runs),
+        f"the runs jump alike between windows of {width} rows",
         name="jumps",
         regimes=count,
-        supported=beats_chance(sample, cut(sample, width), partial(cut, width=width), problem.rng),
+        supported=beats_chance(sample, paths, cut, problem.rng),
     )
 
 
-def _path(run: Values, count: int, width: int) -> Int[np.ndarray, " time"]:
-    """With the changes at least `width` rows from each other, as far as there is room."""
+def _cut(runs: Sequence[Values], width: int, count: int) -> Paths:
+    """From each run's sharpest changes, learn the mean jump at each, match it, and so on."""
+    widths = [_fitting(width, run, count) for run in runs]
+    changes = np.array(list(map(partial(_sharpest, count=count), runs, widths)))
+    narrow = [max(1, each // _NARROWER) for each in widths]
+    jumps = _scaled_jumps(runs, list(zip(widths, narrow, strict=True)))
+    for _ in range(_ROUNDS * (count > 1)):
+        shared = np.mean([each[at] for each, at in zip(jumps, changes, strict=True)], axis=0)
+        matches = (each @ shared.T for each in jumps)
+        if np.array_equal(changes, changes := np.array(list(map(_best_changes, matches, narrow)))):
+            break
+    rows = (np.arange(len(run)) for run in runs)
+    return [at.searchsorted(own, "right") for at, own in zip(changes, rows, strict=True)]
+
+
+def _weakest_jump(runs: Sequence[Values], paths: Paths) -> float:
+    """How strongly several runs agree at the change where they do so least; about 0 by chance."""
+    count = 1 + int(paths[0][-1])
+    jumps = _scaled_jumps(runs, [[_fitting(it, run, count) for it in _WIDTHS] for run in runs])
+    changes = (np.flatnonzero(np.diff(path)) + 1 for path in paths)
+    own = np.stack([each[at] for each, at in zip(jumps, changes, strict=True)])
+    products = (own.sum(0) ** 2 - (own**2).sum(0)).sum(1)  # of two different runs' jumps
+    return float(products.min()) / max(1, len(runs) * (len(runs) - 1))
+
+
+def _fitting(width: int, run: Values, count: int) -> int:
+    return max(1, min(width, len(run) // (2 * count)))
+
+
+def _scaled_jumps(runs: Sequence[Values], widths: Sequence[Sequence[int]]) -> list[Jumps]:
+    """At each run's `widths`. Every kind of jump has a mean square of 1."""
+    pairs = zip(runs, widths, strict=True)
+    jumps = [np.hstack([_jumps(run, width) for width in own]) for run, own in pairs]
+    usual = np.sqrt(np.mean([np.mean(each**2, axis=0) for each in jumps], axis=0) + 1e-6)
+    return [each / usual for each in jumps]
+
+
+def _sharpest(run: Values, width: int, count: int) -> Int[np.ndarray, " change"]:
+    """At least `width` rows from each other, as far as there is room."""
     heights = np.sum([sharpness(column, width) for column in run.T], axis=0)
-    heights[0], changes = -np.inf, np.zeros(len(run), np.int64)
-    for _ in range(count - 1):
-        changes[row := int(heights.argmax())] = 1
+    heights[0], changes = -np.inf, np.zeros(count - 1, np.int64)
+    for at in range(count - 1):
+        changes[at] = row = heights.argmax()
         heights[max(0, row - width + 1) : row + width] = -np.inf
-    return changes.cumsum()
+    return np.sort(changes)
+
+
+def _jumps(run: Values, width: int) -> Jumps:
+    """Of each channel's level, in units of its spread, and of the logarithm of that spread."""
+    jumps = np.empty((2, *run.T.shape), np.float32)
+    for channel, column in enumerate(run.T):
+        rise, before, after = abutting(column, width, _LEAST_VARIANCE)
+        jumps[:, channel] = np.arcsinh(rise / np.sqrt(before + after)), np.log(after / before) / 2
+    return jumps.reshape(-1, len(run)).T
+
+
+def _best_changes(
+    matches: Float[np.ndarray, "time change"], width: int
+) -> Int[np.ndarray, " change"]:
+    """In order and `width` rows apart, with the greatest sum of `matches`. Ends need no room."""
+    totals, earlier = [], np.r_[-np.inf, np.zeros(len(matches) - 1)]
+    for own in matches.T:
+        totals.append(earlier + own)
+        earlier = np.r_[np.full(width, -np.inf), np.maximum.accumulate(totals[-1])[:-width]]
+    changes = [len(matches) - 1 + width]
+    for total in totals[::-1]:
+        changes.append(int(total[: changes[-1] - width + 1].argmax()))
+    return np.array(changes[:0:-1])

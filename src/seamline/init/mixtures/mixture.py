@@ -44,7 +44,10 @@ class Points:
         own = [description(run, self.window, self.stride) for run in runs]
         self.lengths, joined = np.array(list(map(len, own))), np.concatenate(own)
         self.inside = np.arange(self.lengths.max()) < self.lengths[:, None]
-        self.basis = _basis(joined) if basis is None else basis
+        if basis is None:
+            pool = _pool(joined.shape[1], runs[0].shape[1] if scale.pooled else None)
+            basis = pool @ _basis(joined @ pool)
+        self.basis = basis
         self.values = (joined @ self.basis).astype(np.float32)
         self.weight = 1.0 if scale.independent else min(1, FEATURES_A_POINT / self.basis.shape[1])
         self._density = Correlated if scale.correlated else Whitened
@@ -61,6 +64,15 @@ class Points:
             own[np.minimum((np.arange(rows) + self.stride // 2) // self.stride, len(own) - 1)]
             for own, rows in zip(np.split(labels, self.lengths.cumsum()), self._rows, strict=False)
         ]
+
+
+def _pool(features: int, channels: int | None) -> Float[np.ndarray, "feature kept"]:
+    """Given the `channels`, it keeps their levels and rises, and each band's mean energy."""
+    kept = np.eye(features)
+    if channels is None:
+        return kept
+    levels, energies, rises = np.split(kept, [channels, -channels], axis=1)
+    return np.c_[levels, rises, energies.reshape(features, -1, channels).mean(2)]
 
 
 def _basis(points: Features) -> Float[np.ndarray, "feature axis"]:

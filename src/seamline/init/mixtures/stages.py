@@ -20,15 +20,12 @@ def even_stages(points: Points, count: int, order: Order) -> Mixture:
     return Mixture.fitted(points, (_positions(points) * count).astype(np.int64), count, order)
 
 
-def fitted_stages(
-    points: Points, count: int, order: Order, rng: np.random.Generator
-) -> list[Mixture]:
-    """Those that differ. The first is the one that best predicts each point from the last."""
+def fitted_stages(points: Points, count: int, order: Order, rng: np.random.Generator) -> Mixture:
+    """From several guesses, the fit that best predicts each point from the last."""
     guesses = {guess.tobytes(): guess for guess in _guesses(points, count, order, rng)}
     fits = [Mixture.fitted(points, guess, count, order) for guess in guesses.values()]
     fits.append(even_stages(points, count, order))
-    scored = {_log_lik(points, np.eye(count)[it.labels(points)], True).sum(): it for it in fits}
-    return [scored[score] for score in sorted(scored, reverse=True)]
+    return max(fits, key=lambda it: _log_lik(points, np.eye(count)[it.labels(points)], True).sum())
 
 
 def _guesses(

@@ -1,6 +1,6 @@
 """Whether the exact engine's start is true of the data, and better than an autoregression."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from seamline.config import TaskConfig
 from seamline.data import Series
 from seamline.exact.scale import resolution_of
 from seamline.init.blocks.autoregression import CELLS_A_PARAMETER
-from seamline.init.blocks.diagnostics import BURST_CHANCE, BURST_LAGS
+from seamline.init.blocks.diagnostics import BURST_CHANCE, BURST_LAGS, ranks_within
 from seamline.init.blocks.grid import members_of
 from seamline.init.blocks.regression import LARGEST_GROUP, LEAST_NOISE, refitted
 from seamline.init.blocks.search import Search
@@ -37,9 +37,14 @@ _EXACT_MARGIN = 3.0
 Cells = Float[np.ndarray, "time channel"]
 
 
-def checked_exact(rows: Search, doubted: bool, whole: Problem) -> InitialSegmentation | str:
-    """Its start for the problem of `rows`, which is a sample of `whole`; or why it drops out."""
-    problem, misfit = rows.problem, "its residuals depend on each other"
+def checked_exact(
+    problem: Problem, whole: Problem, rival: Callable[[], tuple[Search, str | None]]
+) -> InitialSegmentation | str:
+    """Its start for `problem`, which is a sample of `whole`; or why it drops out.
+
+    `rival` gives the autoregression and any doubt about it, and is called only if needed.
+    """
+    misfit = "its residuals depend on each other"
     if problem.model.emission not in HOLD_SEASONS or not problem.series:
         return "the settings rule out the emission trends"
     if not 1 < sum(map(len, whole.runs)) * whole.channels <= _MOST_EXACT_CELLS:
@@ -52,7 +57,8 @@ def checked_exact(rows: Search, doubted: bool, whole: Problem) -> InitialSegment
         return "it finds too many segments"
     if not entry.is_true():
         return misfit
-    if entry.lead_over(rows) <= _EXACT_MARGIN * (not doubted):
+    rows, doubt = rival()
+    if entry.lead_over(rows) <= _EXACT_MARGIN * (not doubt):
         return "an autoregression has more evidence"
     return entry.start.conclusion() or "it finds too few segments"
 
@@ -92,13 +98,9 @@ class _Entry:
 
     def is_true(self) -> bool:
         """Whether neither an innovation's rank, nor its size, follows from earlier ones."""
-        from scipy.stats import rankdata
-
         if not self.paths:
             return False
-        path, ranks = np.concatenate(self.paths), np.zeros(self._innovations.shape)
-        for own in (path == regime for regime in np.unique(path)):
-            ranks[own] = (rankdata(self._innovations[own], axis=0) - 0.5) / own.sum() - 0.5
+        ranks = ranks_within(self._innovations, path := np.concatenate(self.paths))
         ranks[~(seen := np.concatenate([run.seen for run in self.problem.runs]))] = 0
         sizes = (abs(ranks) - 0.25) * seen
         # Noise often swells with its season, as that of counts does.

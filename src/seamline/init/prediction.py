@@ -15,6 +15,9 @@ from seamline.model.dynamics.local import FARTHEST
 _COMPONENTS, _LAGS, _LAGGED, _ROWS_EACH = 8, 8, 24, 40
 # Errors have Student's tails, so that a regime earns little for holding the outliers.
 _DOF = 5
+# The rows that a regression's priors are worth. With few, a small regime is overfitted, and an
+# answer's score then says more about the size of its regimes than about their truth.
+_LENT_TO_WEIGHTS, _LENT_TO_NOISE = 50, 20
 # The share of an error's expected size that each row renews, and the most that one row counts.
 _RENEWAL, _WILDEST = 0.15, 50
 
@@ -27,16 +30,16 @@ class _Regression(NamedTuple):
 
     @staticmethod
     def of(given: Table, errors: Table) -> "_Regression":
-        """Two rounds of reweighted least squares. Each coefficient is lent one row."""
+        """Two rounds of reweighted least squares, drawn towards no correction at all."""
         (rows, size), trust = errors.shape, np.ones(len(errors))
-        ridge = np.diag(np.r_[0.01, np.ones(given.shape[1] - 1)])
+        ridge = np.diag(np.r_[0.01, np.full(given.shape[1] - 1, _LENT_TO_WEIGHTS)])
         for _ in range(2):
             weighted = given.T * trust
             weights = np.linalg.solve(weighted @ given + ridge, weighted @ errors)
             left = errors - given @ weights
             scatter = (left.T * trust) @ left
-            scatter += np.eye(size) * (scatter.trace() / size + 0.1) / (rows + 0.1)
-            whitening = _whitening(scatter / rows)
+            lent = _LENT_TO_NOISE * np.eye(size) * (scatter.trace() / size + 0.1) / (rows + 0.1)
+            whitening = _whitening((scatter + lent) / (rows + _LENT_TO_NOISE - 1))
             trust = (_DOF + size) / (_DOF + ((left @ whitening) ** 2).sum(1))
         return _Regression(weights, whitening)
 
@@ -72,22 +75,20 @@ class Prediction:
             self._errors /= np.sqrt(usual + 1e-3)
 
     def gains(
-        self,
-        path: Int[np.ndarray, " row"],
-        asked: Int[np.ndarray, "which row"],
-        half: Bool[np.ndarray, " row"],
-    ) -> Float[np.ndarray, "which row"]:
-        """Each row's nats in the regimes `asked` for, as the other half of `path` teaches them."""
-        found = np.zeros(asked.shape)
+        self, path: Int[np.ndarray, " row"], half: Bool[np.ndarray, " row"]
+    ) -> Float[np.ndarray, " row"]:
+        """The nats that each row gains by its regime, as the other half of the rows teaches it."""
+        found = np.zeros(len(path))
         for held in (half, ~half)[: 2 * (0 < half.sum() < len(half))]:
-            one = self._log_lik(~held, slice(None))
             for regime in np.unique(path[~held]):
-                which, rows = np.nonzero((asked == regime) & held)
-                found[which, rows] = self._log_lik(~held & (path == regime), rows) - one[rows]
+                own = path == regime
+                found[held & own] = self._log_lik(~held & own, held & own)
+            known = held & np.isin(path, path[~held])
+            found[known] -= self._log_lik(~held, known)
         return found
 
     def _log_lik(
-        self, learned: Bool[np.ndarray, " row"], rows: Int[np.ndarray, " scored"] | slice
+        self, learned: Bool[np.ndarray, " row"], rows: Bool[np.ndarray, " row"]
     ) -> Float[np.ndarray, " scored"]:
         fit = _Regression.of(self._given[learned], self._errors[learned])
         return fit.log_lik(self._given[rows], self._errors[rows])
