@@ -59,7 +59,7 @@ def cut_at_jumps(problem: Problem, count: int | None) -> InitialSegmentation:
 
     @cache
     def weakest(count: int) -> float:
-        """It never rises. Changes that crowd as close as they may have only one jump."""
+        """It never rises. Changes that crowd as close as they may are one jump, not two."""
         if (earlier := weakest(count - 1) if count > 2 else math.inf) <= 0:
             return earlier
         width, paths = best_cut(count)

@@ -42,8 +42,8 @@ _EPOCHS_BETWEEN = 2
 # That has earned it about half of so many nats a row and this share of the start's score.
 _MARGIN, _MARGIN_SHARE = 0.15, 0.05
 # A network gains nearly all that it will soon after it is let go. Its trial ends after this share
-# of the steps, and it goes on only if it has made up half of the margin.
-_TRIAL_SHARE = 0.25
+# of the steps, or so many times those held, and it goes on only if it has made up half the margin.
+_TRIAL_SHARE, _TRIAL_HOLDS = 3 / 16, 1.5
 # Nats for the mean log-likelihood of a row's bands. With none, the network drifts away from the
 # data; with much more, the regimes are those that the Gaussians would find alone.
 _BAND_WEIGHT, _LEAST_VARIANCE = 1.25, 0.01
@@ -93,9 +93,12 @@ class SelfTraining(OnJitteredCrops):
 
     @property
     def is_finished(self) -> bool:
-        trial = max(_TRIAL_SHARE * self.horizon, 2 * self.config.hold_steps)
         is_hopeless = -math.inf < self.schedule.best < self.schedule.to_go_on
-        return super().is_finished or (is_hopeless and self.trainer.global_step >= trial)
+        return super().is_finished or (is_hopeless and self.trainer.global_step >= self._trial)
+
+    @property
+    def _trial(self) -> int:
+        return math.ceil(max(_TRIAL_SHARE * self.horizon, _TRIAL_HOLDS * self.config.hold_steps))
 
     def _gains(self, crops: Crops) -> Gains:
         assert self.schedule.moments is not None
@@ -105,7 +108,8 @@ class SelfTraining(OnJitteredCrops):
         return gains
 
     def _score(self, step: int) -> None:
-        if step % (_EPOCHS_BETWEEN * self.config.patience) and step < self.horizon:
+        is_due = step == self._trial or not step % (_EPOCHS_BETWEEN * self.config.patience)
+        if not is_due and step < self.horizon:
             return
         paths = [each.path for each in infer(self.network, self._scored_runs, partial=False)]
         score = self.trainer.strategy.broadcast(self._selection(paths))
