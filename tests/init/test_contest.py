@@ -8,7 +8,7 @@ import torch
 from init.processes import batches, labelled
 from scipy.stats import multivariate_normal
 from scipy.stats import t as student
-from training.brief import brief_runs, rand_of
+from training.brief import LEVELS, brief_runs, rand_of
 
 import seamline
 from seamline import SeamlineError
@@ -136,9 +136,15 @@ def test_stages_that_switch_channels_off_are_not_passed_over_for_half_of_a_long_
     assert not any("disagree" in line for line in model.segment(runs[0]).warnings)
 
 
-@pytest.mark.parametrize(("start", "channels"), [("rows", 2), ("jumps", 3)])
-def test_rows_finds_such_stages_where_none_climbs_and_jumps_also_where_one_does(start, channels):
-    runs = [labelled(it.values[:, :channels], it.labels, at) for at, it in enumerate(batches(6))]
+@pytest.mark.parametrize("start", ["rows", "jumps"])
+def test_uneven_stages_of_four_levels_are_found(start):
+    rng = np.random.default_rng(0)
+    lengths = rng.integers([20, 20, 150, 30], [40, 40, 220, 60], (6, 4))
+    paths = [np.repeat(range(4), own) for own in lengths]
+    runs = [
+        labelled(2 * LEVELS[path] + rng.normal(size=(len(path), 2)), path, index)
+        for index, path in enumerate(paths)
+    ]
     problem = posed(runs, TaskConfig(segments=4), replace(MODELS["shapes"], start=start))
     truth = np.concatenate([run.labels for run in runs])
     assert adjusted_rand(np.concatenate(initial_segmentation(problem).paths), truth) > 0.95

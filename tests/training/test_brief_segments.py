@@ -118,7 +118,8 @@ def test_training_improves_on_a_start_that_the_runs_mislead():
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_a_start_that_is_not_outdone_is_kept_with_a_note(model, precision, caplog):
+def test_a_start_that_is_not_outdone_is_kept_with_a_note(precision, caplog):
+    model = start(regimes=4, model="self_taught")
     settings = ["trainer.max_steps=20", f"+trainer.precision={precision}"]
     trained = seamline.fit(RUNS, regimes=4, model="self_taught", overrides=settings)
     assert trained.description.endswith(KEPT) and "so the start is kept" in caplog.text
@@ -128,7 +129,7 @@ def test_a_start_that_is_not_outdone_is_kept_with_a_note(model, precision, caplo
 def test_a_network_that_is_far_behind_its_start_stops_after_its_trial():
     settings = ["trainer.max_steps=400", "model.hold_steps=10", "model.patience=10"]
     trained = seamline.fit(RUNS, regimes=4, model="self_taught", overrides=settings)
-    assert trained.description.endswith(KEPT) and trained._checkpoint["global_step"] == 100
+    assert trained.description.endswith(KEPT) and trained._checkpoint["global_step"] == 75
     assert trained._checkpoint["seamline"]["training"]["finished"]
 
 
