@@ -16,6 +16,7 @@ from seamline.init.mixtures.clusters import Candidate, MixtureSearch
 from seamline.init.mixtures.jumps import cut_at_jumps
 from seamline.init.plain.check import checked_exact
 from seamline.init.plain.exact import exact
+from seamline.model.scaling import EachRun
 
 # Of many runs, about so many rows compete. Only the winner is then fitted to all.
 _SAMPLED_ROWS = 12_000
@@ -33,6 +34,7 @@ class Entrant:
     finish: Callable[[], InitialSegmentation | str | None]
     #: For `latent`: how true its model is of the data, from 0 to 1.
     whiteness: float = 0.0
+    each_run: EachRun | None = None
 
     @property
     def count(self) -> int:
@@ -148,7 +150,8 @@ class Field:
     def _mixture(self, kind: str, found: Candidate) -> Entrant:
         taken = [(self.chosen[index], rows) for index, rows in self.referee.rows]
         finish = partial(_if_supported, partial(self._mixtures.conclusion, found))
-        return Entrant(kind, self._mixtures.paths(found, taken), finish)
+        paths = self._mixtures.paths(found, taken)
+        return Entrant(kind, paths, finish, each_run=found.scale.each_run)
 
     def _scored(self, paths: Paths) -> Paths:
         return self.referee.scored([paths[index] for index in self.chosen])

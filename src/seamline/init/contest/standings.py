@@ -20,7 +20,7 @@ from seamline.scores import adjusted_rand
 # The share of its changes that must follow a ring that was asked for.
 _RING_SHARE = 0.75
 # Two answers are the same above this adjusted Rand index. A start that has passed its check then
-# wins: its model is true, and so knows best how sure to be. A mixture then wins over `latent`.
+# wins: its model is true, and so knows best how sure to be.
 _SAME = 0.9
 # Where the number is chosen, a score gains this times the logarithms of that and `sensitivity`.
 _SENSITIVITY_WEIGHT = 3.0
@@ -64,10 +64,9 @@ class Contest:
         """The winner's start, which is None for `latent`, and the kinds from the winner down."""
         # The score knows nothing of a ring.
         entries = sorted(self.entries, key=lambda it: (not self._cycles(it.entrant), -it.score))
-        for kinds in [("rows", "clusters")] * (entries[0].entrant.kind == "latent") + [CHECKED]:
-            plain = next((each for each in entries if each.entrant.kind in kinds), None)
-            if plain and _agree(plain.entrant, entries[0].entrant):
-                entries.insert(0, entries.pop(entries.index(plain)))
+        checked = (each for each in entries if each.entrant.kind in CHECKED)
+        if (plain := next(checked, None)) and _agree(plain.entrant, entries[0].entrant):
+            entries.insert(0, entries.pop(entries.index(plain)))
         while isinstance(found := entries[0].entrant.finish(), str):  # `windows` never withdraws
             self._objections[kind := entries[0].entrant.kind] = found
             entries = [each for each in entries if each.entrant.kind != kind]
@@ -89,7 +88,8 @@ class Contest:
             self._objections[kind] = entrant
             return -math.inf
         problem = self._problem
-        found = features(kind, self.field.referee.terms(entrant.paths), entrant.whiteness)
+        terms = self.field.referee.terms(entrant.paths, entrant.each_run)
+        found = features(kind, terms, entrant.whiteness)
         score = contest_score(found, problem.recurs)
         if not problem.count:
             wish = math.log(problem.task.sensitivity) * math.log(entrant.count)

@@ -1,6 +1,6 @@
 """What the contest measures of a segmentation. Regimes are scored on rows they have not seen."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,12 @@ from jaxtyping import Int
 from scipy.special import xlogy
 
 from seamline.init.excerpts import sampled_rows
+from seamline.init.gaussians import rescaled
 from seamline.init.initialiser import Paths, Problem, segment_lengths
 from seamline.init.plain.pooling import log_prior
 from seamline.init.prediction import Prediction
 from seamline.init.selection_score import run_share
+from seamline.model.scaling import EachRun
 
 _SCORED_ROWS = 60_000
 #: With so many runs, whole ones are held out.
@@ -51,13 +53,20 @@ class Referee:
         self._run = np.repeat(np.arange(len(values)), list(map(len, values)))
         seen = np.concatenate([problem.runs[index].seen.numpy()[own] for index, own in self.rows])
         self._counted = seen.any(1)  # an interpolation is all too easy to predict
-        self._predictions = [Prediction(values, memory) for memory in (True, False)]
+
+        @cache
+        def predictions(each_run: EachRun | None) -> list[Prediction]:
+            scaled = [rescaled(run, each_run) for run in values]
+            return [Prediction(scaled, memory) for memory in (True, False)]
+
+        self._predictions = predictions
 
     def scored(self, paths: Paths) -> Paths:
         """From a path for each whole run."""
         return [paths[index][own] for index, own in self.rows]
 
-    def terms(self, paths: Paths) -> Terms:
+    def terms(self, paths: Paths, each_run: EachRun | None = None) -> Terms:
+        """A start that scales `each_run` by itself is measured on runs that are scaled so."""
         path, lengths = np.concatenate(paths), segment_lengths(paths)
         shares = np.unique(path, return_counts=True)[1] / len(path)
         if len(shares) == 1:
@@ -69,7 +78,7 @@ class Referee:
         by_run = self._by_run(path)
         half = np.where(by_run < 0, (along * 4).astype(np.int64) + segment, by_run) % 2 == 0
         predicted, described = (
-            np.mean(each.gains(path, half) * self._counted) for each in self._predictions
+            np.mean(each.gains(path, half) * self._counted) for each in self._predictions(each_run)
         )
         cost = -log_prior(paths, self._problem.recurs) / len(path)
         recognised = self._recognised(path, lengths[segment], by_run)
