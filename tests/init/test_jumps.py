@@ -10,12 +10,12 @@ import seamline
 from seamline.config import MODELS, TaskConfig
 from seamline.init.blocks.grid import abutting
 from seamline.init.build import posed
-from seamline.init.mixtures.jumps import _best_changes, cut_at_jumps
+from seamline.init.mixtures.jumps import JumpSearch, _best_changes
 
 
 def started_changes(runs, count):
-    found = cut_at_jumps(posed(runs, TaskConfig(segments=count), MODELS["shapes"]), count)
-    return np.array([np.flatnonzero(np.diff(path)) + 1 for path in found.paths])
+    paths = JumpSearch(posed(runs, TaskConfig(segments=count), MODELS["shapes"])).paths(count)
+    return np.array([np.flatnonzero(np.diff(path)) + 1 for path in paths])
 
 
 def true_changes(runs):
@@ -61,8 +61,8 @@ def test_one_segment_has_no_change():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_it_finds_the_number_of_stages(seed):
-    found = cut_at_jumps(posed(blows(8, seed), TaskConfig(), MODELS["shapes"]), None)
-    assert found.regimes == 3 and found.supported
+    search = JumpSearch(posed(blows(8, seed), TaskConfig(), MODELS["shapes"]))
+    assert search.best_count() == 3 and search.conclusion(3).supported
 
 
 def test_runs_without_a_change_get_none():

@@ -13,7 +13,7 @@ from seamline.init.contest.terms import ENOUGH_RUNS, Referee
 from seamline.init.initialiser import InitialSegmentation, Paths, Problem
 from seamline.init.latent.scout import scouted
 from seamline.init.mixtures.clusters import Candidate, MixtureSearch
-from seamline.init.mixtures.jumps import cut_at_jumps
+from seamline.init.mixtures.jumps import JumpSearch
 from seamline.init.plain.check import checked_exact
 from seamline.init.plain.exact import exact
 from seamline.model.scaling import EachRun
@@ -93,8 +93,10 @@ class Field:
             return "it needs whole runs"
         if objection := self._no_mixture(count):
             return objection
-        found = cut_at_jumps(self._problem.afresh(), count)
-        return Entrant("jumps", self._scored(found.paths), partial(_if_supported, lambda: found))
+        search = JumpSearch(self._problem.afresh())
+        paths = search.paths(count := count or search.best_count())
+        finish = partial(_if_supported, partial(search.conclusion, count, paths))
+        return Entrant("jumps", self.referee.scored([paths[at] for at in self.chosen]), finish)
 
     def latent(self, count: int | None) -> Entrant | str:
         if "dynamics" not in self._models:
@@ -152,9 +154,6 @@ class Field:
         finish = partial(_if_supported, partial(self._mixtures.conclusion, found))
         paths = self._mixtures.paths(found, taken)
         return Entrant(kind, paths, finish, each_run=found.scale.each_run)
-
-    def _scored(self, paths: Paths) -> Paths:
-        return self.referee.scored([paths[index] for index in self.chosen])
 
 
 def _if_supported(conclusion: Callable[[], InitialSegmentation]) -> InitialSegmentation | str:

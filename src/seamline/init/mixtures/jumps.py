@@ -40,47 +40,60 @@ Jumps = Float[np.ndarray, "time jump"]
 def jumps(problem: Problem) -> InitialSegmentation:
     if problem.recurs or not problem.count or problem.labels:
         raise SeamlineError("the initialiser 'jumps' needs segments=<number>, and no labels.")
-    return cut_at_jumps(problem, problem.count)
+    return JumpSearch(problem).conclusion(problem.count)
 
 
-def cut_at_jumps(problem: Problem, count: int | None) -> InitialSegmentation:
-    """Without a `count`, it takes the one after which the weakest change falls off most."""
-    runs = [run.values.numpy() for run in problem.runs]
-    taken = sampled_rows(list(map(len, runs)), CLUSTERED_ROWS)
-    sample = [runs[index][rows] for index, rows in taken]
-    prediction = Prediction(sample, memory=True)
-    parts = sample if len(sample) > 1 else np.array_split(sample[0], _PARTS)
-    half = np.repeat(np.arange(len(parts)) % 2 == 0, list(map(len, parts)))
+class JumpSearch:
+    """The width and the number are chosen on a sample. Only a conclusion cuts all the runs."""
 
-    @cache
-    def best_cut(count: int) -> tuple[int, Paths]:
-        cuts = ((width, _cut(sample, width, count)) for width in _WIDTHS)
-        return max(cuts, key=lambda cut: prediction.gains(np.concatenate(cut[1]), half).sum())
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._runs = problem, [run.values.numpy() for run in problem.runs]
+        taken = sampled_rows(list(map(len, self._runs)), CLUSTERED_ROWS)
+        self._sample = sample = [self._runs[index][rows] for index, rows in taken]
+        self._prediction = Prediction(sample, memory=True)
+        parts = sample if len(sample) > 1 else np.array_split(sample[0], _PARTS)
+        self._half = np.repeat(np.arange(len(parts)) % 2 == 0, list(map(len, parts)))
+        self._best_cut, self._weakest = cache(self._cut_into), cache(self._weakest_of)
 
-    @cache
-    def weakest(count: int) -> float:
+    def best_count(self) -> int:
+        """That after which the weakest change falls off most."""
+
+        def fall(count: int) -> float:
+            return self._weakest(count) - self._weakest(count + 1) if count > 1 else -math.inf
+
+        fewest = min(self._problem.fewest_rows, *map(len, self._sample))
+        return best_of(fall, min(MOST_REGIMES, fewest // 2), EXACT_PATIENCE)
+
+    def paths(self, count: int) -> Paths:
+        width, paths = self._best_cut(count)
+        whole = sum(map(len, paths)) == sum(map(len, self._runs))
+        return paths if whole else _cut(self._runs, width, count)
+
+    def conclusion(self, count: int, paths: Paths | None = None) -> InitialSegmentation:
+        width, sampled = self._best_cut(count)
+        cut = partial(_cut, width=width, count=count)
+        return InitialSegmentation(
+            paths or self.paths(count),
+            f"the runs jump alike between windows of {width} rows",
+            name="jumps",
+            regimes=count,
+            supported=beats_chance(self._sample, sampled, cut, self._problem.rng),
+        )
+
+    def _cut_into(self, count: int) -> tuple[int, Paths]:
+        def gain(cut: tuple[int, Paths]) -> float:
+            return self._prediction.gains(np.concatenate(cut[1]), self._half).sum()
+
+        return max(((width, _cut(self._sample, width, count)) for width in _WIDTHS), key=gain)
+
+    def _weakest_of(self, count: int) -> float:
         """It never rises. Changes that crowd as close as they may are one jump, not two."""
-        if (earlier := weakest(count - 1) if count > 2 else math.inf) <= 0:
+        if (earlier := self._weakest(count - 1) if count > 2 else math.inf) <= 0:
             return earlier
-        width, paths = best_cut(count)
+        width, paths = self._best_cut(count)
         if np.median(list(map(np.bincount, paths)), axis=0).min() <= width // _NARROWER:
             return 0.0
-        return min(earlier, math.asinh(_weakest_jump(sample, paths) / _PLAIN_JUMP))
-
-    def fall(count: int) -> float:
-        return weakest(count) - weakest(count + 1) if count > 1 else -math.inf
-
-    most = min(MOST_REGIMES, min(problem.fewest_rows, *map(len, sample)) // 2)
-    count = count or best_of(fall, most, EXACT_PATIENCE)
-    width, paths = best_cut(count)
-    cut = partial(_cut, width=width, count=count)
-    return InitialSegmentation(
-        cut(runs),
-        f"the runs jump alike between windows of {width} rows",
-        name="jumps",
-        regimes=count,
-        supported=beats_chance(sample, paths, cut, problem.rng),
-    )
+        return min(earlier, math.asinh(_weakest_jump(self._sample, paths) / _PLAIN_JUMP))
 
 
 def _cut(runs: Sequence[Values], width: int, count: int) -> Paths:
