@@ -13,20 +13,20 @@ CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (6.44, 8.25),
-    "description": (0.47, -1.84),
-    "recognition": (0.72, 1.96),
-    "purity": (4.09, 12.10),
-    "evenness": (10.22, 4.49),
-    "run_share": (-86.57, -28.19),
-    "rarity": (-4.81, -68.56),
-    "whiteness": (-0.63, 9.94),
-    "autoregression": (6.40, 2.40),
-    "exact": (11.17, 12.91),
-    "rows": (-0.31, 4.63),
-    "clusters": (-2.54, 9.06),
+    "prediction": (6.44, 8.01),
+    "description": (0.47, -1.80),
+    "recognition": (0.72, 1.85),
+    "purity": (4.09, 12.17),
+    "evenness": (10.22, 5.20),
+    "run_share": (-86.57, -29.28),
+    "rarity": (-4.81, -70.57),
+    "whiteness": (-0.63, 10.13),
+    "autoregression": (6.40, 2.38),
+    "exact": (11.17, 12.54),
+    "rows": (-0.31, 4.84),
+    "clusters": (-2.54, 9.01),
     "jumps": (1.98, 0.00),
-    "latent": (-4.15, 1.93),
+    "latent": (-4.15, 1.86),
 }
 
 
