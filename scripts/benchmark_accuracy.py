@@ -57,8 +57,8 @@ class Benchmark:
                     print(f"    {case.name}: {scores[0]:.2f} / {scores[1]:.2f}")
 
     def spliced(self) -> None:
-        """With another seed than that on which the choice of the number was developed."""
-        cases = list(spliced.recordings(Path(self._folder), seed=1))
+        """With another seed than those on which the choice of the number was developed."""
+        cases = list(spliced.recordings(Path(self._folder), seed=3))
         for kind, own in groupby(cases, lambda case: case.name.split()[0]):
             found = self._map(_alone, listed := list(own), given=False)
             true = np.mean([len(case.annotations[0]) for case in listed])

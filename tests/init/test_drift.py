@@ -6,7 +6,7 @@ from scipy.signal import sawtooth
 
 from seamline.config import MODELS, TaskConfig
 from seamline.init import Problem
-from seamline.init.blocks.drift import Variogram
+from seamline.init.blocks.drift import _FAINT_WEIGHT, Variogram, faintness
 from seamline.init.initialiser import INITIALISERS
 from seamline.model.scaling import Scaling
 from seamline.scores import label_changepoints
@@ -68,3 +68,38 @@ def test_the_jump_is_all_of_a_step_and_none_of_a_decay():
     assert share(step) == pytest.approx(1)
     assert share(decay) == pytest.approx(0, abs=1e-6)
     assert 0.3 < share(step * decay) < 0.7
+
+
+def test_faintness_is_that_of_the_least_contrast_and_grows_with_the_scatter():
+    labels = np.repeat([0, 1, 2], [10, 25, 5])
+    rates = np.exp([[2, 0, 1], [0, 2, 1.5], [1, 1.5, 2]])  # contrasts of 2 and of a half
+    pairs = 1e6 * np.stack([rates[labels][:, labels], np.ones((40, 40))])
+    assert faintness(labels, pairs, 0) == 0
+    assert faintness(labels, pairs, 3) == pytest.approx(_FAINT_WEIGHT * np.log(4) * np.log(2))
+
+
+def sub_classes(seed):
+    """Two regimes of two sub-classes each, whose stretches differ in turn; and the change."""
+    rng, parts = np.random.default_rng(seed), []
+    for _ in range(2):
+        regime = rng.normal(size=23)
+        for _ in range(2):
+            own = regime + 0.22 * rng.normal(size=23)
+            parts += [
+                np.tile(own + 0.176 * rng.normal(size=23), rng.integers(10, 30)) for _ in range(3)
+            ]
+    values = np.concatenate(parts)
+    return values + 0.5 * rng.normal(size=len(values)), sum(map(len, parts[:6]))
+
+
+def test_faint_changes_go_with_the_scatter_and_the_plain_one_stays(monkeypatch):
+    recordings = list(map(sub_classes, range(4)))
+    found = [label_changepoints(started(values).paths[0]) for values, _ in recordings]
+    assert all(
+        pytest.approx(it, abs=40) in own for (_, it), own in zip(recordings, found, strict=True)
+    )
+    monkeypatch.setattr("seamline.init.blocks.drift._FAINT_WEIGHT", 0)
+    spared = [started(values).regimes - 1 for values, _ in recordings] - np.array(
+        [*map(len, found)]
+    )
+    assert spared.min() >= 0 and spared.sum() > 0

@@ -11,6 +11,8 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float, Int
 
+from seamline.init.blocks.grid import BlockLabels, members_of
+
 # The scatter within the regimes is measured with these degrees of freedom:
 # the prior's, and each piece's. A regime's share of the rows is seldom tiny.
 _SCATTER_FREEDOM, _FREEDOM_A_PIECE, _SHARE_CONCENTRATION = 20, 3, 5
@@ -18,6 +20,8 @@ _SCATTER_FREEDOM, _FREEDOM_A_PIECE, _SHARE_CONCENTRATION = 20, 3, 5
 # many times more. Lest a plain but brief regime go with them, the best cut that is left out costs
 # this times the logarithm of its evidence, beyond a few nats. scripts/spliced.py tests these.
 _AGAINST_PIECES, _LEFT_WEIGHT, _LEFT_NATS = 4, 2, 3
+# The weight of `faintness`. From 8 to 16, the benchmarks score alike.
+_FAINT_WEIGHT, _LEAST_CONTRAST = 10, 0.01
 
 
 @dataclass(frozen=True)
@@ -104,3 +108,17 @@ def raggedness(
     )
     left = math.log(_LEFT_NATS + max([0, *gains]))
     return _AGAINST_PIECES * unevenness(rows) + _LEFT_WEIGHT * left
+
+
+def faintness(labels: BlockLabels, pairs: Float[np.ndarray, "2 block block"], spare: int) -> float:
+    """What speaks against the faintest change, in a run with `spare` cuts that are only scatter.
+
+    The more such cuts, the likelier that a faint change is one more. Its contrast is the log of
+    how much oftener look-alikes lie on the same side than across. Unlike evidence, that does not
+    grow with the rows, so long sub-classes do not outweigh a plain change.
+    """
+    members = members_of(labels)
+    alike, chance = members @ pairs @ members.T + 0.5
+    lifts = np.log(alike / chance)
+    contrasts = lifts.diagonal()[:-1] + lifts.diagonal()[1:] - (lifts + lifts.T).diagonal(1)
+    return -_FAINT_WEIGHT * math.log1p(spare) * math.log(max(contrasts.min() / 2, _LEAST_CONTRAST))

@@ -1,14 +1,21 @@
 """Searches in which every run goes through the regimes in one order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from seamline.evidence.partitions import Partitions
-from seamline.init.blocks.drift import Variogram, jumps, raggedness, random_effects_loss, unevenness
+from seamline.init.blocks.drift import (
+    Variogram,
+    faintness,
+    jumps,
+    raggedness,
+    random_effects_loss,
+    unevenness,
+)
 from seamline.init.blocks.grid import USUAL_BLOCKS, BlockLabels, members_of
 from seamline.init.blocks.search import REGIME_COST, TRANSIENT_BLOCKS, Proposal, Search
 from seamline.init.initialiser import Problem
@@ -120,7 +127,7 @@ class SingleRunSearch(OrderedSearch):
         finest, scores = super()._chosen(sensitivity)
         if self.votes is None or finest.count == 1:
             return finest, scores
-        variogram = Variogram.of(self.votes.between_blocks())
+        variogram = Variogram.of(pairs := self.votes.between_blocks())
         loss = partial(random_effects_loss, pieces=finest.count, sensitivity=sensitivity)
         found = [
             replace(
@@ -132,17 +139,28 @@ class SingleRunSearch(OrderedSearch):
         ]
         found.sort(key=partial(self._score, sensitivity=sensitivity))
         if found[-1].count > 1:
-            found = self._without_ragged(found, sensitivity)
+            found = self._charged(found, self._raggedness, sensitivity)
+            leader = found[-1]
+            faint = partial(faintness, pairs=pairs, spare=finest.count - leader.count)
+
+            def charge(labels: BlockLabels) -> float:
+                """It only ever takes changes away, since a burst has a strong contrast too."""
+                return faint(labels if labels[-1] < leader.count else leader.labels)
+
+            found = self._charged(found, charge, sensitivity)
         return found[-1], {each.count: each.score for each in found}
 
-    def _without_ragged(self, found: list[Proposal], sensitivity: float) -> list[Proposal]:
-        """Ranked again, the best last. It keeps the lead over one regime that the best had."""
+    def _raggedness(self, labels: BlockLabels) -> float:
         table = self._table(0, 0, len(self.grid.sizes))
+        return raggedness(_edges_of(labels), np.bincount(labels, self.grid.sizes), table)
+
+    def _charged(
+        self, found: list[Proposal], charge: Callable[[BlockLabels], float], sensitivity: float
+    ) -> list[Proposal]:
+        """Ranked again, the best last. It keeps the lead over one regime that the best had."""
 
         def charged(each: Proposal) -> Proposal:
-            rows = np.bincount(each.labels, self.grid.sizes)
-            more = raggedness(_edges_of(each.labels), rows, table) / sensitivity
-            return replace(each, gain=each.gain - more)
+            return replace(each, gain=each.gain - charge(each.labels) / sensitivity)
 
         score = partial(self._score, sensitivity=sensitivity)
         several = sorted((charged(each) for each in found if each.count > 1), key=score)
