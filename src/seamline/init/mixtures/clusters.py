@@ -150,7 +150,7 @@ class MixtureSearch:
             plain = self._tried(replace(scales[0], independent=self._is_wide), USUAL_REGIMES, ())
             usual = plain if are_steps(self._excerpts, plain.paths) else ranked[0]
             ranked[0], scores = self._counted(usual)
-        return replace(self._polished(ranked[0], ranked[:retried]), count_scores=scores)
+        return replace(self._polished(ranked, retried), count_scores=scores)
 
     def _counted(self, usual: Candidate) -> tuple[Candidate, dict[int, float]]:
         """The best number of regimes, and each one's nats over a single regime less its price.
@@ -174,11 +174,17 @@ class MixtureSearch:
         del found[1 + np.argmax([each.mixture.evidence(self._points(scale)) for each in found]) :]
         return max(found, key=worth), {each.count: worth(each) for each in found}
 
-    def _polished(self, best: Candidate, retried: list[Candidate]) -> Candidate:
-        """Those scales are tried again, since EM often ends elsewhere, and once more unpooled."""
+    def _polished(self, ranked: list[Candidate], retried: int) -> Candidate:
+        """The best few scales are tried again, since EM often ends elsewhere.
+
+        So are the best pooled ones without pooling, even behind single rows: the regimes may
+        differ in which channel has the energy.
+        """
+        best, scales = ranked[0], [each.scale for each in ranked]
         count, ring = best.count, self._task.ring(best.count)
-        scales = [it for each in retried for it in (each.scale, replace(each.scale, pooled=False))]
-        again = [self._tried(scale, count, ring) for scale in scales]
+        unpooled = [replace(each, pooled=False) for each in scales if each.pooled] or scales
+        pairs = zip(scales[:retried], unpooled, strict=False)
+        again = [self._tried(scale, count, ring) for pair in pairs for scale in pair]
         best = max([self._ringed(best, ring), *again], key=lambda it: it.score)
         for _ in range(_SETTLINGS):
             best = self._refitted(best, best.paths, ring)
