@@ -89,7 +89,8 @@ def _systems(folder: Path) -> Iterator[Task]:
     for name in SYSTEMS:
         with np.load(folder / "systems" / f"{name}.npz") as data:
             runs = list(map(_series, data["train"], data["train_label"]))
-            yield Task("systems", name, runs, {"regimes": int(data["train_label"].max()) + 1})
+            asked = {"regimes": int(data["train_label"].max()) + 1}
+            yield from (Task("systems", name, own, asked) for own in (runs, runs[1::2], runs[2::3]))
     for name in (*SYSTEMS, "rotation", "demo"):
         runs = simulate.runs(name, {"ball": 128, "rotation": 64}.get(name, 32), 5)
         count = 1 + max(int(run.labels.max()) for run in runs)

@@ -13,20 +13,20 @@ CHECKED, UNPRICED = KINDS[:2], KINDS[2:]
 
 #: For regimes in an order, and for those that recur. `scripts/benchmark_contest.py` prints them.
 WEIGHTS = {
-    "prediction": (6.44, 8.01),
-    "description": (0.47, -1.80),
-    "recognition": (0.72, 1.85),
-    "purity": (4.09, 12.17),
-    "evenness": (10.22, 5.20),
-    "run_share": (-86.57, -29.28),
-    "rarity": (-4.81, -70.57),
-    "whiteness": (-0.63, 10.13),
-    "autoregression": (6.40, 2.38),
-    "exact": (11.17, 12.54),
-    "rows": (-0.31, 4.84),
-    "clusters": (-2.54, 9.01),
+    "prediction": (6.45, 7.61),
+    "description": (0.48, -1.71),
+    "recognition": (0.72, 1.80),
+    "purity": (4.08, 11.70),
+    "evenness": (10.20, 5.09),
+    "run_share": (-86.58, -27.18),
+    "rarity": (-4.81, -71.34),
+    "whiteness": (0.09, 9.98),
+    "autoregression": (6.39, 2.17),
+    "exact": (11.16, 12.03),
+    "rows": (-0.33, 4.70),
+    "clusters": (-2.56, 8.94),
     "jumps": (1.98, 0.00),
-    "latent": (-4.15, 1.86),
+    "latent": (-4.18, 2.21),
 }
 
 
