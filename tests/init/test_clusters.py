@@ -9,7 +9,11 @@ from scipy.stats import multivariate_normal
 from sklearn.metrics import mutual_info_score
 from training.brief import brief_runs
 
+import seamline
+from seamline.config import MODELS, TaskConfig
+from seamline.init.build import posed
 from seamline.init.initialiser import Scale
+from seamline.init.mixtures.clusters import MixtureSearch
 from seamline.init.mixtures.mixture import Mixture, Points
 from seamline.init.mixtures.nulls import are_steps, with_random_phases
 from seamline.init.ring import on_ring
@@ -111,3 +115,16 @@ def test_pooled_points_have_each_channels_level_and_rise_and_each_bands_mean_ene
     np.testing.assert_allclose(
         Points(VALUES[:1], Scale(5, pooled=True)).values, expected, atol=1e-5
     )
+
+
+def test_rhythms_that_trade_channels_beat_the_levels_that_pooled_windows_find():
+    rng, runs, truth = np.random.default_rng(0), [], []
+    for _ in range(3):
+        path = np.repeat(np.arange(20) % 2, rng.integers(40, 80, 20))
+        fast, slow = np.sin(np.outer([2.5, 0.3], range(len(path)))) + rng.normal(0, 0.1, len(path))
+        other = np.repeat(np.arange(len(path)) % 2, rng.integers(10, 30, len(path)))[: len(path)]
+        traded = np.where(path, [fast, slow], [slow, fast])
+        runs.append(np.c_[traded.T, 4 * other + rng.normal(size=len(path))])
+        truth.append(path)
+    search = MixtureSearch(posed(seamline.read(runs), TaskConfig(regimes=2), MODELS["shapes"]))
+    assert adjusted_rand(np.concatenate(search.of_scales(2).paths), np.concatenate(truth)) > 0.8
