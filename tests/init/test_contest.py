@@ -24,6 +24,7 @@ from seamline.init.prediction import Prediction
 from seamline.model.architecture import Architecture
 from seamline.model.dynamics.linear import CorrelatedTransition
 from seamline.scores import adjusted_rand
+from seamline.training.disagreement import disagreement
 
 UNTRAINED = ["trainer.max_steps=0"]
 KINDS = {"autoregression", "windows", "exact", "rows", "clusters", "latent"}
@@ -204,3 +205,12 @@ def test_runs_that_step_in_opposite_ways_are_said_to_disagree(signs, odd, caplog
         assert odd in said[0] and "Fit each run by itself" in caplog.text
     else:
         assert not said and result.changepoints == [150]
+
+
+def test_a_run_disagrees_even_if_its_change_is_put_far_from_its_step():
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1], [180, 120])
+    runs = [
+        labelled((10 * sign * labels + rng.normal(size=300))[:, None], labels, at)
+        for at, sign in enumerate([-1, 1, -1])
+    ]
+    assert "'run1' move" in disagreement(runs, [labels, 1 * (np.arange(300) >= 280), labels])
