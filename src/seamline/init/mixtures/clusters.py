@@ -106,7 +106,9 @@ class MixtureSearch:
             fewest = min(*lengths, *map(len, self._runs))
             widest = min(widest, POINTS_A_WINDOW * (fewest // (count or 1)))
         scales = [Scale(1)] + [Scale(1, independent=True)] * self._is_wide
-        scales += [Scale(window, pooled=self._differ) for window in _WINDOWS if window <= widest]
+        # Pooling keeps regimes from telling the runs apart, which a ring already does.
+        pooled = self._differ and not self._task.cycle
+        scales += [Scale(window, pooled=pooled) for window in _WINDOWS if window <= widest]
         return self._best(scales, count, _RETRIED * (not self._order.once))
 
     def paths(self, found: Candidate, taken: Taken) -> Paths:
