@@ -44,7 +44,7 @@ def jumps(problem: Problem) -> InitialSegmentation:
 
 
 class JumpSearch:
-    """The width and the number are chosen on a sample. Only a conclusion cuts all the runs."""
+    """The width and the number are chosen on a sample. Only a conclusion tests against noise."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._runs = problem, [run.values.numpy() for run in problem.runs]
