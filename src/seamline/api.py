@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from seamline.data import read_lazily, with_known
+from seamline.data import with_known
 from seamline.errors import SeamlineError
 from seamline.model.trained import Model, load
 
@@ -17,6 +17,7 @@ def fit(
     *,
     regimes: int | Literal["auto"] | None = None,
     known: Any = None,
+    background: str | None = None,
     order: Sequence[str] | None = None,
     cycle: bool | None = None,
     model: str | None = None,
@@ -38,7 +39,9 @@ def fit(
             neither this nor `regimes` is given, the number is chosen, and may be one.
         regimes: How many regimes there are, in any order and recurring; or "auto". With
             `known`, any beyond the number of names are left for training to find.
-        known: A file or a frame of known regimes, with the columns series, regime, start and end.
+        known: A file or a frame of known regimes, with the columns series, regime, start and end;
+            or the labels of Audacity, Raven, Praat, BORIS or Label Studio, as a file or a folder.
+        background: In a run that has labels, the rows without one get this name.
         order: The names of the regimes that every run goes through. A name may come back.
         cycle: Whether the regimes follow each other in a ring, which a run may join anywhere:
             0, 1, 2, 0, ... or else the names of `order`.
@@ -55,12 +58,12 @@ def fit(
     """
     from seamline.cli.compose import composed
     from seamline.cli.retraining import lasting_settings
-    from seamline.training.train import train
+    from seamline.training.train import train, training_runs
 
     if isinstance(overrides, str):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')
-    given = {"min_length": min_length, "sensitivity": sensitivity, "partial": partial, "seed": seed}
-    given |= {"cycle": cycle, "periods": periods}
+    given: dict[str, Any] = {"min_length": min_length, "sensitivity": sensitivity, "seed": seed}
+    given |= {"partial": partial, "cycle": cycle, "periods": periods, "background": background}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if segments is not None or regimes is not None:
         changes.update(segments=segments, regimes=regimes)  # an experiment may have set the other
@@ -71,9 +74,8 @@ def fit(
     chosen = ["logger=none", *([f"model={model}"] if model else []), *overrides]
     job = composed(chosen).job(**changes)
     config = job.config
-    runs = read_lazily(data, **config.data.reading())
-    if (table := config.known if known is None else known) is not None:
-        runs = with_known(runs, table)
+    table = config.known if known is None else known
+    runs = with_known(training_runs(data, config), table, config.background)
     path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     for each in job.under.values():
         each.data.simulate, each.data.path = None, path

@@ -49,7 +49,7 @@ class Source:
         return {key: value for key, value in vars(self).items() if key not in vars(Source())}
 
 
-DataConfig = schema_of("DataConfig", dict.fromkeys(vars(Settings())), Source)
+DataConfig = schema_of("DataConfig", dict.fromkeys(Settings.keys()), Source)
 DataConfig.__module__ = __name__  # where pickle looks for it
 
 
@@ -75,8 +75,10 @@ class SegmentConfig(CommandConfig):
 class EvaluateConfig(SegmentConfig):
     #: Runs may start late or stop early.
     partial: bool = False
-    #: A table of known regimes to score against, for runs that have no `data.labels`.
+    #: Known regimes to score against, for runs that have no `data.labels`.
     known: str | None = None
+    #: In a run that has known regimes, the rows without one get this name.
+    background: str | None = None
 
 
 @dataclass
@@ -302,8 +304,11 @@ class LoggerConfig:
 
 @dataclass
 class TrainConfig(TaskConfig, CommandConfig):
-    #: A table of known regimes to learn from, with the columns series, regime, start and end.
+    #: Known regimes to learn from: a table with the columns series, regime, start and end, or the
+    #: labels of Audacity, Raven, Praat, BORIS or Label Studio, as a file or a folder.
     known: str | None = None
+    #: In a run that has labels, the rows without one get this name.
+    background: str | None = None
     #: The share of the runs, rounded down, that is kept out of training and only scored.
     #: With labels, the share of the labelled runs that is held out at first.
     holdout: float = 0.1

@@ -50,6 +50,12 @@ class HeldOut(NamedTuple):
         rows = self.confusion.sum()
         return float(self.confusion.trace() / rows) if rows else float("nan")
 
+    @property
+    def recall(self) -> Float[np.ndarray, " regime"]:
+        """That share for the rows of each known regime; NaN for one that had none."""
+        rows = self.confusion.sum(1)
+        return self.confusion.diagonal() / np.where(rows > 0, rows, np.nan)
+
 
 class Learned(Protocol):
     """What a report shows of the model itself. The first two are as in `Model`."""

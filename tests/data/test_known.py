@@ -225,7 +225,7 @@ def test_a_wrong_table_is_refused(write, tmp_path):
             "line 2, column 'start_time': 'a' has no times",
         ),
         (tmp_path / "absent.csv", "does not exist"),
-        (tmp_path, "not one file"),
+        (tmp_path / "*.txt", "holds no labels"),
         ([1, 2], "Give a file or a DataFrame"),
         (pd.DataFrame({"regime": ["a", None], "start": [0, 1]}), "row 1: the regime has no name"),
     ):

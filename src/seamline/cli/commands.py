@@ -1,6 +1,7 @@
 """What each command does with its config: read, call an engine, report."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from math import isnan
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from seamline.cli.sweeps import Scored
 from seamline.config import Source
 from seamline.data import Series, read_lazily, simulate, with_known
 from seamline.errors import SeamlineError
+from seamline.report.audacity import LabelTracks
 from seamline.report.page import Report
-from seamline.result import Result, Standing
+from seamline.result import HeldOut, Result, Standing
 from seamline.words import listed, printable
 
 # A batch is large enough to keep the kernels busy, and small enough for any machine's memory.
@@ -34,13 +36,13 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
     results: Iterable[Result]
     lines: dict[str, object] = {}
     lasting, earlier, score = retraining.lasting_settings(config), None, None
+    checkpoint: object = None
     if command == "train":
-        runs = _read(config.data)
-        if config.known is not None:
-            runs = with_known(runs, config.known)
-        from seamline.training.train import checkpoint_path, train
+        from seamline.training.train import checkpoint_path, train, training_runs
 
-        checkpoint = checkpoint_path(config) or Path(config.output, "model.ckpt")
+        runs = training_runs(_source(config.data), config)
+        runs = with_known(runs, config.known, config.background)
+        checkpoint = saved = checkpoint_path(config) or Path(config.output, "model.ckpt")
         for each in job.under.values():
             each.checkpoint = str(checkpoint)
         trained = train(job, runs, lasting, always_show_bar=True, scored=swept is not None)
@@ -59,6 +61,7 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
             lines["Held out"] = (
                 f"{held.accuracy:.1%} of the rows named right in {printable(held.source)}"
             )
+            lines["Recall"] = _recalls(model.names, held)
         elif training["finished"] and any(run.known for run in runs):
             lines["Held out"] = "no labels, so the accuracy is not measured"
         if score and swept:
@@ -66,7 +69,7 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
         if not training["finished"]:
             lines["Unfinished"] = f"stopped at step {model._checkpoint['global_step']}"
         lines["Checkpoint"] = checkpoint
-        title, results = f"Training runs of {checkpoint.name}", _in_batches(model, runs, config)
+        title, results = f"Training runs of {saved.name}", _in_batches(model, runs, config)
     elif command in ("segment", "evaluate"):
         if not config.checkpoint:
             raise SeamlineError("no checkpoint given. Set checkpoint to a file that train wrote.")
@@ -74,11 +77,10 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
 
         model = load(config.checkpoint, trust=config.trust)
         earlier = model._checkpoint["seamline"]["settings"]
-        config.data.columns = config.data.columns or model.columns
-        config.data.inputs = config.data.inputs or model.inputs or None
-        runs, title = _read(config.data), f"Segmented with {Path(config.checkpoint).name}"
-        if settings.get("known") is not None:
-            runs = with_known(runs, config.known)
+        runs = model._wanted.read(_source(config.data), **config.data.reading())
+        runs = with_known(runs, settings.get("known"), settings.get("background"))
+        lasting = retraining.as_read(runs[0]) | lasting
+        title, checkpoint = f"Segmented with {Path(config.checkpoint).name}", config.checkpoint
         results = _in_batches(model, runs, config)
     elif command == "exact":
         runs, title = _read(config.data), "Exact segmentation"
@@ -94,14 +96,21 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
 
         evaluate(model, counted, config)
         return None
+    again = retraining.command(lasting, runs[0].columns, runs[0].input_columns, earlier)
+    if checkpoint and model._labelled:
+        again = retraining.going_on(again, str(checkpoint))
     report = Report(
         f"{title}, {swept}" if swept else title,
         open_ended=settings.get("partial", False),
-        command=retraining.command(lasting, runs[0].columns, runs[0].input_columns, earlier),
+        command=again,
     )
+    tracks = LabelTracks(Path(config.output, "audacity"), settings.get("known"))
     for result in counted:
         report.add(result)
+        tracks.add(result)
     lines["Report"], lines["Segments"] = report.write(config.output, notes.said)
+    if folder := tracks.write():
+        lines["Audacity"] = folder
     print(*report.summary(), sep="\n")
     for kind, text in lines.items():
         print(f"{kind + ':':12}{text}")
@@ -117,10 +126,19 @@ def _standing(kind: Standing) -> str:
     return f"{printable(kind.name):15}{kind.score:7.1f}  {regimes}{kind.note and '; '}{kind.note}"
 
 
+def _recalls(names: list[str], held: HeldOut) -> str:
+    shares = ("not held out" if isnan(share) else f"{share:.0%}" for share in held.recall)
+    return ", ".join(f"{printable(name)} {it}" for name, it in zip(names, shares, strict=True))
+
+
+def _source(data: Source) -> Any:
+    if data.path is None and data.simulate is not None:
+        return simulate.runs(data.simulate, data.count, data.seed)
+    return data.path
+
+
 def _read(data: Source) -> Sequence[Series]:
-    simulated = data.simulate if data.path is None else None
-    source = data.path if simulated is None else simulate.runs(simulated, data.count, data.seed)
-    return read_lazily(source, **data.reading())
+    return read_lazily(_source(data), **data.reading())
 
 
 def _in_batches(model: Any, runs: Sequence[Series], config: Any) -> Iterator[Result]:

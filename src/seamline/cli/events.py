@@ -9,6 +9,7 @@ import pandas as pd
 
 from seamline.data import Series
 from seamline.data.live import Rows
+from seamline.data.rates import differ, is_another_unit, rate_of, spelt
 from seamline.data.times import show_time
 from seamline.errors import RowError, SeamlineError, log
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 #: A warning may be about rows that are settled already, so the times of so many are kept.
 _PAST_ROWS = 2048
+#: The rate of a log is that of so many first rows.
+_TIMED_ROWS = 32
 
 
 class Events:
@@ -47,10 +50,20 @@ class Events:
             return
         if times is not None:
             self._times.append((first, times))
+            if first < _TIMED_ROWS <= self._stream.rows:
+                self._check_rate()
         self._print(update)
 
     def close(self) -> None:
         self._print(self._stream.close())
+
+    def _check_rate(self) -> None:
+        """A stream cannot resample, since a row's value would wait for later rows."""
+        time, rate = np.concatenate([times for _, times in self._times]), self._model._rate
+        own = rate_of(Series(np.empty((len(time), 0)), self._where, [], time))
+        if own and rate and differ(own, rate) and not is_another_unit(own, rate):
+            said = "%s has %s, and the model has %s. Log at its rate, or train at this one."
+            log.warning(said, self._where, spelt(own), spelt(rate))
 
     def _named(self, rows: Rows) -> Series:
         """A bare array would be matched by position, with a note that is no help here."""

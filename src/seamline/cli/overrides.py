@@ -26,7 +26,9 @@ _NAMES = {
     "data.labels",
     "data.known",
     "data.sheet",
+    "data.pivot",
     "order",
+    "background",
 }
 _LISTS = {"data.path", "data.columns", "data.inputs", "order"}
 

@@ -10,6 +10,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from seamline.cli.overrides import is_literal, quote
 from seamline.config import DataConfig, TrainConfig
+from seamline.data import Series
 from seamline.data.notes import Notes
 from seamline.data.sources import expand
 from seamline.errors import SeamlineError
@@ -36,6 +37,12 @@ def lasting_settings(config: Any) -> Settings:
         for key in keys
         if getattr(given, key) != getattr(default, key) and prefix + key != "logger.name"
     }
+
+
+def as_read(run: Series) -> Settings:
+    """The reader's settings that a run was read with, which a model may have remembered."""
+    usual = vars(DataConfig())
+    return {f"data.{key}": value for key, value in run._read_with.items() if key in usual}
 
 
 def command(
@@ -73,6 +80,11 @@ def command(
         _renaming(own, together),
         _renaming(trained_on, together) if own and trained_on else None,
     )
+
+
+def going_on(again: Command, checkpoint: str) -> Command:
+    """For the report of a model that has labels, whose weights the next round can start from."""
+    return again._replace(init_from=shlex.quote(f"init_from={_written('init_from', checkpoint)}"))
 
 
 def _paths(settings: Settings) -> list[str]:

@@ -20,6 +20,7 @@ _UNUSED = {
     ("id",): "a log is one series",
     ("labels", "known"): "it neither scores nor learns",
     ("sheet",): "it reads only text",
+    ("rate", "resample", "pivot", "spectrum", "min_confidence"): "it takes each line as a row",
     ("max_rows", "max_bytes", "max_segments"): "a log may grow without limit",
 }
 #: After a signal, what has been written is still read for so long. A second signal counts only

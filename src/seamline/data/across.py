@@ -22,7 +22,11 @@ _CHANNEL = "value"
 def dated_columns(table: Table) -> list[str]:
     """The columns that are each a time; none if time runs down, or a setting says that it does."""
     settings = table.settings
-    if settings.inputs or (settings.time, settings.labels, settings.known) != (None, None, None):
+    if (
+        settings.inputs
+        or settings.pivot is not None
+        or (settings.time, settings.labels, settings.known) != (None, None, None)
+    ):
         return []
     names = list(table.frame.columns)
     # A model that was trained on such a table, or on a lone array, asks for its one channel.

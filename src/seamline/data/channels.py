@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from seamline.data.cache import map_runs
-from seamline.data.names import find, look_up, place, unnamed
+from seamline.data.names import Lacking, find, look_up, place, unnamed
 from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Column, Settings
@@ -151,6 +151,8 @@ def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) 
             f"{places[at]}: every value of {listing(runs[at].columns)} is missing. "
             "Check the export, or leave this series out."
         )
+    for run, present in zip(runs, filled, strict=True):
+        present.update(run._read_with.get("absent", ()))  # the user has chosen to do without them
     # The first run with names of its own lends them to those without.
     leader = next((at for at, run in enumerate(runs) if not unnamed(run.columns)), 0)
     names = runs[leader].columns
@@ -166,10 +168,8 @@ def align(runs: Sequence[Series], places: list[str], asked: bool, notes: Notes) 
     kept = np.flatnonzero(seen.any(axis=0)).tolist()
     if empty := [names[at] for at in np.flatnonzero(~seen.any(axis=0))]:
         if asked:
-            raise SeamlineError(
-                f"{places[0]}: every value of {listing(empty)} is missing. "
-                "Fill it in, or do without it (data.columns chooses the channels to train on)."
-            )
+            said = f"{places[0]}: every value of {listing(empty)} is missing"
+            raise Lacking(f"{said}. Fill it in, or leave it out of data.columns.", empty)
         for where in places:
             notes.add(where, f"left out {listing(empty)} (empty: every value is missing).")
     for index, (run, where) in enumerate(zip(runs, places, strict=True)):

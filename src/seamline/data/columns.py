@@ -19,6 +19,8 @@ from seamline.words import listing, quote
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _COUNTER = "a row counter"
+# In fewer rows, a measurement may rise evenly by chance.
+_ROWS_OF_A_CLOCK = 200
 
 
 @dataclass
@@ -32,11 +34,18 @@ class Columns:
     #: The channels, if the user has named them.
     chosen: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)
+    #: The time, once it has been taken.
+    _clock: np.ndarray | None = None
 
     def take_time(self, name: str | None) -> tuple[str, Times] | None:
         """The column `name`, or else the likeliest one, joined with those that complete it."""
+        found = self._take_time(name)
+        self._clock = found and found[1].instants
+        return found
+
+    def _take_time(self, name: str | None) -> tuple[str, Times] | None:
         if name is None:
-            if (name := self._likeliest_time()) is None:
+            if (name := self._likeliest_time() or self._frames()) is None:
                 return None
             if self.table.kind(name) is Kind.NUMBER and not roles.is_time_name(name):
                 taken = f"took {quote(name)} for the time"
@@ -156,6 +165,20 @@ class Columns:
             if name == first and self._is_clock(name):
                 return name
         return next(iter(dated), None)
+
+    def _frames(self) -> str | None:
+        """A number of frames, if it says more than the rows' order does, or `rate` times it."""
+        table = self.table
+        for name in [] if table.bare else filter(roles.is_frame_name, self.free):
+            if table.kind(name) is not Kind.NUMBER or not self._is_plain(name):
+                continue
+            moves, is_whole = self._moves(name), roles.is_whole(table.numbers(name))
+            rises = (
+                is_whole and roles.one_way(moves) > 0.9 and np.sum(moves > 0) > np.sum(moves < 0)
+            )
+            if rises and ((moves != 1).any() or table.settings.rate):
+                return name
+        return None
 
     def _times_text(self, numeric: list[str]) -> bool:
         """Whether a lone column of numbers may be no data, but the time of the text beside it."""
@@ -293,7 +316,27 @@ class Columns:
             return "times"
         if timed and (roles.words(name) in _CALENDAR or roles.one_way(self._moves(name)) == 1):
             return "times"
-        return None
+        return "a second clock, it seems" if self._follows_clock(name) else None
+
+    def _follows_clock(self, name: str) -> bool:
+        """Whether it rises with the time so closely that it can tell nothing else."""
+        if self._clock is None or roles.may_be_temperature(name):
+            return False
+        is_named = roles.is_clock_name(name)
+        if not is_named and roles.one_way(self._moves(name, 20)) < 1:
+            return False
+        rows = self.groups[0] if self.groups else slice(None)
+        clock, values = self._clock[rows], self.table.numbers(name)[rows]
+        both = np.isfinite(clock) & np.isfinite(values)
+        if both.sum() < (_ROWS_OF_A_CLOCK / 10 if is_named else _ROWS_OF_A_CLOCK):
+            return False
+        clock, values = ((it[both] - it[both][0]).astype(np.float64) for it in (clock, values))
+        clock, values = clock - clock.mean(), values - values.mean()
+        if not clock @ values > 0:
+            return False
+        astray = np.std(values - clock * (clock @ values) / (clock @ clock))
+        # By half a step at most; or under a clock's name, by a fiftieth of its spread.
+        return bool(astray < (values.std() / 50 if is_named else np.ptp(values) / len(values) / 2))
 
     def _is_corner(self, name: str) -> bool:
         """Whether this is a first column without a name, beside columns that have one."""
@@ -303,8 +346,17 @@ class Columns:
     def _numbers_rows(self, name: str) -> bool:
         """Whether this is a row number that filtering or sorting has left with gaps."""
         corner, values = self._is_corner(name), self.table.numbers(name)
-        if not (corner or roles.is_counter_name(name)) or not roles.is_whole(values):
+        if not roles.is_whole(values):
             return False
+        if not (corner or roles.is_counter_name(name) or roles.is_frame_name(name)):
+            if not (self._moves(name, 20) >= 1).all():
+                return False
+            moves = self._moves(name)
+            return (
+                len(moves) >= _ROWS_OF_A_CLOCK / 4
+                and moves.min() == 1
+                and (moves == 1).mean() > 0.8
+            )
         return bool(corner or pd.Series(values).is_unique or (self._moves(name) == 1).mean() > 0.9)
 
 

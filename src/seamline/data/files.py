@@ -15,9 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from seamline.data.decode import to_utf8
+from seamline.data.formats import is_recording, read_recording
 from seamline.data.notes import Notes
 from seamline.data.settings import Settings
-from seamline.data.sources import EXCEL, PARQUET, suffix
+from seamline.data.sources import EXCEL, PACKED, PARQUET, RECORDINGS, suffix
 from seamline.data.workbook import repacked, sheet_text
 from seamline.errors import SeamlineError, import_extra
 from seamline.words import first_line, printable
@@ -31,6 +32,7 @@ PACKERS: dict[bytes, Callable[..., Any]] = {
 }
 _NPY, _PARQUET, _ZIP, _XLS = b"\x93NUMPY", b"PAR1\x15", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 BINARY = (_NPY, _PARQUET, _ZIP, _XLS)
+_PACKED_BINARY = tuple(end + packed for end in RECORDINGS for packed in PACKED)
 _BLOCK = 1 << 24
 #: What stands in for `text.parse`, and takes its arguments.
 Parser = Callable[[bytes, str, Settings, Notes, str], Any]
@@ -39,7 +41,7 @@ Parser = Callable[[bytes, str, Settings, Notes, str], Any]
 def load(
     path: Path, settings: Settings, notes: Notes, parser: Parser | None = None
 ) -> dict[str, Any]:
-    """A file's arrays or tables. The key is empty unless there are several."""
+    """A file's arrays, tables or recording. The key is empty unless there are several."""
     where = printable(path)
     try:
         with path.open("rb") as raw:
@@ -65,8 +67,10 @@ def _load(
 ) -> dict[str, Any]:
     where, extension = printable(path), suffix(path)
     # The first bytes decide, since many an instrument's ".xls" is text.
-    magic = file.read(8)
+    magic = file.read(32)
     file.seek(0)
+    if parser is None and is_recording(extension, magic, settings):
+        return {"": read_recording(file, extension, where, settings, notes)}
     if magic.startswith(_NPY):
         return {"": _npy(file, where, settings)}
     if magic.startswith(_PARQUET) or (magic and extension in PARQUET):
@@ -105,7 +109,7 @@ def _read_text(file: IO[bytes], where: str, settings: Settings) -> bytes:
     whole, lines, is_text = io.BytesIO(), 0, None
     while block := file.read(_BLOCK):
         if is_text is None:
-            is_text = not block.startswith(BINARY)
+            is_text = not block.startswith(BINARY) and not where.lower().endswith(_PACKED_BINARY)
         if is_text:
             breaks = block.count(b"\n") or block.count(b"\r")
             if not breaks and len(block) == _BLOCK:

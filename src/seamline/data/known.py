@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
+from seamline.checks import refusal
 from seamline.data.cache import CachedRuns
 from seamline.data.names import fold
 from seamline.data.notes import Notes
@@ -15,18 +16,39 @@ from seamline.errors import SeamlineError, log
 from seamline.words import counted, listed, listing, quote
 
 
-def with_known(runs: Sequence[Series], table: Any) -> Sequence[Series]:
-    """The runs, knowing also the stretches in a file or a frame of series, regime, start, end."""
-    from seamline.data.known_table import read_known
+def with_known(
+    runs: Sequence[Series], table: Any, background: str | None = None
+) -> Sequence[Series]:
+    """The runs, knowing also the stretches in a frame, a file or a folder, unless that is None.
 
-    notes = Notes()
-    added = read_known(table, runs, notes)
-    changed = [
-        with_stretches(run, [*run.known, *added[at]]) if at in added else run
-        for at, run in enumerate(runs)
-    ]
+    With `background`, the other rows of each run that has any stretch get that name.
+    """
+    if table is None and background is None:
+        return runs
+    notes, changed = Notes(), list(runs)
+    if table is not None:
+        from seamline.data.known_files import read_known
+
+        for at, added in read_known(table, runs, notes).items():
+            changed[at] = with_stretches(runs[at], [*runs[at].known, *added])
     notes.say()
+    if background is not None:
+        if not (isinstance(background, str) and background.strip()):
+            raise refusal("background", "a name, such as silence", background)
+        if not any(run.known for run in changed):
+            raise SeamlineError(
+                "background names the blank rows of labelled runs, and no run has labels. "
+                "Give known or data.known too."
+            )
+        changed = [_filled(run, background.strip()) if run.known else run for run in changed]
     return runs.holding(changed) if isinstance(runs, CachedRuns) else changed
+
+
+def _filled(run: Series, name: str) -> Series:
+    edges = [0, *(row for stretch in run.known for row in stretch[:2]), len(run)]
+    spans = zip(edges[::2], edges[1::2], strict=True)
+    blanks = [Stretch(start, end, name, "background") for start, end in spans if start < end]
+    return with_stretches(run, [*run.known, *blanks])
 
 
 def regime_names(runs: Sequence[Series], order: Sequence[str] | None) -> list[str]:

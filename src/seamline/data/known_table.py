@@ -1,36 +1,36 @@
 """A table of known regimes: from its lines to the stretches of each run."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from difflib import get_close_matches
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from seamline.data.cells import ERRORS, is_missing, proven_decimal, split_number, to_number
-from seamline.data.files import load
 from seamline.data.known_column import as_names, as_text
-from seamline.data.known_text import COLUMNS, parse_known
+from seamline.data.known_text import COLUMNS
 from seamline.data.known_times import rows_at
 from seamline.data.names import find, fold, tidy
-from seamline.data.notes import Notes
+from seamline.data.run_names import RunNames
 from seamline.data.series import Series, Stretch
-from seamline.data.settings import Settings
-from seamline.data.sources import expand, is_frame, is_single, without_extension
-from seamline.data.table import Table, as_table
+from seamline.data.table import Table
 from seamline.errors import SeamlineError
-from seamline.words import counted, listing, printable, quote
+from seamline.words import listing, quote
 
 # The apostrophes that `report/table.py` puts where a spreadsheet would find a formula.
 _DEFUSED = re.compile(r"(?:^|(?<=[;\t\n]))'(?=\s*[=+\-@])|^'(?=\t)")
 
 
-def read_known(source: Any, runs: Sequence[Series], notes: Notes) -> dict[int, list[Stretch]]:
-    """The stretches in a file or a frame, under the index of their run."""
-    table = _standard(_open(source, notes))
+def is_known_table(table: Table) -> bool:
+    names = set(map(fold, table.frame.columns))
+    return bool(names & {"regime", "name"} and names & {"start", "starttime"})
+
+
+def read_table(
+    table: Table, runs: Sequence[Series], names: RunNames, own: int | None = None
+) -> dict[int, list[Stretch]]:
+    """The stretches under the index of their run, which is `own` where a line names none."""
+    table = _standard(table)
     frame = table.frame
     written = frame["name"].where(frame["name"].str.strip() != "", frame["regime"])
     written = written.map(lambda cell: _DEFUSED.sub("", cell))
@@ -43,27 +43,11 @@ def read_known(source: Any, runs: Sequence[Series], notes: Notes) -> dict[int, l
             place = table.locate(int(blank.argmax()))
             raise SeamlineError(f"{place}: {fault}. Fill it in, or remove the {table.unit}.")
     decimal = proven_decimal([*frame["start"], *frame["end"]]) or table.decimal or "."
-    owners = frame["series"].map(_match_series(table, [run.name for run in runs]))
+    owners = frame["series"].map(_match_series(table, names, own))
     return {
         int(at): _stretches(replace(table, frame=part), runs[int(at)], decimal)
         for at, part in frame.groupby(owners, sort=False)
     }
-
-
-def _open(source: Any, notes: Notes) -> Table:
-    settings, where = Settings(), "the table of known regimes"
-    if isinstance(source, str | os.PathLike):
-        if not is_single(source):
-            raise SeamlineError(f"known: {printable(source)} is not one file. Give one table.")
-        path: Path = expand(source, notes)[0][0]
-        where = printable(path)
-        source = next(iter(load(path, settings, notes, parse_known).values()), [])
-    elif not is_frame(source):
-        raise SeamlineError(
-            f"cannot read known regimes from {type(source).__name__}. Give a file or a DataFrame "
-            "with the columns series, regime, start and end."
-        )
-    return as_table(source, where, settings, notes)
 
 
 def _standard(table: Table) -> Table:
@@ -95,53 +79,24 @@ def _standard(table: Table) -> Table:
     return replace(table, frame=frame.copy())
 
 
-def _match_series(table: Table, names: list[str]) -> dict[str, int]:
+def _match_series(table: Table, runs: RunNames, own: int | None) -> dict[str, int]:
     """The run that each distinct cell of `series` means."""
-    exact = {name: at for at, name in enumerate(names)}
-    paths = [_path(name) for name in names]
     matched: dict[str, int] = {}
-    longest: dict[int, list[str]] = {}
     for row, cell in enumerate(table.frame["series"]):
         if cell in matched:
             continue
-        place, text = table.locate(row), tidy(_DEFUSED.sub("", cell))
-        if not text and len(names) > 1:
+        place, text = table.locate(row), _DEFUSED.sub("", cell)
+        if tidy(text):
+            at = runs.find(cell if cell in runs else text, place)
+        elif (at := own if runs.names[1:] else 0) is None:
             raise SeamlineError(
-                f"{place} names no series, and there are {len(names):,}. "
-                f"Say which in the column 'series', such as {quote(names[0])}."
+                f"{place} names no series, and there are {len(runs.names):,}. "
+                f"Say which in the column 'series', such as {quote(runs.names[0])}."
             )
-        spellings = [cell, text, without_extension(text)] if text else names
-        fits = [exact[spelling] for spelling in spellings if spelling in exact][:1]
-        path = _path(without_extension(text))
-        fits = fits or [at for at, other in enumerate(paths) if other in (path, _path(text))]
-        if not fits:
-            # Folders may be left off either name. But a/run and b/run are not the same run.
-            fits = [at for at, other in enumerate(paths) if _same_end(path, other)]
-            fits = [at for at in fits if _same_end(path, longest.get(at, path))]
-            longest |= {at: max(path, longest.get(at, path), key=len) for at in fits}
-        if len(fits) > 1:
-            raise SeamlineError(
-                f"{place}: series {quote(text)} could be any of "
-                f"{listing([names[at] for at in fits], most=4)}. Write one of those."
-            )
-        if not fits:
-            nearest = get_close_matches(without_extension(text), names, n=1, cutoff=0)[0]
-            raise SeamlineError(
-                f"{place}: there is no series {quote(text)} among the "
-                f"{counted(len(names), 'series')} read. Did you mean {quote(nearest)}?"
-            )
-        matched[cell] = fits[0]
+        if at is None:
+            raise runs.no_such(text, place)
+        matched[cell] = at
     return matched
-
-
-def _path(name: str) -> list[str]:
-    """A name's parts, without what a person or a spreadsheet changes: 007 becomes 7."""
-    parts = re.split(r"[/\\]", fold(name))
-    return [re.sub(r"^0*(\d+)(?:\.0+)?$", r"\1", part) for part in parts]
-
-
-def _same_end(one: list[str], other: list[str]) -> bool:
-    return one[-len(other) :] == other[-len(one) :]
 
 
 def _stretches(table: Table, run: Series, decimal: str) -> list[Stretch]:

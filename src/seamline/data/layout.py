@@ -4,11 +4,12 @@ import csv
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import dropwhile, pairwise
+from itertools import accumulate, dropwhile, pairwise
 from statistics import mode
 from typing import TypeVar
 
 from seamline.data.cells import Kind, is_code, kind_of
+from seamline.data.names import column_names, look_up
 from seamline.data.roles import is_time_name, timeline, year_in
 from seamline.data.settings import Settings
 from seamline.errors import SeamlineError
@@ -141,7 +142,43 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
         layout = _lay_out(lines, NO_SEPARATOR, where, settings)
     if layout.header is not None:
         _fit_header(layout, layout.header, lines[layout.header.start], where, settings)
+    if layout.header is not None and settings.header is None:
+        layout.header = _stacked(layout.header, layout.head, settings)
     return layout
+
+
+def _stacked(header: Row, rows: list[Row], settings: Settings) -> Row:
+    """Names that repeat, as "x" does, with those above them that tell them apart, as "nose" does.
+
+    A blank above goes on from its left, as a merged cell does. A line of one name is left off.
+    """
+    names, top = header.cells[: header.filled], header
+    above = {row.stop: row for row in rows}
+    if len(set(filter(None, names))) == len(list(filter(None, names))):
+        return header
+    while (row := above.get(top.start)) and not row.is_comment:
+        if not len(names) / 2 < len(row.cells) <= len(header.cells) + 1:
+            break
+        top, upper = row, list(accumulate(row.cells, _or_left))
+        upper += upper[-1:] * len(names)
+        if len(set(upper[1 : len(names)])) > 1:
+            names = [f"{over} {name}".strip() for over, name in zip(upper, names, strict=False)]
+    if len(set(names)) < len(names):
+        return header
+    # A model may know the columns by their last line alone, as "x" and "x (2)".
+    wanted, plain = (
+        [*(settings.columns or []), *(settings.inputs or [])],
+        column_names(header.cells),
+    )
+    if any(look_up(name, names) is None and look_up(name, plain) is not None for name in wanted):
+        return header
+    if header.cells[0] == "coords":  # DeepLabCut names its levels over the frames' numbers.
+        names[0] = "frame"
+    return Row(names + header.cells[len(names) :], top.start, header.stop)
+
+
+def _or_left(left: str, own: str) -> str:
+    return own or left
 
 
 def _later(items: list[_Item]) -> list[_Item]:

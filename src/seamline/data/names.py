@@ -12,6 +12,17 @@ from seamline.words import listing, printable, quote
 _UNNAMED = re.compile(r"column (\d+)(?: of (\d+))?")
 
 
+class Lacking(SeamlineError):
+    """Raised as `Lacking(message, names)`, for columns that are absent or empty."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self.args[1]))
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
 def default_names(width: int) -> list[str]:
     """Names for unnamed columns. They record position and width, so that a checkpoint that kept
     only some of them can pick the same ones out of the next array."""
@@ -84,9 +95,8 @@ def find(wanted: Sequence[Column], names: list[str], where: str) -> list[int]:
         spare = [name for at, name in enumerate(names) if at not in found]
         close = get_close_matches(str(absent[0]), spare, n=1, cutoff=0.7)
         remedy = f"Did you mean {quote(close[0])}?" if close else "Add it, or correct the name."
-        raise SeamlineError(
-            f"{where} has no column {listing(absent)}; it has {listing(names)}. {remedy}"
-        )
+        said = f"{where} has no column {listing(absent)}; it has {listing(names)}"
+        raise Lacking(f"{said}. {remedy}", absent)
     positions = [at for at in found if at is not None]
     if len(set(positions)) < len(positions):
         twice = next(names[at] for at in positions if positions.count(at) > 1)

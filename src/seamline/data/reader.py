@@ -11,13 +11,15 @@ import numpy as np
 from seamline.data.arrays import as_array, from_array, from_series, holds_text, not_numbers
 from seamline.data.cache import CachedRuns, hold, size_of
 from seamline.data.categories import Categories, recode, share_levels
-from seamline.data.channels import align, align_inputs, renamed
+from seamline.data.channels import align, align_inputs, renamed, select
 from seamline.data.checks import physical_memory
+from seamline.data.formats import Stored
 from seamline.data.names import UniqueNames, look_up
 from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Column, Settings
 from seamline.data.sources import expand, is_frame
+from seamline.data.timing import settings_for, timed, with_bands_of
 from seamline.errors import SeamlineError
 from seamline.words import listing, printable, quote
 
@@ -39,6 +41,11 @@ def read(
     dayfirst: bool | None = None,
     date_format: str | None = None,
     missing: Sequence[str | float] | str | float | None = None,
+    rate: float | None = None,
+    resample: str | float | None = None,
+    pivot: Column | None = None,
+    spectrum: int | None = None,
+    min_confidence: float | None = None,
     max_rows: int = Settings.max_rows,
     max_channels: int = Settings.max_channels,
     max_segments: int = Settings.max_segments,
@@ -67,11 +74,20 @@ def read(
         header: The line that holds the column names, from 1; 0 if there is none. By default, the
             names nearest above the data, passing over units.
         sheet: The sheet of a workbook, by name or by position from 0. By default, the first that
-            is at least half as long as the longest.
+            is at least half as long as the longest. Also the array or group of a MAT, HDF5 or
+            TDMS file that has several.
         dayfirst: Whether 01/02/2024 is in February. By default the other dates decide; if they
             cannot, the reader asks.
         date_format: A `strptime` format for the time column. By default it is detected.
         missing: Further values that mean "missing", such as -999 or "ERR".
+        rate: Rows a second, where the data has no time or only numbers its frames.
+        resample: Put the rows on an even grid: a step such as "10s", or a number of rows a
+            second. False keeps a model from resampling data of another rate than its own.
+        pivot: In a long table, the column each of whose values becomes a channel.
+        spectrum: Turn each channel into log power in so many bands. By default 16 for sound, and
+            otherwise 0, which keeps the samples.
+        min_confidence: In a pose file, a point whose confidence is below this is missing. By
+            default 0.5.
         max_rows: The most rows in one file, frame or array.
         max_channels: The most columns in one file, frame or array.
         max_segments: The most segments or regimes that training or sampling may be asked for.
@@ -79,7 +95,7 @@ def read(
     """
     given = dict(locals())
     del given["source"]
-    return list(_read(source, Settings.of(**given), lazily=False))
+    return list(read_under(source, Settings.of(**given), lazily=False))
 
 
 def read_lazily(
@@ -92,7 +108,7 @@ def read_lazily(
 ) -> Sequence[Series]:
     """As `read`, but a large set of files goes, a file at a time, into a temporary cache."""
     given = Settings.of(columns=columns, time=time, id=id, labels=labels, **settings)
-    return _read(source, given, lazily=True)
+    return read_under(source, given, lazily=True)
 
 
 def match_columns(
@@ -109,10 +125,10 @@ def match_columns(
     channels in `categories` are coded by its levels, and any other level becomes missing.
     """
     given = Settings.of(columns=list(columns), inputs=inputs or [], **settings)
-    return list(_read(source, given, lazily=False, categories=categories or {}))
+    return list(read_under(source, given, lazily=False, categories=categories or {}))
 
 
-def _read(
+def read_under(
     source: Any, settings: Settings, lazily: bool, categories: Categories | None = None
 ) -> Sequence[Series]:
     """With `categories`, the settings hold a checkpoint's names, and the runs take them."""
@@ -127,10 +143,15 @@ def _read(
     def each_run() -> Iterator[Series]:
         label_codes: dict[str, int] = {}
         room = float("inf") if on_disk else physical_memory() / 2
+        shared, alone = settings, len(items) == 1
         for item, name in items:
-            alone = len(items) == 1
-            found = _runs_in(item, name, alone, settings, notes, label_codes, headers, categories)
-            for run, where in found:
+            own = settings_for(item, shared)
+            found = _runs_in(item, name, alone, own, notes, label_codes, headers, categories)
+            for run, where, rate in found:
+                run = timed(run, own, rate, where, notes)
+                if own.columns != settings.columns:  # they are bands, which exist only now
+                    run = select(run, settings, where, notes)
+                shared = with_bands_of(run, shared) if own.spectrum else shared
                 if categories is not None:
                     run = _as_asked(run, settings)
                 room -= size_of(run) if isinstance(item, Path) else 0
@@ -194,13 +215,13 @@ def _runs_in(
     label_codes: dict[str, int],
     headers: dict[str, None],
     categories: Categories | None,
-) -> Iterator[tuple[Series, str]]:
-    """The series in one file or object, each with the words that locate it in a message.
+) -> Iterator[tuple[Series, str, float | None]]:
+    """The series in one file or object, each with its place in a message and any stated rate.
 
     `headers` gathers the names of the tables' columns.
     """
     if isinstance(item, Series):
-        yield from_series(item, settings, notes), item.name
+        yield from_series(item, settings, notes), item.name, None
         return
     where = printable(item) if isinstance(item, Path) else name
     if isinstance(item, Path):
@@ -209,18 +230,23 @@ def _runs_in(
         parts = load(item, settings, notes)
     else:
         parts = {"": item if is_frame(item) else as_array(item, where)}
-    roles = (settings.time, settings.id, settings.labels, settings.known)
-    has_roles = any(column is not None and column is not False for column in roles)
     for key, whole in parts.items():
         stem, place = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
+        if isinstance(whole, Series):  # a recording, which may be in bands already
+            own = replace(settings, columns=None) if whole._read_with.get("tops") else settings
+            yield from_series(replace(whole, name=name), own, notes), where, None
+            continue
+        rate = None
+        if isinstance(whole, Stored):
+            whole, settings, rate = whole
         plain = isinstance(whole, np.ndarray) and not whole.dtype.names
         pieces = [(whole, stem, place)]
         if plain and whole.ndim == 3 and len(whole):
             pieces = [(run, f"{stem} {at}", f"{place}[{at}]") for at, run in enumerate(whole)]
         for part, part_name, part_where in pieces:
-            all_data = plain and not (has_roles and part.ndim in (1, 2))
+            all_data = plain and not (settings.has_roles and part.ndim in (1, 2))
             if all_data and not holds_text(part):
-                yield from_array(part, part_name, part_where, settings, notes), part_where
+                yield from_array(part, part_name, part_where, settings, notes), part_where, rate
                 continue
             from seamline.data.split import from_table
             from seamline.data.table import as_table
@@ -232,4 +258,5 @@ def _runs_in(
                     raise not_numbers(part.reshape(len(part), -1), part_where)
             headers.update(dict.fromkeys(table.frame.columns))
             only = alone and len(parts) == len(pieces) == 1
-            yield from from_table(table, part_name, only, label_codes, categories)
+            for run, at in from_table(table, part_name, only, label_codes, categories):
+                yield run, at, rate

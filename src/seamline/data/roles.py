@@ -18,6 +18,8 @@ _SPAN = (
     "|days|ms|millis|milliseconds|micros|microseconds|period|quarter|mjd|jd|uptime"
 )
 _QUALIFIER = "s|ms|us|µs|ns|sec|secs|seconds|min|h|utc|gmt|local|unix|epoch|elapsed|stamp|time|in"
+_NUMBER = "no|nr|num|number|id|index|idx"
+_TICKS = "t|ts|clock|ticks?|stamp|timestamps|epoch|elapsed|unix|uptime|ms|millis|micros|us|ns|sec"
 _FLAGS = r"(?:is )?(?:change ?points?|cp|boundary)"
 # As 1960 is headed by R, the FAO and the World Bank. The range keeps most wavelengths out.
 _YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?(17[5-9]\d|1[89]\d\d|20\d\d|2100)(?:\.0| \[YR\d{4}\])?")
@@ -44,8 +46,18 @@ _ends_in_time = _named(rf"(?!elapsed)(?:.* )?(?:{_CLOCK}|ts|day)(?: (?:utc|gmt|l
 _is_date_name = _named(r"(?:.* )?(?:date|datetime|day|datum|fecha|дата|日期|日付)(?: .*)?")
 is_counter_name = _named(
     r"|(?:index|idx|row|line|record|sample|frame|step|seq|sequence|scan|no|nr|id)"
-    r"(?: (?:no|nr|num|number|id|index))?|level \d"
+    rf"(?: (?:{_NUMBER}))?|(?:packet|image) (?:{_NUMBER}|counter)|level \d"
 )
+#: A counter of such a name is a clock, since frames come at a steady rate.
+is_frame_name = _named(rf"(?:(?:video|camera|cam|n) )?frames?(?: ?(?:{_NUMBER}|count|counter))?")
+is_clock_name = _named(rf"(?:.* )?(?:{_CLOCK}|{_TICKS})\d*(?: .*)?")
+#: Such a column says which of several things a row is about.
+is_key_name = _named(
+    r"(?:.* )?(?:id|tag|track|sensor|variable|channel|signal|metric|parameter|device|animal"
+    r"|individual|identity|subject)(?: ?(?:name|id|no))?|name"
+)
+is_value_name = _named(r"(?:.* )?(?:values?|val|reading|measurement|wert|valeur|valor)(?: .*)?")
+is_quality_name = _named(r"(?:.* )?(?:quality|status|flags?|qc|opc)(?: .*)?")
 is_id_name = _named(
     r"(?:.* )?id|(?:run|series|unit|trial|subject|batch|entity|experiment)(?: (?:no|nr|number))?"
 )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -44,6 +44,10 @@ class Series:
     categories: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
     # Where the labels were text: the number that each was given.
     _label_numbers: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    # Where the time is numbers: the seconds in one of them, if that is known. See `rates`.
+    _seconds: float | None = field(default=None, kw_only=True)
+    # What a model that learns from it remembers of the reader's settings.
+    _read_with: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     # This limit travels with the data, so that one setting of `read` serves every engine.
     _max_segments: int = field(default=Settings.max_segments, kw_only=True)
 

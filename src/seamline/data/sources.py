@@ -19,7 +19,22 @@ from seamline.words import first_line, listing, printable, quote
 EXCEL = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 PARQUET = (".parquet", ".pq")
 PACKED = (".gz", ".bz2", ".xz")
-_DATA = (".csv", ".tsv", ".tab", ".txt", ".dat", ".npy", ".npz", *PARQUET, *EXCEL)
+SOUND = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".w64", ".rf64")
+#: The module of `formats` that reads each.
+RECORDINGS = {
+    **dict.fromkeys(SOUND, "sound"),
+    **dict.fromkeys((".edf", ".bdf"), "edf"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nwb"), "hdf5"),
+    **{f".{name}": name for name in ("tdms", "lvm", "mat")},
+}
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".npy", ".npz", *PARQUET, *EXCEL)
+_DATA = (*_TABLES, *RECORDINGS)
+#: How a table of labels begins, in Audacity's, Raven's, BORIS's and Seamline's own form.
+_LABELS = re.compile(
+    rb"\A\W*[\d.,]+\t[\d.,]+\t[^\t\n]*$|Begin Time \(s\)|Observation id|\bregime\b.*\bstart|"
+    rb"\bstart.*\bregime\b",
+    re.MULTILINE,
+)
 _EXTENSION = re.compile(rf"(?:\.(?:{'|'.join(end[1:] for end in _DATA + PACKED)}))+$", re.I)
 _PROSE = re.compile(r"(readme|licen[cs]e|copying|notice|changelog)\b", re.IGNORECASE)
 
@@ -47,6 +62,15 @@ def expand(source: Any, notes: Notes) -> list[tuple[Any, str]]:
                 name = f"{item.parent.name}/{name}"
         named.append((item, printable(name)))
     return named
+
+
+def files_in(source: str, extensions: Sequence[str], notes: Notes) -> list[Path]:
+    """A file, or those with such extensions in a folder or a glob."""
+    if is_single(source):
+        return _flatten(source, notes)
+    path = as_path(source)
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+    return [it for it in _visible(found) if suffix(it) in extensions and not it.is_dir()]
 
 
 def suffix(path: Path) -> str:
@@ -150,8 +174,8 @@ def _files(path: Path, notes: Notes) -> list[Path]:
         if files := _data_files(entries, path, notes):
             return files
         raise SeamlineError(
-            f"{printable(path)} holds no data files ({', '.join(_DATA[:8])}, .xlsx). For other "
-            f"names or for subfolders, give a glob such as {quote(path / '**' / '*.csv')}."
+            f"{printable(path)} holds no data files (.csv, .txt, .npy, .xlsx, .wav and the like). "
+            f"For other names or subfolders, give a glob such as {quote(path / '**' / '*.csv')}."
         )
     if path.exists():
         return [path]
@@ -175,16 +199,36 @@ def _files(path: Path, notes: Notes) -> list[Path]:
 
 
 def _data_files(entries: list[Path], where: Path, notes: Notes) -> list[Path]:
-    # Hidden files, Excel's lock files and read-mes are no loss, and go without a word.
-    visible = [
+    shown = _visible(entries)
+    files = [entry for entry in shown if suffix(entry) in _TABLES]
+    recordings = [entry for entry in shown if suffix(entry) in RECORDINGS]
+    # Labels often lie beside their recordings. Any other table is the data, exported from them.
+    if recordings and all(map(_holds_labels, files)):
+        files = recordings
+    elif recordings:
+        said = f"read the tables, and not {listing([it.name for it in recordings], most=5)}"
+        notes.add(
+            printable(where), f"{said}. For those, give a glob such as *{recordings[0].suffix}."
+        )
+    taken = {*files, *recordings}
+    if files and (others := [entry.name for entry in shown if entry not in taken]):
+        notes.add(printable(where), f"skipped {listing(others, most=5)} (not data files).")
+    return files
+
+
+def _visible(entries: Iterable[Path]) -> list[Path]:
+    """In natural order. Hidden files, Excel's lock files and read-mes are no loss."""
+    return [
         entry
         for entry in sorted(entries, key=_natural)
         if not entry.name.startswith((".", "~$")) and not _PROSE.match(entry.name)
     ]
-    files = [entry for entry in visible if suffix(entry) in _DATA]
-    if files and (others := [entry.name for entry in visible if suffix(entry) not in _DATA]):
-        notes.add(printable(where), f"skipped {listing(others, most=5)} (not data files).")
-    return files
+
+
+def _holds_labels(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(2000)
+    return not start.strip() or bool(_LABELS.search(start))
 
 
 def _natural(path: Path) -> tuple[list[Any], str]:

@@ -12,8 +12,11 @@ from seamline.data.cells import Kind
 from seamline.data.channels import by_position, check_one_role, select, text_input, two_roles
 from seamline.data.columns import Columns
 from seamline.data.known_column import as_text, row_names, stretches_of
+from seamline.data.long import check_one_series, pivoted, remedies, value_columns
 from seamline.data.names import find, fold, look_up, tidy
-from seamline.data.roles import is_flag_name, is_whole
+from seamline.data.pose import mask_points
+from seamline.data.rates import COUNTED, seconds_a_unit
+from seamline.data.roles import is_flag_name, is_frame_name, is_whole
 from seamline.data.series import Series
 from seamline.data.settings import Column
 from seamline.data.table import Table
@@ -49,8 +52,12 @@ def from_table(
     time, key, labels = (
         named(column, names, table.where) for column in (settings.time, settings.id, scored)
     )
+    key, pivot = key or _remembered_id(table), _pivot(table)
     wanted = settings.columns or [], settings.inputs or []
-    positional = bool(settings.columns) and by_position([*wanted[0], *wanted[1]], names)
+    # The channels of a long table are among its cells, so they too are chosen afterwards.
+    positional = bool(pivot) or (
+        bool(settings.columns) and by_position([*wanted[0], *wanted[1]], names)
+    )
     chosen, inputs = (
         [] if positional else [names[at] for at in find(given, names, table.where)]
         for given in wanted
@@ -59,15 +66,21 @@ def from_table(
     for column in inputs:
         if table.kind(column) in (Kind.TEXT, Kind.TIME):
             raise text_input(table.where, column)
-    for column, role in ((time, "time"), (key, "id"), (labels, "labels"), (known, "known")):
-        if column is not None and [*chosen, time, key, *{labels, known}].count(column) > 1:
+    roles = {"time": time, "id": key, "labels": labels, "known": known, "pivot": pivot}
+    for role, column in roles.items():
+        if column is not None and [*chosen, time, key, pivot, *{labels, known}].count(column) > 1:
             raise two_roles(table.where, [column], role)
     groups = _groups(table, key) if key else None
-    free = [column for column in names if column not in {*chosen, *inputs, key, labels, known}]
+    taken = {*chosen, *inputs, key, labels, known, pivot}
+    free = [column for column in names if column not in taken]
+    confidences = [] if table.bare else mask_points(table, free, [*chosen, *inputs])
+    free = [column for column in free if column not in confidences]
     members = list(groups.values()) if groups else None
     columns = Columns(table, free, members, chosen, inputs)
     timing = None if settings.time is False else columns.take_time(time)
     channels = chosen or columns.take_channels()
+    if pivot:
+        channels, tags = value_columns(table, channels), _tags(table, pivot)
     categories = _categories(table, channels, categorical if chosen else None)
     values = table.matrix(channels)
     explaining = table.matrix(inputs) if inputs else None
@@ -80,7 +93,9 @@ def from_table(
             rows = rows[timed[rows]]
         check_rows(len(rows), where)
         if timing:
-            rows = _in_time_order(rows, *timing, where, columns)
+            rows = _in_time_order(rows, *timing, where, columns, None if pivot else values)
+        if not pivot:
+            check_one_series(table, [it for it in columns.free if it not in channels], values, rows)
         whole = len(rows) == len(values) and (np.diff(rows) == 1).all()
         pick = slice(None) if whole else rows
         truth = None if classes is None else classes[pick]
@@ -97,7 +112,10 @@ def from_table(
             input_columns=inputs,
             categories=categories,
             _label_numbers=codes,
+            _seconds=_seconds(timing[0], timing[1].shown[pick]) if timing else None,
         )
+        if pivot:
+            series = pivoted(series, tags[0][pick], tags[1], table, where)
         if positional:
             series = select(series, settings, where, table.notes)
         yield series, where
@@ -105,6 +123,40 @@ def from_table(
 
 def named(column: Column | None, names: list[str], where: str) -> str | None:
     return None if column is None or column is False else names[find([column], names, where)[0]]
+
+
+def _seconds(name: str, time: np.ndarray) -> float | None:
+    return COUNTED if is_frame_name(name) else seconds_a_unit(name, time)
+
+
+def _remembered_id(table: Table) -> str | None:
+    """The column that told a model's own series apart, if it does so here too."""
+    names, key = list(table.frame.columns), table.settings.remembered.get("id")
+    at = look_up(key, names) if isinstance(key, str) else None
+    return names[at] if at is not None and len(table.distinct(names[at])[1]) > 1 else None
+
+
+def _pivot(table: Table) -> str | None:
+    """A model that learned from a long table also takes one that is wide already."""
+    names, settings = list(table.frame.columns), table.settings
+    if settings.pivot is not None and settings.is_remembered("pivot"):
+        is_wide = look_up((settings.columns or [""])[0], names) is not None or table.bare
+        return None if is_wide else named(settings.pivot, names, table.where)
+    return named(settings.pivot, names, table.where)
+
+
+def _tags(table: Table, pivot: str) -> tuple[Int[np.ndarray, " row"], list[str]]:
+    codes, texts = _distinct(table, pivot)
+    _check_filled(table, pivot, codes == texts.index(""), "channel")
+    return codes, texts
+
+
+def _check_filled(table: Table, key: str, blank: np.ndarray, whole: str) -> None:
+    if (stray := blank & table.frame.notna().any(axis=1).to_numpy()).any():
+        raise SeamlineError(
+            f"{table.locate(int(stray.argmax()), key)} is empty, so the row belongs to no "
+            f"{whole}. Fill it in, or remove the row."
+        )
 
 
 def _distinct(table: Table, name: str) -> tuple[Int[np.ndarray, " row"], list[str]]:
@@ -117,12 +169,7 @@ def _distinct(table: Table, name: str) -> tuple[Int[np.ndarray, " row"], list[st
 def _groups(table: Table, key: str) -> dict[str, Int[np.ndarray, " row"]]:
     """The rows of each series, in the order in which the series first appear."""
     codes, texts = _distinct(table, key)
-    blank = codes == texts.index("")
-    if (stray := blank & table.frame.notna().any(axis=1).to_numpy()).any():
-        raise SeamlineError(
-            f"{table.locate(int(stray.argmax()), key)} is empty, so the row belongs to no "
-            "series. Fill it in, or remove the row."
-        )
+    _check_filled(table, key, codes == texts.index(""), "series")
     ends = np.cumsum(np.bincount(codes, minlength=len(texts)))
     parts = np.split(np.argsort(codes, kind="stable"), ends[:-1])
     return {text: rows for text, rows in zip(texts, parts, strict=True) if text}
@@ -177,9 +224,14 @@ def _rows_with_time(table: Table, name: str, times: Times, values: np.ndarray) -
 
 
 def _in_time_order(
-    rows: Int[np.ndarray, " row"], name: str, times: Times, where: str, columns: Columns
+    rows: Int[np.ndarray, " row"],
+    name: str,
+    times: Times,
+    where: str,
+    columns: Columns,
+    values: np.ndarray | None,
 ) -> Int[np.ndarray, " row"]:
-    """Sort one series' rows, and report on repeats and gaps."""
+    """Sort one series' rows, and report on repeats and gaps. A long table has no `values`."""
     notes, table = columns.table.notes, columns.table
     moves = np.diff(times.instants[rows])
     zero = np.zeros((), moves.dtype)
@@ -191,7 +243,10 @@ def _in_time_order(
         rows = rows[::-1] if falling else rows[np.argsort(times.instants[rows], kind="stable")]
         moves = np.diff(times.instants[rows])
         found = "newest first" if falling else "out of order"
-        notes.add(where, f"rows were {found}; put them in time order by {quote(name)}.")
+        if values is not None:
+            notes.add(where, f"rows were {found}; put them in time order by {quote(name)}.")
+    if values is None:
+        return rows
 
     if (repeats := moves == zero).any():
         row = rows[repeats.argmax() + 1]
@@ -200,21 +255,24 @@ def _in_time_order(
         said = f"time repeats in {quote(name)} ({count}, {first})"
         many = repeats.mean() > 0.2
         key = columns.series_id(times.instants) if many and not columns.groups else None
-        remedy = "data.id=" + quote(key) if key else "data.id to the column that names the series"
+        remedy = "data.id to the column that names the series"
         # A clock coarser than the sampling repeats too, but it never goes back.
         if many and (key or not (rising or falling)):
             raise SeamlineError(
-                f"{where}: {said}, so this looks like several series. Set {remedy}, "
-                "or data.time=false to keep the rows as they come."
+                f"{where}: {said}, so this looks like several series. "
+                f"{remedies(key, values) if key else f'Set {remedy}.'} "
+                "data.time=false keeps the rows as they come."
             )
         notes.add(where, f"{said}; kept every row. For several series, set {remedy}.", "repeats")
     if not repeats.all():
         ticks = moves[~repeats]
         usual = np.median(ticks[:: max(1, len(ticks) // 10_000)])
         if gaps := int(np.count_nonzero(moves > _GAP * usual)):
+            is_gridded = table.settings.resample or (table.settings.rate and is_frame_name(name))
+            kept = "Its rows are missing." if is_gridded else "Nothing is filled in."
             before, after = map(show_time, times.shown[rows[moves.argmax() :][:2]])
             said = f"{counted(gaps, 'large gap')} in {quote(name)}, the longest from {before}"
-            notes.add(where, f"{said} to {after}. Nothing is filled in.", "gaps")
+            notes.add(where, f"{said} to {after}. {kept}", "gaps")
     return rows
 
 

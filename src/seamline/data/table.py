@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from seamline.data.cells import (
     Kind,
@@ -78,6 +78,10 @@ class Table:
                     values = np.where(hits, np.nan, values)
             self._numbers[name] = values
         return self._numbers[name]
+
+    def blank(self, name: str, rows: Bool[np.ndarray, " row"]) -> None:
+        """From now on, these rows of the column's `numbers` are missing."""
+        self._numbers[name] = np.where(rows, np.nan, self.numbers(name))
 
     def matrix(self, names: list[str]) -> Float[np.ndarray, "row column"]:
         """The `numbers` of several columns, side by side. Infinities are refused."""

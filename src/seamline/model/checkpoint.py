@@ -124,7 +124,7 @@ def _from_format_3(own: dict[str, Any]) -> None:
 
 
 def _from_format_7(own: dict[str, Any]) -> None:
-    own.update(format_version=8, reach=None)
+    own.update(format_version=8, reach=None, reading={}, rate=None)
     training = own["training"]
     progress, stages = training.pop("progress"), training.pop("stages")
     skipped = {"skipped": progress.get("skipped", 0)}

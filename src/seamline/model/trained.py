@@ -1,7 +1,7 @@
 """A trained model, as its user holds it."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
@@ -13,15 +13,12 @@ from scipy.special import softmax
 
 from seamline.chain import OrderedPrior
 from seamline.checks import check_whole
-from seamline.data import (
-    Series,
-    check_segments,
-    is_single,
-    match_columns,
-)
+from seamline.data import Series, check_segments, is_single
 from seamline.data.categories import indicator_names, one_hot
 from seamline.data.checks import physical_memory
 from seamline.data.labelled import Labelled
+from seamline.data.matching import Wanted
+from seamline.data.resampling import at_rate
 from seamline.errors import SeamlineError, log
 from seamline.model.architecture import Architecture
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
@@ -38,6 +35,7 @@ from seamline.model.inference import Inference, infer
 from seamline.model.learned import LearnedRegimes
 from seamline.model.likelihood import log_prob
 from seamline.model.network import Network, Reach
+from seamline.model.own_rows import in_own_rows
 from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
 from seamline.model.stream import Stream
@@ -79,6 +77,9 @@ class Model:
         self.columns: list[str] = list(checkpoint["seamline"]["columns"])
         self.inputs: list[str] = self._network.architecture.covariates.input_columns
         self._categories: dict[str, list[str]] = checkpoint["seamline"].get("categories", {})
+        remembered = checkpoint["seamline"].get("reading", {})
+        self._wanted = Wanted(self.columns, self.inputs, self._categories, remembered)
+        self._rate: float | None = checkpoint["seamline"].get("rate")
         self.regimes: int = self._network.architecture.shown_regimes
         ranges = checkpoint["seamline"].get("ranges")
         self._ranges = ChannelRanges(**ranges) if ranges else None
@@ -113,7 +114,8 @@ class Model:
         Args:
             data: Anything that `seamline.read` takes. Columns are matched by name.
             partial: Whether a run may start late or stop early.
-            reading: Further settings of `seamline.read`, such as `id`.
+            reading: Further settings of `seamline.read`, such as `id`. If `columns` names only
+                some of the model's channels, it goes on without the others.
         """
         runs = self._checked(data, **reading)
         results = self._results(runs, partial)
@@ -145,7 +147,7 @@ class Model:
         if reason := self._why_no_likelihood():
             raise SeamlineError(f"{reason}.")
         draws, found = check_whole("draws", draws, 1), []
-        self._check_lengths(series := self._checked(runs, **reading), partial)
+        self._check_lengths(series := at_rate(self._checked(runs, **reading), self._rate), partial)
         with sleeping_threads():
             for run in map(one_hot, series):
                 with drawing(seed) as rng:
@@ -171,6 +173,11 @@ class Model:
                 "other model carries its state through a gap."
             )
         series, count = self._one(run, "an imputation"), check_whole("count", count, 1)
+        if at_rate([series], self._rate, quietly=True)[0] is not series:
+            raise SeamlineError(
+                f"{series.name} has another rate than the model, which can fill only rows of its "
+                f"own. Read it with resample={self._rate:.6g}."
+            )
         _check_room(count, "copies", len(series), 16 * series.values.size)
         self._check_lengths([series], partial)
         support = Support(network, self.columns, self._categories)
@@ -272,8 +279,7 @@ class Model:
         return f"Model({regimes}, {self._network.architecture.family}, columns={self.columns})"
 
     def _matched(self, data: Any, **reading: Any) -> list[Series]:
-        reading |= {"inputs": self.inputs, "categories": self._categories}
-        return match_columns(data, self.columns, **reading)
+        return self._wanted.matched(data, **reading)
 
     def _checked(self, data: Any, **reading: Any) -> list[Series]:
         runs = self._matched(data, **reading)
@@ -318,7 +324,7 @@ class Model:
         # Beside its rows, twice over, a future holds a few hundred numbers for each channel.
         _check_room(count, "futures", rows, 16 * (rows + 200) * network.architecture.channels)
         future = future_inputs(inputs, rows, network.architecture.covariates)
-        run = one_hot(self._one(data, "a forecast"))
+        run = one_hot(*at_rate([self._one(data, "a forecast")], self._rate))
         support = Support(network, self.columns, self._categories)
         with drawing(seed) as rng, sleeping_threads():
             if network.forecasts_itself and not self._checkpoint["seamline"].get("forecaster"):
@@ -327,7 +333,7 @@ class Model:
             values, ended = zip(*rollout.rows(future, count), strict=True)
         return np.stack(values, 1), np.stack(ended, 1)
 
-    def _check_lengths(self, runs: list[Series], partial: bool) -> None:
+    def _check_lengths(self, runs: Sequence[Series], partial: bool) -> None:
         prior = self._network.prior
         short = next((run for run in runs if len(run) < prior.regimes), None)
         if short and prior.visits_all(partial):
@@ -338,11 +344,14 @@ class Model:
             )
 
     def _results(self, runs: list[Series], partial: bool) -> list[Segmentation]:
-        self._check_lengths(runs, partial)
+        self._check_lengths(resampled := at_rate(runs, self._rate), partial)
         ordered = self._network.prior.visits_all(partial)
         with sleeping_threads():
-            found = infer(self._network, list(map(one_hot, runs)), partial)
-        return [self._result(*pair, ordered) for pair in zip(runs, found, strict=True)]
+            found = infer(self._network, list(map(one_hot, resampled)), partial)
+        return [
+            self._result(run, in_own_rows(each, len(run)), ordered)
+            for run, each in zip(runs, found, strict=True)
+        ]
 
     def _result(self, run: Series, found: Inference, ordered: bool) -> Segmentation:
         baseline, path = self._network.baseline, found.path

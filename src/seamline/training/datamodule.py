@@ -15,6 +15,7 @@ from seamline.data import Series, drop_constant, match_columns, read_lazily, wit
 from seamline.data.cache import map_runs
 from seamline.data.categories import Categories, one_hot
 from seamline.data.labelled import labelled
+from seamline.data.resampling import at_rate, common_rate
 from seamline.errors import SeamlineError
 from seamline.init.build import Initialised
 from seamline.init.labelled.labels import Labels
@@ -34,21 +35,25 @@ class SeamlineDataModule(LightningDataModule):
         data: Anything that `seamline.read` takes or returns.
         holdout: The share of the runs, rounded down, that is kept out of training for `val/elbo`.
             With labels, this share of the labelled runs is held out for a while instead.
-        known: A table of known regimes, as for `seamline.fit`.
+        known: Known regimes, as for `seamline.fit`.
+        background: The name of the blank rows of labelled runs, as for `seamline.fit`.
     """
 
     def __init__(
-        self, data: Any, holdout: float = TrainConfig.holdout, *, known: Any = None
+        self,
+        data: Any,
+        holdout: float = TrainConfig.holdout,
+        *,
+        known: Any = None,
+        background: str | None = None,
     ) -> None:
         super().__init__()
         if isinstance(holdout, bool) or holdout != 0:
             check_positive("holdout", holdout, below=1)
         self.allow_zero_length_dataloader_with_multiple_devices = True
         #: The runs as they were read, before a model has chosen its channels.
-        self.series = read_lazily(data)
-        if known is not None:
-            self.series = with_known(self.series, known)
-        self._take(drop_constant(self.series))
+        self.series = with_known(read_lazily(data), known, background)
+        self._take(drop_constant(self.series), common_rate(self.series))
         self.holdout = float(holdout)
         #: Set by `read_labels`, if there are labels or an order.
         self.labels: Labels | None = None
@@ -59,16 +64,23 @@ class SeamlineDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.holdout = state_dict["holdout"]
 
-    def keep(self, columns: list[str], categories: Categories, inputs: list[str]) -> None:
-        """Give a model that is already trained its own channels and inputs."""
+    def keep(
+        self, columns: list[str], categories: Categories, inputs: list[str], rate: float | None
+    ) -> None:
+        """Give a model that is already trained its own channels, inputs and rate."""
         own = self.columns, self.categories, self.runs[0].input_columns
         if own != (columns, categories, inputs):
-            self._take(match_columns(self.series, columns, inputs=inputs, categories=categories))
+            self._take(
+                match_columns(self.series, columns, inputs=inputs, categories=categories), rate
+            )
+        elif rate != self.rate:
+            self._take(self._matched, rate)
 
-    def _take(self, runs: Sequence[Series]) -> None:
-        """The networks see a channel for each category."""
+    def _take(self, runs: Sequence[Series], rate: float | None) -> None:
+        """The networks see all runs at one rate, and a channel for each category."""
         self.columns, self.categories = runs[0].columns, runs[0].categories
-        self.labelled = labelled(runs)
+        self.labelled, self.reading = labelled(runs), dict(runs[0]._read_with)
+        self._matched, self.rate, runs = runs, rate, at_rate(runs, rate)
         self.runs = map_runs(runs, one_hot) if self.categories else runs
 
     def has_labels(self, task: TaskConfig) -> bool:

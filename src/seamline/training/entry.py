@@ -32,6 +32,9 @@ class Entry:
     self_teaching: bool
     schedules: Schedules = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(FINDINGS))
+    #: The reader's settings that new data are to be read with, and the rows a second.
+    reading: dict[str, Any] = field(default_factory=dict)
+    rate: float | None = None
     # The rest is not saved.
     #: The runs that `start.paths` are of.
     data: SeamlineDataModule | None = None
@@ -41,7 +44,8 @@ class Entry:
 
     @classmethod
     def new(cls, start: Initialised, config: ModelConfig, data: SeamlineDataModule) -> "Entry":
-        return cls(start, data.columns, data.categories, config.self_teaching, data=data)
+        entry = cls(start, data.columns, data.categories, config.self_teaching, data=data)
+        return replace(entry, reading=data.reading, rate=data.rate)
 
     @property
     def kind(self) -> str:
@@ -51,7 +55,7 @@ class Entry:
     def adopt(self, data: SeamlineDataModule) -> None:
         """Take the model to these runs, which may be others than it started on."""
         inputs = self.start.network.architecture.covariates.input_columns
-        data.keep(self.columns, self.categories, inputs)
+        data.keep(self.columns, self.categories, inputs, self.rate)
         if data is not self.data:
             self.start.paths = {}
 
@@ -80,6 +84,8 @@ class Entry:
             "contest": [list(each) for each in start.standings],
             "names": start.names,
             "held_out": self.schedules.get(Labelled.name, {}).get("held_out"),
+            "reading": self.reading,
+            "rate": self.rate,
             **self.findings,
         }
         return checkpoint
@@ -146,6 +152,8 @@ class Entry:
             training["self_teaching"],
             deepcopy(training["schedules"]),
             {key: own.get(key) for key in FINDINGS},
+            own.get("reading", {}),
+            own.get("rate"),
         )
 
     def resume(

@@ -15,6 +15,8 @@ from seamline.atomic import fresh_folder
 from seamline.chain.lanes import WIDTH
 from seamline.config import TaskConfig, TrainConfig, TrainJob
 from seamline.data import Series
+from seamline.data.reader import read_under
+from seamline.data.settings import Settings
 from seamline.errors import SeamlineError, ignore_library_warnings, log
 from seamline.jit.ahead import compiling_ahead
 from seamline.location import Location, local_folder, located
@@ -30,7 +32,18 @@ from seamline.training.loggers import FailsafeLogger, check_logger
 from seamline.training.ranks import Ranks
 from seamline.training.saving import KeepProgress, SafeCheckpointIO, going_on_without
 from seamline.training.trainer import build_trainer, explaining_lightning
-from seamline.words import first_line
+from seamline.words import first_line, listed, quote
+
+_LEAST_RECALL = 0.5
+
+
+def training_runs(source: Any, config: TrainConfig) -> Sequence[Series]:
+    """Under `init_from`, they are read as that model's were."""
+    settings = Settings.of(**config.data.reading())
+    if config.init_from:
+        own = read_checkpoint(config.init_from)["seamline"]
+        settings = replace(settings, remembered=own.get("reading", {}))
+    return read_under(source, settings, lazily=True)
 
 
 def train(
@@ -89,6 +102,7 @@ def train(
             keeper.obey_signal()  # one that came during the last steps
             if module.config.self_teaching and module.start.shown.architecture.encoder == "local":
                 log.warning("training did not improve on its start, so the start is kept.")
+            _warn_of_rare_names(model)
             scores.score(trainer, module)
             ranked = SCORES[config.rank_by](model, data, config.partial) if scored else None
             if logger:
@@ -102,6 +116,17 @@ def train(
     finally:
         if logger:
             logger.close(succeeded=model is not None)
+
+
+def _warn_of_rare_names(model: Model) -> None:
+    """A regime with few rows can be missed altogether under a high accuracy."""
+    recalls = zip(model.names, model.held_out.recall, strict=True) if model.held_out else ()
+    if missed := [f"{quote(name)} ({it:.0%})" for name, it in recalls if it < _LEAST_RECALL]:
+        log.warning(
+            "few of the held-out rows of %s were found, whatever the accuracy says. Label more "
+            "examples, in several runs.",
+            listed(missed),
+        )
 
 
 def _as_it_runs(job: TrainJob, module: SeamlineModule, data: SeamlineDataModule) -> TrainConfig:

@@ -100,7 +100,8 @@ def _with_unnamed(names: list[str], task: TaskConfig, in_order: bool) -> list[st
     if count < 2:
         raise SeamlineError(
             f"the only regime with a name is {quote(names[0])}, so there is nothing to tell it "
-            "from. Name another, or set regimes=2 or more to have the others found."
+            "from. Name another; or give the blank rows a name, as background=rest; or set "
+            "regimes=2 or more to have the others found."
         )
     spare = (f"unnamed {number}" for number in range(1, count + 1))
     return list(dict.fromkeys([*names, *spare]))[:count]

@@ -29,6 +29,7 @@ from seamline.init.initialiser import (
     segment_lengths,
 )
 from seamline.init.labelled.anchors import anchors_in, gaussians_suffice
+from seamline.init.labelled.blanks import warn_of_blanks
 from seamline.init.labelled.each_run import choose_each_run
 from seamline.init.labelled.known_rows import UNKNOWN, pieces
 from seamline.init.labelled.labels import Labels, labels_of
@@ -62,7 +63,9 @@ def labels_for(
             "this model was trained without known regimes or an order, and cannot take them now. "
             "Train a new one."
         )
-    return labels_of(runs, task, trained.names if trained else None)
+    labels = labels_of(runs, task, trained.names if trained else None)
+    warn_of_blanks(runs, labels)
+    return labels
 
 
 def labelled_start(

@@ -17,6 +17,8 @@ class Command(NamedTuple):
     reported: Callable[[str], str]
     #: And one that the model learned from; None if it reads only those of the report.
     learned: Callable[[str], str] | None
+    #: The word that starts from the model's weights, which the page adds if its names all stay.
+    init_from: str | None = None
 
 
 class GivenLabels:

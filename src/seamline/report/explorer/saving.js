@@ -51,6 +51,13 @@ function regimesFor(work, { used, hasWholeRun }) {
   return count > used.size ? count : null;
 }
 
+/** Whether the labels still use each of the model's names. It would not unlearn one that is gone. */
+function keepsNames(work, used) {
+  return work.contents.regimes.every(
+    ({ id, name }) => used.has(id) && work.regimes[id].name === name,
+  );
+}
+
 function commandFor(work, table) {
   const { command, lacking } = work.contents;
   const order = orderFor(work, table.used);
@@ -89,6 +96,10 @@ function commandFor(work, table) {
   }
   const words = [command.text, "known=known.csv"];
   if (regimes) words.push(`regimes=${regimes}`);
+  const keepsOrder = order || !(command.order || command.cycle);
+  if (command.init_from && !regimes && keepsOrder && keepsNames(work, table.used)) {
+    words.push(command.init_from);
+  }
   if (order) {
     const list = order.map(
       (name) =>

@@ -49,7 +49,7 @@ def scripts(
         "colours": REGIME_COLOURS,
         "trained": trained and shared,
         "command": command
-        and {"text": command.text, "order": command.order, "cycle": command.cycle},
+        and {key: getattr(command, key) for key in ("text", "order", "cycle", "init_from")},
     }
     programs = [f"<script>{program}</script>" for program in _programs()]
     keyless = packed(contents)
