@@ -1,7 +1,8 @@
 """How well `seamline.fit` names the rows of unseen runs, from a few labels. See docs/benchmarks.md.
 
-python scripts/benchmark_labels.py DATA_FOLDER [targets | ablation | cost] [--sets finch] [--jobs 2]
+python scripts/benchmark_labels.py DATA_FOLDER [PART] [--sets finch] [--jobs 2]
 
+PART is few, targets, ablation or cost.
 Each set is a folder with train/ and test/ (one .npz a run, holding x and label), names.txt,
 few.csv and perhaps clicks.csv.
 """
@@ -9,6 +10,7 @@ few.csv and perhaps clicks.csv.
 import argparse
 import logging
 import resource
+import tempfile
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -22,13 +24,15 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import peers
 import torch
 
 import seamline
-from seamline.data import Series
+from seamline.data import Series, with_known
 from seamline.model import Model
 
-SETS = ("finch", "ludb", "gestures", "sleep")
+SETS = ("finch", "ludb", "gestures", "sleep", "coating", "quakes", "gait", "eyes", "muscles")
+VARIANTS = ("default", "a further round", "boosting")  # of the part `few`
 BINS = 15
 
 
@@ -60,13 +64,18 @@ def _segments(run: Series, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(known, columns=["series", "regime", "start", "end"])
 
 
-def fitted(trial: Trial) -> Model:
+def fitted(trial: Trial, earlier: Path | None = None) -> Model:
     runs = trial.runs("train")
     given = trial.knowledge(runs)
+    if trial.variant == "half the labels":
+        table = pd.read_csv(given["known"])
+        series = table.series.unique()
+        given["known"] = table[table.series.isin(series[: -(-len(series) // 2)])]
     if trial.variant == "labelled runs alone":
         labelled = set(pd.read_csv(given["known"]).series)
         runs = [run for run in runs if run.name in labelled]
     overrides = ["model.learn_w=false"] if trial.variant == "w fixed" else []
+    overrides += [f"init_from={earlier}"] if earlier else []
     runs = [replace(run, labels=None) for run in runs]
     no_elbo = patch("seamline.training.objectives.jittered._ELBO_WEIGHT", 0.0)
     with no_elbo if trial.variant == "no ELBO" else nullcontext():
@@ -117,7 +126,6 @@ def _held(result: Any, number: np.ndarray) -> np.ndarray:
 def closed_form(trial: Trial) -> float:
     """The initialiser's own answer for the test runs, which it is given without their labels."""
     from seamline.config import MODELS, TaskConfig
-    from seamline.data import with_known
     from seamline.init.labelled.labels import labels_of
     from seamline.init.labelled.start import aligned
 
@@ -136,23 +144,55 @@ def closed_form(trial: Trial) -> float:
     return np.mean((regimes[path] == truth)[truth >= 0])
 
 
+def boosted(trial: Trial) -> float:
+    train, test = trial.runs("train"), trial.runs("test")
+    train = [run for run in with_known(train, trial.knowledge(train)["known"]) if run.known]
+    labels = [np.full(len(run), -1) for run in train]
+    for own, run in zip(labels, train, strict=True):
+        for start, end, name, _ in run.known:
+            own[start:end] = trial.names.index(name)
+    values = [[run.values for run in runs] for runs in (train, test)]
+    found = np.concatenate(peers.boosting(values[0], labels, values[1], trial.seed))
+    truth = np.concatenate([run.labels for run in test])
+    return np.mean((found == truth)[truth >= 0])
+
+
 def measure(trial: Trial, threads: int | None) -> dict[str, float]:
     logging.getLogger("seamline").setLevel(logging.ERROR)
     if threads:
         torch.set_num_threads(threads)
     if trial.variant == "closed form alone":
         return {"accuracy": closed_form(trial)}
-    began = time.perf_counter()
-    model = fitted(trial)
+    if trial.variant == "boosting":
+        return {"accuracy": boosted(trial)}
+    with tempfile.TemporaryDirectory() as folder:
+        earlier, before = None, {}
+        if trial.variant == "a further round":
+            first = fitted(replace(trial, variant="half the labels"))
+            first.save(earlier := Path(folder, "first.ckpt"))
+            before = {"before it": scores(trial, first)["accuracy"]}
+        began = time.perf_counter()
+        model = fitted(trial, earlier)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return scores(trial, model) | ({} if threads else {"seconds": seconds, "GB": peak / 1e6})
+    return (
+        scores(trial, model)
+        | before
+        | {"seconds": seconds}
+        | ({} if threads else {"GB": peak / 1e6})
+    )
 
 
-def trials(part: str, folders: list[Path], seeds: int) -> list[Trial]:
+def trials(part: str, folders: list[Path], seeds: int, variants: list[str]) -> list[Trial]:
     chosen = []
     for folder in folders:
-        kinds = ["few", *["clicks"] * (folder / "clicks.csv").exists(), "all"]
+        kinds = ["few"] * (part != "targets") + [
+            *["clicks"] * (folder / "clicks.csv").exists(),
+            "all",
+        ]
         kinds += ["order"] * (folder.name == "gestures")
+        if part == "few":
+            chosen += [Trial(folder, "few", each) for each in variants]
+            continue
         if part != "ablation":
             chosen += [Trial(folder, kind) for kind in kinds]
             continue
@@ -170,13 +210,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument(
-        "part", nargs="?", default="targets", choices=["targets", "ablation", "cost"]
+        "part", nargs="?", default="few", choices=["few", "targets", "ablation", "cost"]
     )
-    parser.add_argument("--sets", nargs="+", default=SETS)
+    parser.add_argument("--sets", nargs="+")
+    parser.add_argument("--variants", nargs="+", default=VARIANTS, choices=VARIANTS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
-    todo = trials(args.part, [args.folder / name for name in args.sets], args.seeds)
+    sets = args.sets or (SETS if args.part == "few" else SETS[:4])
+    todo = trials(args.part, [args.folder / name for name in sets], args.seeds, args.variants)
     # The cost is measured alone, on all cores, and in a new process for each fit.
     jobs, threads, reuse = (1, None, 1) if args.part == "cost" else (args.jobs, 1, None)
     with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=reuse) as pool:

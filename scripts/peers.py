@@ -49,6 +49,37 @@ def hmm(
     return [model.predict((run - mean) / std) for run in test]
 
 
+def boosting(
+    train: list[np.ndarray], labels: list[np.ndarray], test: list[np.ndarray], seed: int
+) -> list[np.ndarray]:
+    """The labels of `test` by scikit-learn's boosting, smoothed by the Markov chain of `labels`.
+
+    It sees each row, and the means and deviations around it. A label of -1 is unknown.
+    """
+    import pandas as pd
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    from seamline.chain.sweep import Sweep
+
+    def described(run: np.ndarray) -> np.ndarray:
+        around = [pd.DataFrame(run).rolling(rows, 1, center=True) for rows in (5, 25, 100)]
+        return np.hstack([run, *(it for each in around for it in (each.mean(), each.std(ddof=0)))])
+
+    rows, known = np.concatenate([described(run) for run in train]), np.concatenate(labels)
+    model = HistGradientBoostingClassifier(random_state=seed)
+    classes = model.fit(rows[known >= 0], known[known >= 0]).classes_
+    moves = np.full((len(classes), len(classes)), 0.1)
+    for own in labels:
+        pairs = np.column_stack([own[:-1], own[1:]])
+        np.add.at(moves, tuple(np.searchsorted(classes, pairs[pairs.min(1) >= 0]).T), 1)
+    chain, paths = (np.zeros(len(classes)), np.log(moves / moves.sum(1, keepdims=True))), []
+    for run in test:
+        log_lik = np.log(model.predict_proba(described(run)) + 1e-9)[None]
+        sweep = Sweep.recurring(log_lik, *chain, np.array([len(run)]), np.array([1]), threads=1)
+        paths.append(classes[sweep.best_path()[1]])
+    return paths
+
+
 class AutoregressiveHmm:
     """By EM, the best of four starts. Past so many main `components`, the rest are plain noise."""
 

@@ -21,6 +21,6 @@ scheduler: null
 learning_rate: 0.01
 batch_size: 32
 batch_steps: 2048
-hold_steps: 300
-patience: 100
-most_steps: 1400
+hold_steps: 100
+patience: 50
+most_steps: 500

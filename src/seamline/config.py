@@ -199,7 +199,7 @@ class ModelConfig:
     #: Self-training: learn from the model's own posterior, and keep the start unless it is outdone.
     self_teaching: bool = False
     #: One of `torch.optim` in lower case, or a mapping with `_target_`. If unset, it is Adam, or
-    #: AdamW with labels or self-training.
+    #: AdamW with labels or self-training; with labels, convolutions take the steps of Muon.
     optimizer: Any = None
     #: `constant`, `cosine`, or a mapping with `_target_`. If unset, the rate falls at plateaus of
     #: the ELBO, or towards the last step with labels or self-training.

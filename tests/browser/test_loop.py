@@ -51,8 +51,12 @@ def test_the_tutorial(visit):
     config = config_of(report.save("known.csv"))
     runs = with_known(seamline.read(config.data.path), config.known)
     assert len(runs) == 12 and config.regimes is None
+    assert seamline.load(config.init_from).names == NAMES
     assert [run.name for run in runs if run.known] == ["run1", "run2", "run10"]
     assert [each.start for run in runs[:2] for each in run.known] == known.start.tolist()
+    # A model would not unlearn a name that is gone.
+    report.name(NAMES[0], "resting")
+    assert config_of(report.save("known.csv")).init_from is None
 
 
 @pytest.mark.parametrize("cycle", [False, True])

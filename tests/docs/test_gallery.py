@@ -1,12 +1,16 @@
 """The gallery's own blocks run, and find what was planted in their data."""
 
+import io
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
+from training.driving import command_here
 
 from seamline.scores import adjusted_rand, label_changepoints
 
@@ -44,6 +48,38 @@ def test_the_three_activities_of_a_wearer(run):
     block = run("wearable")
     assert len(block["result"].names) == 3
     assert_recovers(block["result"], block["activity"], margin=15)
+
+
+def song(rng, path):
+    """Rising and falling whistles in noise, and their labels."""
+    samples, labels = rng.normal(0, 0.003, 32_000), ""
+    for at in range(6):
+        first, rows, rises = 5000 * at + rng.integers(500, 1500), rng.integers(1500, 3000), at % 2
+        pitch = np.geomspace(*[1000, 4000][:: 1 if rises else -1], rows)
+        samples[first : first + rows] += 0.2 * np.sin(2 * np.pi * pitch.cumsum() / 16_000)
+        labels += f"{first / 16_000}\t{(first + rows) / 16_000}\t{'up' if rises else 'down'}\n"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, samples, 16_000)
+    return labels
+
+
+def test_the_commands_for_birdsong(tmp_path, capsys):
+    rng, songs = np.random.default_rng(0), tmp_path / "songs"
+    (songs / "labels").mkdir(parents=True)
+    for at in range(3):
+        (songs / f"labels/song{at}.txt").write_text(song(rng, songs / f"train/song{at}.wav"))
+    truth = song(rng, songs / "test/new.wav")
+    (block,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/gallery.md").read_text(), re.DOTALL)
+    train, segment = (shlex.split(line)[1:] for line in block.splitlines())
+    command_here(train[0], tmp_path, *train[1:], "trainer.max_steps=100", "logger=none")
+    assert re.search(r"Recall: +silence \d+%, down \d+%, up \d+%", capsys.readouterr().out)
+    command_here(segment[0], tmp_path, *segment[1:])
+    found, truth = (
+        pd.read_csv(it, sep="\t", names=["start", "end", "name"]).query("name != 'silence'")
+        for it in (tmp_path / "out/audacity/new.txt", io.StringIO(truth))
+    )
+    assert found.name.tolist() == truth.name.tolist()
+    assert found.iloc[:, :2].to_numpy() == pytest.approx(truth.iloc[:, :2].to_numpy(), abs=0.015)
 
 
 def test_the_drop_under_a_season(run):

@@ -11,6 +11,7 @@ from training.labelled import LEVELS, NAMES, accuracy, runs_of, table_of
 
 import seamline
 from seamline import SeamlineError
+from seamline.config import MODELS
 from seamline.data import simulate
 
 SMALL = ["model.hidden=8", "model.batch_steps=512", "model.hold_steps=20"]
@@ -93,6 +94,28 @@ def test_it_can_take_on_an_order(cycle):
     model = go_on("labelled", runs, 60, known=table_of(runs[:2]), order=NAMES, cycle=cycle)
     assert accuracy(model, runs) > 0.95
     assert model.switches.argmax(1).tolist()[:2] == [1, 2]
+
+
+def test_a_further_round_is_briefer_unless_it_has_a_new_name_or_is_told_its_steps(monkeypatch):
+    def planned(runs, *overrides):
+        overrides = ["init_from=earlier.ckpt", *overrides]
+        with pytest.raises(Planned) as stopped:
+            seamline.fit(runs, known=table_of(runs[:3]), overrides=overrides)
+        return stopped.value.args[0]
+
+    class Planned(BaseException):
+        pass
+
+    def stop(module, *_):
+        raise Planned(module.trainer.max_steps)
+
+    earlier("labelled").save("earlier.ckpt")
+    monkeypatch.setattr("seamline.training.SeamlineModule.on_train_batch_start", stop)
+    usual = MODELS["taught"].most_steps
+    assert planned(two_of_three(1)) < usual / 2
+    assert planned(runs_of(4)) == usual
+    for key in "trainer.max_steps", "model.most_steps":
+        assert planned(two_of_three(1), f"{key}={usual}") == usual
 
 
 def test_first_labels_start_afresh_with_a_note(caplog):

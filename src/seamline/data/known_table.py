@@ -44,9 +44,12 @@ def read_table(
             raise SeamlineError(f"{place}: {fault}. Fill it in, or remove the {table.unit}.")
     decimal = proven_decimal([*frame["start"], *frame["end"]]) or table.decimal or "."
     owners = frame["series"].map(_match_series(table, names, own))
+    # Plain lists from here on, since pandas takes milliseconds for each run.
+    cells = {column: frame[column].tolist() for column in COLUMNS}
+    rows = {column: _given_rows(table, column, decimal) for column in ("start", "end")}
     return {
-        int(at): _stretches(replace(table, frame=part), runs[int(at)], decimal)
-        for at, part in frame.groupby(owners, sort=False)
+        int(at): _stretches(table, cells, rows, lines.tolist(), runs[int(at)])
+        for at, lines in frame.groupby(owners, sort=False).indices.items()
     }
 
 
@@ -99,17 +102,27 @@ def _match_series(table: Table, runs: RunNames, own: int | None) -> dict[str, in
     return matched
 
 
-def _stretches(table: Table, run: Series, decimal: str) -> list[Stretch]:
-    """The lines of one run."""
-    starts, ends = (_rows(table, column, run, decimal) for column in ("start", "end"))
-    frame, stretches = table.frame, []
-    begun = dict(zip(frame["start_time"], starts, strict=True))
-    lines = zip(starts, ends, frame["name"], frame["end"], frame["end_time"], strict=True)
-    for at, (start, end, name, end_row, end_time) in enumerate(lines):
+def _stretches(
+    table: Table,
+    cells: dict[str, list[str]],
+    rows: dict[str, list[int | None]],
+    lines: list[int],
+    run: Series,
+) -> list[Stretch]:
+    """From the `lines` of one run. Where one gives no row, it gets that of its time."""
+    for column, own in rows.items():
+        if timed := [at for at in lines if not cells[column][at] and cells[f"{column}_time"][at]]:
+            part = replace(table, frame=table.frame.iloc[timed])
+            found = rows_at(part, f"{column}_time", run, column == "end")
+            for at, row in zip(timed, found, strict=True):
+                own[at] = row
+    begun, stretches = {cells["start_time"][at]: rows["start"][at] for at in lines}, []
+    for at in lines:
+        start, end, end_time = rows["start"][at], rows["end"][at], cells["end_time"][at]
         assert start is not None
         if end is None:
             end = start + 1
-        elif not end_row:
+        elif not cells["end"][at]:
             # In "9:00 to 9:30, 9:30 to 10:00" the row at 9:30 begins the second stretch.
             if start < (following := begun.get(end_time) or 0) < end:
                 end = following
@@ -118,25 +131,20 @@ def _stretches(table: Table, run: Series, decimal: str) -> list[Stretch]:
                     f"{table.locate(at)}: {quote(run.name)} has no row from the start to "
                     f"end_time {quote(end_time)}. Correct one of them."
                 )
-        stretches.append(Stretch(start, end, name, table.locate(at)))
+        stretches.append(Stretch(start, end, cells["name"][at], table.locate(at)))
     return stretches
 
 
-def _rows(table: Table, column: str, run: Series, decimal: str) -> list[int | None]:
-    """Each line's start or end: the row that it gives, else that of its time, else None."""
-    frame, rows = table.frame, {}
-    for at, (line, cell) in enumerate(frame[column].items()):
-        if cell:
-            digits, unit = split_number(cell)
-            number = None if unit or cell.isalpha() else to_number(digits, decimal)
-            if number is None or not number.is_integer():
-                raise SeamlineError(
-                    f"{table.locate(at, column)}: {quote(cell)} is not a whole number of rows. "
-                    f"Correct it, or call the column {column}_time if it holds times."
-                )
-            rows[line] = int(number)
-    timed = frame[(frame[column] == "") & (frame[f"{column}_time"] != "")]
-    if len(timed):
-        found = rows_at(replace(table, frame=timed), f"{column}_time", run, column == "end")
-        rows |= dict(zip(timed.index, found, strict=True))
-    return [rows.get(line) for line in frame.index]
+def _given_rows(table: Table, column: str, decimal: str) -> list[int | None]:
+    """Each line's start or end, or None where it is blank."""
+    rows: list[int | None] = []
+    for at, cell in enumerate(table.frame[column]):
+        digits, unit = split_number(cell)
+        number = None if unit or cell.isalpha() else to_number(digits, decimal)
+        if cell and (number is None or not number.is_integer()):
+            raise SeamlineError(
+                f"{table.locate(at, column)}: {quote(cell)} is not a whole number of rows. "
+                f"Correct it, or call the column {column}_time if it holds times."
+            )
+        rows.append(None if number is None else int(number))
+    return rows

@@ -67,9 +67,11 @@ class StepsOfModel(Callback):
         self._job = job
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        loop = trainer.fit_loop.epoch_loop
+        steps = {name: it.trainer.get("max_steps", -1) for name, it in self._job.under.items()}
+        if steps == {name: it.model.most_steps for name, it in self._job.under.items()}:
+            steps[module.model_name] = module.config.most_steps  # a checkpoint may have its own
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            loop.max_steps = self._job.under[module.model_name].trainer.get("max_steps", -1)
+            trainer.fit_loop.epoch_loop.max_steps = steps[module.model_name]
 
 
 class StopAtLastPlateau(Callback):

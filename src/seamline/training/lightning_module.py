@@ -29,6 +29,9 @@ from seamline.training.ranks import from_all_ranks, from_first_rank
 from seamline.training.stopping import Stop, undo_stop
 from seamline.training.trainer import adapt
 
+# The share of the usual steps that a model takes to learn more labels of the names that it has.
+_FURTHER_ROUND = 0.4
+
 
 class _Predicted(Segmentation):
     """Lightning moves what has a `to`. It takes other dataclasses apart, and fails if frozen."""
@@ -277,6 +280,10 @@ class SeamlineModule(LightningModule):
         name, config = candidate_like(self._request, self._candidates(data), *kind, where)
         if data:
             optimisation.prepare_resuming(checkpoint, where, config)
+        if data and data.has_labels(self.task):  # its schedule slows down towards its own last step
+            config = self._for_steps(
+                config, checkpoint.get("hyper_parameters", {}).get("most_steps")
+            )
         self._become(name, config, entry)
         self._fitted = None
 
@@ -302,4 +309,10 @@ class SeamlineModule(LightningModule):
             entry.start, entry.data = with_names(start, data.runs, self.task), data
         kind = entry.kind, start.network.architecture.tied
         name, config = candidate_like(self._request, self._candidates(data), *kind, where)
+        if had_labels and entry.start.network is start.network:  # it has no new name to learn
+            config = self._for_steps(config, round(_FURTHER_ROUND * config.most_steps))
         self._become(name, config if entry.self_teaching else replace(config, hold_steps=0), entry)
+
+    def _for_steps(self, config: ModelConfig, steps: int | None) -> ModelConfig:
+        is_given = "most_steps" in self._request.given
+        return config if is_given or not steps else replace(config, most_steps=steps)

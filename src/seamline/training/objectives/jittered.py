@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -35,10 +36,13 @@ class Gains:
     batch: Batch
     terms: Terms
     log_lik: LogLik
+    #: What each observation was to name: its regime or its phase.
+    targets: Float[Tensor, "batch step target"]
 
 
 class OnJitteredCrops(Objective):
     largest_gradient = 1.0
+    optimizer_class: ClassVar[type[torch.optim.AdamW]] = torch.optim.AdamW
     _cropper: Cropper
 
     def _batch(self, holding: bool, rng: np.random.Generator) -> Crops:
@@ -65,8 +69,8 @@ class OnJitteredCrops(Objective):
         ]
 
     def optimizer(self, groups: Groups, fused: bool) -> torch.optim.Optimizer:
-        rate = groups[0]["lr"]
-        return torch.optim.AdamW(groups, rate, (0.9, 0.99), weight_decay=_WEIGHT_DECAY, fused=fused)
+        rate, betas = groups[0]["lr"], (0.9, 0.99)
+        return self.optimizer_class(groups, rate, betas, weight_decay=_WEIGHT_DECAY, fused=fused)
 
     def slowdown(self, step: int) -> float:
         left = 1 - step / max(self.horizon, 1)

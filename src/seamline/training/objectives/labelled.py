@@ -4,10 +4,13 @@ Training has two stages: first without the labels that are held out, and then wi
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from seamline.chain.priors.named import NamedPrior
@@ -18,13 +21,15 @@ from seamline.result import HeldOut
 from seamline.training.calibration import calibration
 from seamline.training.crops import Cropper, Crops
 from seamline.training.held_labels import hold_out
-from seamline.training.objectives.base import Context, Schedule, Schedules
+from seamline.training.muon import MuonAdamW
+from seamline.training.objectives.base import Context, Loss, Schedule, Schedules
 from seamline.training.objectives.jittered import (
     Gains,
     OnJitteredCrops,
     clean_log_lik,
     jittered_terms,
 )
+from seamline.training.objectives.shares import Shares
 
 # Finite, so that a crop in which labels and order leave no room still has a gradient.
 _RULED_OUT = 100.0
@@ -33,7 +38,9 @@ _ANCHOR_WEIGHT = 0.8
 # The share of all steps before the held-out labels join.
 _FIRST_STAGE = 0.6
 # Epochs in a row in which the held-out Brier score does not fall by this much end the first stage.
-_STALE_EPOCHS, _LEAST_GAIN = 5, 0.001
+_STALE_EPOCHS, _LEAST_GAIN = 4, 0.001
+# So does a score below this, once the anchors have let go: there is next to nothing left to learn.
+_LEARNED = 0.01
 # Scoring more rows than this at every epoch would take as long as the epoch does.
 _ROWS_AN_EPOCH = 50_000
 
@@ -48,10 +55,11 @@ class _Stages(Schedule):
     last_step: int | None = None
     #: What the held-out labels said when they joined the others.
     held_out: dict[str, Any] | None = None
+    shares: dict[str, Any] = field(default_factory=dict)
 
 
 class Labelled(OnJitteredCrops):
-    name, schedule_class = "labels", _Stages
+    name, schedule_class, optimizer_class = "labels", _Stages, MuonAdamW
     schedule: _Stages
 
     def __init__(self, context: Context, saved: Schedules) -> None:
@@ -65,7 +73,15 @@ class Labelled(OnJitteredCrops):
         self._cropper.learn_from(labels if self.schedule.held_out else self._split.rest)
 
     def _gains(self, crops: Crops) -> Gains:
-        return labelled_gains(self.network, crops)
+        favour = Shares(**self.schedule.shares).favour()
+        gains = labelled_gains(self.network, crops, favour)
+        self._counted = _counts(gains, crops), crops.holding
+        return gains
+
+    def _count(self, loss: Loss) -> None:
+        (counts, holding), shares = self._counted, Shares(**self.schedule.shares)
+        shares.add(self.trainer.strategy.reduce(counts).double().numpy(force=True), holding)
+        self.schedule.shares = vars(shares)
 
     @property
     def horizon(self) -> float:
@@ -86,7 +102,8 @@ class Labelled(OnJitteredCrops):
             stages.best, stages.stale = found.brier, 0
         else:
             stages.stale += self._epochs_between
-        if stages.stale >= _STALE_EPOCHS and not due:
+        is_learned = found.brier < _LEARNED and step > self.hold_steps
+        if (stages.stale >= _STALE_EPOCHS or is_learned) and not due:
             stages.last_step, due = round(step / _FIRST_STAGE), True
         if due:
             stages.held_out = {"confusion": found.confusion.tolist(), "source": self._split.source}
@@ -98,7 +115,9 @@ class Labelled(OnJitteredCrops):
         self.network.prior.sharpness.fill_(sharpness)
 
 
-def labelled_gains(network: Network, crops: Crops) -> Gains:
+def labelled_gains(
+    network: Network, crops: Crops, favour: Float[np.ndarray, " regime"] | None = None
+) -> Gains:
     """Three terms, each a mean over the observations of jittered crops.
 
     `elbo` sums over the paths that the labels allow. `known` is log P(labels | data): the same
@@ -117,8 +136,9 @@ def labelled_gains(network: Network, crops: Crops) -> Gains:
     sums = network.prior.log_marginal(both, sizes, stride=stride, partial=crops.partial)
     obeying, count = sums[: len(log_lik)], emitted.lengths.sum()
     known = obeying[labelled] - sums[len(log_lik) :]
-    targets = _targets(network, crops, batch, ruled_out)
     log_probs, phases = total.log_softmax(2), network.prior.phases
+    tilt = 0.0 if favour is None else ruled_out.new_tensor(favour.repeat(phases))
+    targets = _targets(network, crops, batch, ruled_out + tilt)
     if phases > 1 and not crops.holding:
         # Equal phases are only a first guess, so from now on they are summed over.
         log_probs = log_probs.unflatten(2, (-1, phases)).logsumexp(3)
@@ -126,13 +146,20 @@ def labelled_gains(network: Network, crops: Crops) -> Gains:
     rows = (targets * log_probs).sum(2) * emitted.inside
     per = TEMPER * count
     agreement = {"known/log_prob": known.sum() / per, "known/rows": rows.sum() / count}
-    return Gains(obeying.sum() / per, agreement, batch, terms, restricted)
+    return Gains(obeying.sum() / per, agreement, batch, terms, restricted, targets)
+
+
+def _counts(gains: Gains, crops: Crops) -> Float[Tensor, "2 regime"]:
+    """Each regime's targets: in all observations, and in those without an anchor."""
+    inside = gains.batch.observations.inside
+    targets = gains.targets.unflatten(2, (crops.allowed.shape[2], -1)).sum(3)
+    return torch.stack([targets[rows].sum(0) for rows in (inside, inside & (crops.anchors < 0))])
 
 
 @torch.no_grad()
-def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) -> LogLik:
-    """The anchors; and once they no longer hold, the posterior given the clean rows."""
-    anchors = one_hot(crops.anchors + 1, ruled_out.shape[2] + 1)[..., 1:].float()
+def _targets(network: Network, crops: Crops, batch: Batch, added: LogLik) -> LogLik:
+    """The anchors; and once they no longer hold, the posterior given the clean rows and `added`."""
+    anchors = one_hot(crops.anchors + 1, added.shape[2] + 1)[..., 1:].float()
     if crops.holding:
         return anchors
     # Rows that are all known need no posterior, which saves a pass through the networks.
@@ -141,7 +168,7 @@ def _targets(network: Network, crops: Crops, batch: Batch, ruled_out: LogLik) ->
         return anchors
     clean = crops.clean.each(lambda tensor: tensor[unsettled])
     batch = replace(batch, observations=clean.every(batch.stride))
-    posterior = regime_probs(network, batch, clean_log_lik(network, clean) + ruled_out[unsettled])
+    posterior = regime_probs(network, batch, clean_log_lik(network, clean) + added[unsettled])
     weight = _ANCHOR_WEIGHT * anchors[unsettled].sum(2, keepdim=True)
     anchors[unsettled] = torch.lerp(posterior, anchors[unsettled], weight)
     return anchors

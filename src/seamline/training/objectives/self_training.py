@@ -179,7 +179,9 @@ def _self_training_gains(network: Network, crops: Crops, moments: Moments) -> Ga
     elbo = network.prior.log_marginal(log_lik, given.lengths, stride=batch.stride, partial=True)
     # With the shares here, the network learns likelihoods. Otherwise common regimes grow and grow.
     rows = (targets * (total + moments.log_shares).log_softmax(2)).sum() / count
-    return Gains(elbo.sum() / (TEMPER * count), {"posterior/rows": rows}, batch, terms, log_lik)
+    return Gains(
+        elbo.sum() / (TEMPER * count), {"posterior/rows": rows}, batch, terms, log_lik, targets
+    )
 
 
 def _sample(runs: Sequence[Series]) -> list[Series]:
