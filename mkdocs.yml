@@ -51,6 +51,7 @@ nav:
       - commands.md
       - python.md
       - data.md
+      - recordings.md
       - report.md
       - labels.md
       - brief-segments.md

@@ -20,7 +20,7 @@ def clasp(values: np.ndarray, segments: int | None) -> list[int]:
         return []
     given = {} if segments is None else {"n_segments": segments, "validation": None}
     return sorted(
-        BinaryClaSPSegmentation(**given).fit_predict(_standardised(values).squeeze()).tolist()
+        BinaryClaSPSegmentation(**given).fit_predict(standardised(values).squeeze()).tolist()
     )
 
 
@@ -32,7 +32,7 @@ def kernel(values: np.ndarray, segments: int | None) -> list[int] | None:
         return segments and []
     return [
         int(row)
-        for row in ruptures.KernelCPD("rbf").fit_predict(_standardised(values), segments - 1)[:-1]
+        for row in ruptures.KernelCPD("rbf").fit_predict(standardised(values), segments - 1)[:-1]
     ]
 
 
@@ -152,5 +152,5 @@ def _log_normal(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return -squares / 2 - np.log(root.diagonal() * (2 * np.pi) ** 0.5).sum()
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
+def standardised(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num((values - np.nanmean(values, 0)) / np.nanstd(values, 0))

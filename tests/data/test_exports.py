@@ -55,7 +55,7 @@ EXPORTS = {
         "{3}\tWaveform 1\t1\t{0}\t{1}\t0\t{2}\n{3}\tSpectrogram 1\t1\t{0}\t{1}\t0\t{2}\n",
     ),
     "sequence.txt": lines(
-        f"{RAVEN}\tBegin File\tFile Offset (s)\tAnnotation\n",
+        f"{RAVEN.upper()}\tBegin File\tFile Offset (s)\tAnnotation\n",
         "{3}\tSpectrogram 1\t1\t6{0}\t6{1}\t0\tsong.wav\t{0}\t{2}\n",
     ),
     "song.TextGrid": textgrid(calls=[(0, 0.5, ""), SPANS[0], (1.25, 2, ""), SPANS[1]]).encode(

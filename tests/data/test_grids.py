@@ -143,6 +143,14 @@ def test_a_long_table_is_refused_with_the_remedy_unless_its_channels_are_named(c
     assert "data.pivot=tag" in caplog.text
 
 
+def test_numbered_tags_get_a_note_and_a_column_of_values_is_no_pivot(caplog):
+    numbered = historian(0).assign(tag=lambda it: pd.factorize(it.tag)[0])
+    seamline.read(numbered)
+    assert "data.pivot=tag" in caplog.text
+    with pytest.raises(SeamlineError, match="too many for tags"):
+        seamline.read(numbered, pivot="value")
+
+
 def test_text_that_only_describes_rows_is_no_long_table():
     rng, days = np.random.default_rng(0), pd.date_range("2024", periods=280)
     colour = rng.integers(3, size=280)

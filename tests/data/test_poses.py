@@ -33,12 +33,15 @@ def test_channels_name_their_body_part_and_doubtful_points_are_missing(write):
 def test_body_parts_are_matched_by_name_whatever_the_order_and_the_scorer(write):
     frame = poses(["nose", "tail"])
     turned = frame.iloc[:, [3, 4, 5, 0, 1, 2]].rename(columns={"net": "other"})
-    one, other = seamline.read([write(frame.to_csv(), "a.csv"), write(turned.to_csv(), "b.csv")])
+    one, other = seamline.read(
+        [write(frame.to_csv(), "a.csv"), write(turned.to_csv().replace("\n", "\n\n", 2), "b.csv")]
+    )
     np.testing.assert_array_equal(one.values, other.values)
 
 
-def test_several_animals_in_one_header(write):
+def test_one_body_part_or_several_animals_in_one_header(write):
     (run,) = seamline.read(write(poses(["ann", "bo"], ["nose", "tail"]).to_csv()))
+    assert seamline.read(write(poses(["nose"]).to_csv()))[0].columns == ["nose x", "nose y"]
     assert run.columns[::2] == ["ann nose x", "ann tail x", "bo nose x", "bo tail x"]
 
 

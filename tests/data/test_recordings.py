@@ -56,6 +56,7 @@ def test_the_samples_themselves_and_two_channels(tmp_path):
     assert (run.columns, run.time[1]) == (["left", "right"], 1 / 8000)
     assert run.values == pytest.approx(stereo, abs=1e-6)
     both, right = (seamline.read(path, columns, spectrum=4)[0] for columns in (None, ["right"]))
+    assert seamline.read(run, spectrum=4)[0].values == pytest.approx(both.values, abs=0.01)
     assert right.columns == both.columns[4:]
     assert right.values == pytest.approx(both.values[:, 4:], abs=1e-3)
     assert seamline.read(path, both.columns[5:7], spectrum=4)[0].columns == both.columns[5:7]

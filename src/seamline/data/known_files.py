@@ -38,8 +38,8 @@ def read_known(source: Any, runs: Sequence[Series], notes: Notes) -> Found:
         return read_table(table, runs, names)
     if not isinstance(source, str | os.PathLike):
         raise SeamlineError(
-            f"cannot read known regimes from {type(source).__name__}. Give a file, a folder, or a "
-            "DataFrame with the columns series, regime, start and end."
+            f"cannot read known regimes from {type(source).__name__}. Give a file or a DataFrame "
+            "with the columns series, regime, start and end, or a folder of labels."
         )
     path, tier = os.fspath(source), None
     if "#" in path and not as_path(path).exists():

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, dropwhile, pairwise
@@ -153,15 +154,17 @@ def _stacked(header: Row, rows: list[Row], settings: Settings) -> Row:
     A blank above goes on from its left, as a merged cell does. A line of one name is left off.
     """
     names, top = header.cells[: header.filled], header
-    above = {row.stop: row for row in rows}
-    if len(set(filter(None, names))) == len(list(filter(None, names))):
+    uses = Counter(filter(None, names))
+    # DeepLabCut names its levels, in the column of the frames' numbers.
+    is_pose = header.cells[:1] == ["coords"]
+    if not (repeated := [at for at, name in enumerate(names) if uses[name] > 1]) and not is_pose:
         return header
-    while (row := above.get(top.start)) and not row.is_comment:
-        if not len(names) / 2 < len(row.cells) <= len(header.cells) + 1:
+    for row in reversed([row for row in rows if row.stop <= header.start and any(row.cells)]):
+        if row.is_comment or not len(names) / 2 < len(row.cells) <= len(header.cells) + 1:
             break
         top, upper = row, list(accumulate(row.cells, _or_left))
         upper += upper[-1:] * len(names)
-        if len(set(upper[1 : len(names)])) > 1:
+        if upper[0] != "scorer" if is_pose else len({upper[at] for at in repeated}) > 1:
             names = [f"{over} {name}".strip() for over, name in zip(upper, names, strict=False)]
     if len(set(names)) < len(names):
         return header
@@ -172,7 +175,7 @@ def _stacked(header: Row, rows: list[Row], settings: Settings) -> Row:
     )
     if any(look_up(name, names) is None and look_up(name, plain) is not None for name in wanted):
         return header
-    if header.cells[0] == "coords":  # DeepLabCut names its levels over the frames' numbers.
+    if is_pose:
         names[0] = "frame"
     return Row(names + header.cells[len(names) :], top.start, header.stop)
 

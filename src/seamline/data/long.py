@@ -33,14 +33,16 @@ _CALENDAR = re.compile(rf"(?i)(mon|tue|wed|thu|fri|sat|sun|{MONTHS})[a-z]*\.?|[a
 _STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400)
 
 
-def check_one_series(table: Table, others: Sequence[str], values: np.ndarray, rows: Rows) -> None:
-    """Refuse rows, in time order, that take turns among the values of one of the `others`.
+def check_one_series(
+    table: Table, free: Sequence[str], channels: list[str], values: np.ndarray, rows: Rows
+) -> None:
+    """Refuse rows, in time order, that take turns among the values of one of the `free` columns.
 
     Where that is only likely, or the user has named the channels, it is a note.
     """
     rows = rows[:_SAMPLED_ROWS]
-    for name in others:
-        is_text = table.kind(name) is Kind.TEXT
+    for name in free:
+        is_text = table.kind(name) is Kind.TEXT and name not in channels
         if roles.is_label_name(name) or not (is_text or roles.is_key_name(name)):
             continue
         codes, cells = table.distinct(name)
@@ -51,15 +53,19 @@ def check_one_series(table: Table, others: Sequence[str], values: np.ndarray, ro
         if all(map(_CALENDAR.fullmatch, tags)):
             continue
         chance = np.square(np.bincount(codes + 1) / len(codes)).sum()
-        takes_turns = stays < _TAKING_TURNS * chance or roles.is_key_name(name)
-        said = f"{quote(name)} alternates among {listing(tags, most=4)}"
-        remedy = remedies(name, values[rows])
-        if takes_turns and not table.settings.columns and _are_apart(values[rows], codes):
+        if stays >= _TAKING_TURNS * chance and (name in channels or not roles.is_key_name(name)):
+            continue
+        others = values[rows][:, [other != name for other in channels]]
+        said, remedy = (
+            f"{quote(name)} alternates among {listing(tags, most=4)}",
+            remedies(name, others),
+        )
+        if not table.settings.columns and name not in channels and _are_apart(others, codes):
             raise SeamlineError(
                 f"{table.where}: {said}, so this looks like several series or channels. {remedy} "
                 "If it is one series, name its channels in data.columns."
             )
-        if takes_turns:
+        if others.size:
             table.note(f"{said}, but the rows were read as one series. {remedy}", "alternates")
 
 
@@ -92,6 +98,11 @@ def pivoted(run: Series, codes: Rows, tags: list[str], table: Table, where: str)
     """With a channel for each tag, or one for each of its columns if it fills several."""
     order = np.argsort(codes, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    if len(groups) > len(codes) / 2:
+        raise SeamlineError(
+            f"{where}: {quote(table.settings.pivot)} has {len(groups):,} values in {len(codes):,} "
+            "rows, too many for tags. Set data.pivot to the column that names the channels."
+        )
     unique, channels = UniqueNames(), {}
     for rows in sorted(groups, key=lambda rows: tags[codes[rows[0]]]):
         filled = np.flatnonzero(~np.isnan(run.values[rows]).all(0)).tolist() or [0]

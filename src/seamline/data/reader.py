@@ -234,7 +234,8 @@ def _runs_in(
         stem, place = (f"{name}/{key}", f"{where}[{key}]") if key else (name, where)
         if isinstance(whole, Series):  # a recording, which may be in bands already
             own = replace(settings, columns=None) if whole._read_with.get("tops") else settings
-            yield from_series(replace(whole, name=name), own, notes), where, None
+            time = None if settings.time is False else whole.time
+            yield from_series(replace(whole, name=name, time=time), own, notes), where, None
             continue
         rate = None
         if isinstance(whole, Stored):

@@ -50,7 +50,7 @@ class Grid:
         first, lead = np.asarray(run.time)[0], 0.0
         if first.dtype.kind in "mM":
             ticks = int(first.astype(f"{first.dtype.kind}8[us]").astype(np.int64)) % 86_400_000_000
-            lead = ticks / 1e6 - round(ticks / 1e6 * rate) / rate if rate > 1 / 86_400 else 0.0
+            lead = ticks / 1e6 - round(ticks / 1e6 * rate) / rate if rate >= 1 / 86_400 else 0.0
         at = ((_spread(seconds) if spread else seconds) + lead) * rate
         # The last row lasts for a step of its own, and the grid ends before the middle of that.
         rows = int(min(at[-1] + 1 + np.median(np.diff(at)).clip(1e-6, 1) / 2, 2**62))

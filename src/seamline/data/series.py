@@ -46,7 +46,8 @@ class Series:
     _label_numbers: Mapping[str, int] = field(default_factory=dict, kw_only=True)
     # Where the time is numbers: the seconds in one of them, if that is known. See `rates`.
     _seconds: float | None = field(default=None, kw_only=True)
-    # What a model that learns from it remembers of the reader's settings.
+    # What a model that learns from it remembers of the reader's settings. Beside those,
+    # "tops" has the highest frequency of any bands, and "absent" the channels done without.
     _read_with: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     # This limit travels with the data, so that one setting of `read` serves every engine.
     _max_segments: int = field(default=Settings.max_segments, kw_only=True)

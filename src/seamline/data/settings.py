@@ -1,7 +1,7 @@
 """The settings of one read, and the limits among them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta
@@ -136,9 +136,10 @@ class Settings:
         given = {key: it for key in (*_LASTING, "id") if (it := getattr(self, key)) is not None}
         return {key: it.item() if hasattr(it, "item") else it for key, it in given.items()}
 
-    def with_remembered(self) -> Self:
-        """With a model's own settings for those that are not given."""
-        unset = [key for key in _LASTING if key in self.remembered and getattr(self, key) is None]
+    def with_remembered(self, applied: Collection[str] = ()) -> Self:
+        """With a model's own settings for those that are neither given nor `applied` already."""
+        own = [key for key in _LASTING if key in self.remembered and key not in applied]
+        unset = [key for key in own if getattr(self, key) is None]
         return replace(self, **{key: self.remembered[key] for key in unset}) if unset else self
 
     def is_remembered(self, key: str) -> bool:

@@ -31,8 +31,8 @@ _TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".npy", ".npz", *PARQUET, *EX
 _DATA = (*_TABLES, *RECORDINGS)
 #: How a table of labels begins, in Audacity's, Raven's, BORIS's and Seamline's own form.
 _LABELS = re.compile(
-    rb"\A\W*[\d.,]+\t[\d.,]+\t[^\t\n]*$|Begin Time \(s\)|Observation id|\bregime\b.*\bstart|"
-    rb"\bstart.*\bregime\b",
+    rb"\A\W*[\d.,]+\t[\d.,]+\t(?!-?\d*[.,]\d)[^\t\n]*$|Begin Time \(s\)|Observation id|"
+    rb"\bregime\b.*\bstart|\bstart.*\bregime\b",
     re.MULTILINE,
 )
 _EXTENSION = re.compile(rf"(?:\.(?:{'|'.join(end[1:] for end in _DATA + PACKED)}))+$", re.I)

@@ -95,7 +95,7 @@ def from_table(
         if timing:
             rows = _in_time_order(rows, *timing, where, columns, None if pivot else values)
         if not pivot:
-            check_one_series(table, [it for it in columns.free if it not in channels], values, rows)
+            check_one_series(table, columns.free, channels, values, rows)
         whole = len(rows) == len(values) and (np.diff(rows) == 1).all()
         pick = slice(None) if whole else rows
         truth = None if classes is None else classes[pick]

@@ -19,14 +19,14 @@ from seamline.errors import SeamlineError
 
 def settings_for(item: Any, settings: Settings) -> Settings:
     """Those under which one file or object is read, before its channels become any bands."""
-    if not (isinstance(item, Series) and item._read_with):
-        settings = settings.with_remembered()
+    applied = item._read_with if isinstance(item, Series) else {}
+    settings = settings.with_remembered(applied)
     if settings.spectrum is None and isinstance(item, Path) and suffix(item) in SOUND:
         settings = replace(settings, spectrum=USUAL_BANDS)
     if not settings.spectrum:
         return settings
     channels = sources(settings.columns)
-    if "spectrum" in getattr(item, "_read_with", ()) or (channels and _has(item, settings)):
+    if "tops" in applied or (channels and _has(item, settings)):
         return replace(settings, spectrum=None)
     return replace(settings, columns=channels) if channels else settings
 
@@ -53,7 +53,7 @@ def timed(run: Series, settings: Settings, rate: float | None, where: str, notes
         run = replace(run, time=np.arange(len(run)) / rate, _seconds=1.0)
     if settings.rate:
         run = with_rate(run, settings, where, notes)
-    if settings.spectrum and "spectrum" not in run._read_with:
+    if settings.spectrum and "tops" not in run._read_with:
         run = _in_bands(run, settings, where, notes)
     is_due = settings.resample and run._read_with.get("resample") != settings.resample
     if is_due and (elapsed(run) is not None or not settings.is_remembered("resample")):

@@ -35,7 +35,7 @@ def label_track(result: Result) -> bytes:
 
 def _is_in_seconds(run: Series) -> bool:
     """Into a recording, whose first frames may be lacking; and not since 1970."""
-    return run._seconds == 1 and bool(0 <= np.asarray(run.time)[0] < _LATEST_START)
+    return run._seconds == 1 and run.time is not None and bool(0 <= run.time[0] < _LATEST_START)
 
 
 class LabelTracks:

@@ -13,7 +13,7 @@ def read(export: Export) -> list[Mark] | None:
     # A line that begins with a backslash gives the frequencies of the label above it.
     lines = enumerate(export.text.split("\n"), start=1)
     filled = [(at, line) for at, line in lines if line.strip() and not line.startswith("\\")]
-    if not filled or not _LABEL.fullmatch(filled[0][1]):
+    if not filled or not (first := _LABEL.fullmatch(filled[0][1])) or not first[2][-1].isdigit():
         return None
     marks = []
     for at, line in filled:

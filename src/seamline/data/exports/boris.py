@@ -11,18 +11,17 @@ def read(export: Export) -> list[Mark] | None:
     lines = export.lines("Behavior", "Start (s)", "Stop (s)")
     if (lines := export.lines("Behavior", "Time", "Subject") if lines is None else lines) is None:
         return None
-    if subjects := list(dict.fromkeys(cells.get("Subject", "") for cells, _ in lines)):
+    if subjects := list(dict.fromkeys(line.cell("Subject") for line in lines)):
         subject = export.choice(subjects, "subject")
-        lines = [line for line in lines if line[0].get("Subject", "") == subject]
+        lines = [line for line in lines if line.cell("Subject") == subject]
     marks, begun = [], dict[tuple[tuple[str, ...], str], Mark]()
-    for cells, place in lines:
-        series = tuple(it for key in _RECORDING if (it := cells.get(key, "")) not in ("", "NA"))
+    for line in lines:
+        series = tuple(name for name in map(line.cell, _RECORDING) if name not in ("", "NA"))
         start, end = (
-            seconds(cells.get(key, cells.get("Time", "")), place)
-            for key in ("Start (s)", "Stop (s)")
+            seconds(line.cell(it, "Time"), line.place) for it in ("Start (s)", "Stop (s)")
         )
-        mark = Mark(start, end, cells.get("Behavior", ""), place, series)
-        status, key = cells.get("Status") or cells.get("Behavior type"), (series, mark.name)
+        mark = Mark(start, end, line.cell("Behavior"), line.place, series)
+        status, key = line.cell("Status", "Behavior type"), (series, mark.name)
         if status == "STOP" and key in begun:
             marks.append(begun.pop(key)._replace(end=end))
         elif status == "START" and key not in begun:

@@ -39,7 +39,7 @@ def read(export: Export) -> list[Mark] | None:
 
 def _tasks(export: Export) -> list[dict[str, Any]] | None:
     if lines := export.lines("annotation_id", "annotator"):
-        return [{key: _parsed(cell) for key, cell in cells.items()} for cells, _ in lines]
+        return [{key: _parsed(cell) for key, cell in line.cells.items()} for line in lines]
     if not re.match(r"\s*(\[\s*[{\]]|\{)", export.text):
         return None
     try:

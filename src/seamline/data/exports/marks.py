@@ -3,13 +3,14 @@
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from seamline.data.cells import to_number
+from seamline.data.cells import split_number, to_number
 from seamline.data.layout import split
 from seamline.data.names import fold, look_up, tidy
 from seamline.data.notes import Notes
@@ -23,6 +24,7 @@ UNNAMED = "event"
 _HEAD_LINES = 100
 # Values of a column of dates that are numbers count these since 1970, in Label Studio.
 _EPOCH_UNIT = "ms"
+_folded = cache(fold)
 
 
 class Mark(NamedTuple):
@@ -38,6 +40,20 @@ class Mark(NamedTuple):
     on_clock: bool = False
 
 
+class Line(NamedTuple):
+    """Of a table. A cell is found whatever the case and spacing of its column's name."""
+
+    cells: dict[str, str]
+    place: str
+    #: Each name in the header, by what `fold` leaves of it.
+    names: dict[str, str]
+
+    def cell(self, *columns: str) -> str:
+        """Under the first of these columns that the table has; blank if it has none."""
+        names = (self.names.get(_folded(column)) for column in columns)
+        return self.cells.get(next(filter(None, names), ""), "")
+
+
 @dataclass(frozen=True)
 class Export:
     """The text of one file."""
@@ -48,8 +64,8 @@ class Export:
     tier: str | None
     notes: Notes
 
-    def lines(self, *needed: str) -> list[tuple[dict[str, str], str]] | None:
-        """Under a header with these names: each line's cells by name, and its place."""
+    def lines(self, *needed: str) -> list[Line] | None:
+        """Those under a header with these names, if there is one."""
         lines, wanted = self.text.split("\n"), set(map(fold, needed))
         for top, line in enumerate(lines[:_HEAD_LINES]):
             for mark in "\t,;" if all(name in fold(line) for name in wanted) else "":
@@ -57,16 +73,17 @@ class Export:
                     return list(self._under(lines, top, mark))
         return None
 
-    def _under(self, lines: list[str], top: int, mark: str) -> Iterator[tuple[dict[str, str], str]]:
+    def _under(self, lines: list[str], top: int, mark: str) -> Iterator[Line]:
         limit = csv.field_size_limit(max(len(self.text), csv.field_size_limit()))
         try:
             header, *rows = split(lines[top:], mark)
         finally:
             csv.field_size_limit(limit)
+        names = {fold(name): name for name in header.cells}
         for row in rows:
             if any(row.cells):
                 cells = dict(zip(header.cells, row.cells + [""] * len(header.cells), strict=False))
-                yield cells, f"{self.where}, line {top + row.start + 1}"
+                yield Line(cells, f"{self.where}, line {top + row.start + 1}", names)
 
     def choice(self, every: list[str], noun: str) -> str:
         """The one that the user chose, or else the first, with a note of any others."""
@@ -84,8 +101,9 @@ class Export:
 
 
 def seconds(cell: str, place: str) -> float:
-    number = to_number(cell.strip(), "," if "," in cell else ".")
-    if number is None or not np.isfinite(number):
+    digits, unit = split_number(cell)
+    number = to_number(digits, "," if "," in cell else ".")
+    if number is None or unit not in ("", "s") or not np.isfinite(number):
         raise SeamlineError(f"{place}: {quote(cell)} is not a number of seconds. Correct it.")
     return number
 

@@ -1,5 +1,6 @@
 """HDF5, with NWB and MATLAB's version 7.3, through h5py."""
 
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -24,7 +25,8 @@ def read(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> Store
                 "the same table as CSV, or as the frame that pandas.read_hdf returns."
             )
         for key in node.attrs:
-            facts[f"{path}/{key}".lstrip("/")] = _fact(node.attrs[key])
+            with suppress(OSError, TypeError):  # of a type that NumPy lacks
+                facts[f"{path}/{key}".lstrip("/")] = _fact(node.attrs[key])
         # Data that lie in other files are not this one's to give.
         if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
             return
