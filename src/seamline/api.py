@@ -57,8 +57,8 @@ def fit(
         overrides: Any keys of the config, as on the command line: `["trainer.max_steps=500"]`.
     """
     from seamline.cli.compose import composed
-    from seamline.cli.retraining import lasting_settings
-    from seamline.training.train import train, training_runs
+    from seamline.cli.retraining import lasting_settings, training_runs
+    from seamline.training.train import train
 
     if isinstance(overrides, str):
         raise SeamlineError('overrides must be a list of strings, as ["trainer.max_steps=500"].')

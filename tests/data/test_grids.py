@@ -7,6 +7,7 @@ import pytest
 import seamline
 from seamline import SeamlineError
 from seamline.data import Series, Stretch
+from seamline.data.rates import rate_of
 
 NOON = pd.Timestamp("2024-03-01 12:00")
 
@@ -18,11 +19,19 @@ def timed(seconds, **channels):
 def test_rate_gives_rows_and_frames_their_seconds():
     values = np.random.default_rng(0).normal(size=60)
     assert seamline.read(values, rate=30)[0].time == pytest.approx(np.arange(60) / 30)
-    frames = np.delete(np.arange(10, 73), [5, 20, 21])
+    frames = np.delete(np.arange(10, 80), lost := [*range(5, 45, 5), 50, 51])
     (run,) = seamline.read(pd.DataFrame({"frame": frames, "x": values}), rate=30)
-    assert run.time == pytest.approx(np.arange(10, 73) / 30)
-    assert np.flatnonzero(np.isnan(run.values)).tolist() == [5, 20, 21]
+    assert run.time == pytest.approx(np.arange(10, 80) / 30)
+    assert np.flatnonzero(np.isnan(run.values)).tolist() == lost
     assert run.values[frames - 10, 0] == pytest.approx(values)
+
+
+def test_months_have_a_rate_and_uneven_times_have_none():
+    def rate(time):
+        return rate_of(Series(np.zeros((len(time), 1)), "run", ["x"], time))
+
+    assert 1 / rate(np.arange("2020", "2024", dtype="M8[M]")) == pytest.approx(2.63e6, rel=0.01)
+    assert rate(np.cumsum(np.random.default_rng(0).exponential(size=200))) is None
 
 
 def test_a_files_own_clock_comes_before_rate(caplog):

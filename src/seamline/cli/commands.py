@@ -38,10 +38,10 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
     lasting, earlier, score = retraining.lasting_settings(config), None, None
     checkpoint: object = None
     if command == "train":
-        from seamline.training.train import checkpoint_path, train, training_runs
-
-        runs = training_runs(_source(config.data), config)
+        runs = retraining.training_runs(_source(config.data), config)
         runs = with_known(runs, config.known, config.background)
+        from seamline.training.train import checkpoint_path, train
+
         checkpoint = saved = checkpoint_path(config) or Path(config.output, "model.ckpt")
         for each in job.under.values():
             each.checkpoint = str(checkpoint)
@@ -97,7 +97,7 @@ def run(command: str, job: Any, swept: str | None = None) -> Scored | None:
         evaluate(model, counted, config)
         return None
     again = retraining.command(lasting, runs[0].columns, runs[0].input_columns, earlier)
-    if checkpoint and model._labelled:
+    if checkpoint and model._labelled and "absent" not in runs[0]._read_with:
         again = retraining.going_on(again, str(checkpoint))
     report = Report(
         f"{title}, {swept}" if swept else title,

@@ -50,7 +50,7 @@ class Events:
             return
         if times is not None:
             self._times.append((first, times))
-            if first < _TIMED_ROWS <= self._stream.rows:
+            if self._model._rate and first < _TIMED_ROWS <= self._stream.rows:
                 self._check_rate()
         self._print(update)
 

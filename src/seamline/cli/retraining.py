@@ -1,8 +1,9 @@
-"""The command that trains on the labels saved from a report."""
+"""Training again: the command for the labels saved from a report, and the runs that it reads."""
 
 import re
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from seamline.cli.overrides import is_literal, quote
 from seamline.config import DataConfig, TrainConfig
 from seamline.data import Series
 from seamline.data.notes import Notes
+from seamline.data.reader import read_under
+from seamline.data.settings import Settings as ReaderSettings
 from seamline.data.sources import expand
 from seamline.errors import SeamlineError
 from seamline.report.explorer.labels import Command
@@ -37,6 +40,17 @@ def lasting_settings(config: Any) -> Settings:
         for key in keys
         if getattr(given, key) != getattr(default, key) and prefix + key != "logger.name"
     }
+
+
+def training_runs(source: Any, config: TrainConfig) -> Sequence[Series]:
+    """Under `init_from`, they are read as that model's were."""
+    reading = ReaderSettings.of(**config.data.reading())
+    if config.init_from:
+        from seamline.model.checkpoint import read_checkpoint
+
+        own = read_checkpoint(config.init_from)["seamline"]
+        reading = replace(reading, remembered=own.get("reading", {}))
+    return read_under(source, reading, lazily=True)
 
 
 def as_read(run: Series) -> Settings:

@@ -56,10 +56,8 @@ def check_one_series(
         if stays >= _TAKING_TURNS * chance and (name in channels or not roles.is_key_name(name)):
             continue
         others = values[rows][:, [other != name for other in channels]]
-        said, remedy = (
-            f"{quote(name)} alternates among {listing(tags, most=4)}",
-            remedies(name, others),
-        )
+        said = f"{quote(name)} alternates among {listing(tags, most=4)}"
+        remedy = remedies(name, others)
         if not table.settings.columns and name not in channels and _are_apart(others, codes):
             raise SeamlineError(
                 f"{table.where}: {said}, so this looks like several series or channels. {remedy} "
@@ -112,10 +110,7 @@ def pivoted(run: Series, codes: Rows, tags: list[str], table: Table, where: str)
     settings, rate = table.settings, None
     settings.check_size(where, channels=len(channels))
     seconds = elapsed(run)
-    if run.time is None:  # The n-th reading of each tag is row n.
-        ticks = pd.Series(codes).groupby(codes).cumcount().to_numpy()
-    else:
-        ticks = pd.factorize(run.time)[0]
+    ticks = turns(codes) if run.time is None else pd.factorize(run.time)[0]
     # Tags that share their times need no grid.
     is_shared = len(ticks) > 0.75 * len(groups) * (ticks.max() + 1)
     if seconds is not None and (settings.resample or not is_shared):
@@ -135,13 +130,14 @@ def pivoted(run: Series, codes: Rows, tags: list[str], table: Table, where: str)
             for rows, at in channels.values()
         ]
     )
-    if run.time is None:  # Its rows are not in the grid's order, so each takes its first reading's.
-        labels = None if run.labels is None else run.labels[grid.time]
-        grid = Grid(np.maximum.accumulate(grid.at), grid.time)
-        wide = replace(grid.carrying(run, values), time=None, labels=labels)
-    else:
-        wide = grid.carrying(run, values)
-    return replace(wide, columns=list(channels), _read_with={"resample": rate} if rate else {})
+    wide = replace(grid.carrying(run, values), columns=list(channels))
+    time = None if run.time is None else grid.time
+    return replace(wide, time=time, _read_with={"resample": rate} if rate else {})
+
+
+def turns(codes: Rows) -> Rows:
+    """How often each row's tag has come before, which is all the time that some tables have."""
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
 
 
 def _placed(ticks: Rows, values: Float[np.ndarray, " row"], rows: int) -> np.ndarray:

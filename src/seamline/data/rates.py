@@ -45,6 +45,8 @@ def elapsed(run: Series) -> Float[np.ndarray, " time"] | None:
     """The seconds since the first row, if the run has a clock that tells."""
     time = np.asarray(run.time)
     if time.dtype.kind in "mM":
+        if np.datetime_data(time.dtype)[0] in ("Y", "M"):  # which are no fixed number of seconds
+            time = time.astype(f"{time.dtype.kind}8[s]")
         return (time - time[0]) / _SECOND
     if time.dtype.kind not in "iuf" or run._seconds == COUNTED:
         return None

@@ -1,6 +1,6 @@
 """A whole run on another grid: its channels, inputs, times and labels."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,7 +113,8 @@ def with_rate(run: Series, settings: Settings, where: str, notes: Notes) -> Seri
     timed, steps = replace(run, time=time / rate, _seconds=1.0), np.diff(time)
     if (steps <= 0).any() or not (steps > steps.min()).any() or settings.resample:
         return timed
-    return _moved(timed, Grid.of(timed, rate / steps.min(), run.values.shape[1], settings, where))
+    grid = Grid.of(timed, rate / steps.min(), run.values.shape[1], settings, where)
+    return _moved(timed, grid, as_they_are=[*run.columns, *run.input_columns])
 
 
 def resampled(run: Series, rate: float, settings: Settings, where: str, notes: Notes) -> Series:
@@ -175,13 +176,16 @@ def _spread(at: Float[np.ndarray, " old"]) -> Float[np.ndarray, " old"]:
     return at + (np.arange(len(at)) - firsts.repeat(counts)) * (lasts / counts).repeat(counts)
 
 
-def _moved(run: Series, grid: Grid, in_turn: bool = False) -> Series:
+def _moved(
+    run: Series, grid: Grid, in_turn: bool = False, as_they_are: Collection[str] = ()
+) -> Series:
+    """Categories and the columns `as_they_are` take the nearest row's value."""
     rows, nearest = len(grid.time), grid.nearest
 
     def columns(values: np.ndarray, names: list[str]) -> Float[np.ndarray, "row column"]:
         moved = np.empty((rows, len(names)), values.dtype)
         for at, name in enumerate(names):
-            if name in run.categories:
+            if name in run.categories or name in as_they_are:
                 moved[:, at] = np.where(nearest < 0, np.nan, values[nearest, at])
             else:
                 moved[:, at] = on_grid(grid.at, values[:, at], rows, in_turn)

@@ -12,7 +12,7 @@ from seamline.data.cells import Kind
 from seamline.data.channels import by_position, check_one_role, select, text_input, two_roles
 from seamline.data.columns import Columns
 from seamline.data.known_column import as_text, row_names, stretches_of
-from seamline.data.long import check_one_series, pivoted, remedies, value_columns
+from seamline.data.long import check_one_series, pivoted, remedies, turns, value_columns
 from seamline.data.names import find, fold, look_up, tidy
 from seamline.data.pose import mask_points
 from seamline.data.rates import COUNTED, seconds_a_unit
@@ -94,6 +94,8 @@ def from_table(
         check_rows(len(rows), where)
         if timing:
             rows = _in_time_order(rows, *timing, where, columns, None if pivot else values)
+        elif pivot:
+            rows = rows[np.argsort(turns(tags[0][rows]), kind="stable")]
         if not pivot:
             check_one_series(table, columns.free, channels, values, rows)
         whole = len(rows) == len(values) and (np.diff(rows) == 1).all()

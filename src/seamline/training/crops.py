@@ -92,9 +92,16 @@ class Cropper:
         ]
         self._labelled = _Places.of(stretches, self._span) if stretches else self._anywhere
 
-    def batch(self, holding: bool, rng: np.random.Generator) -> Crops:
+    def batch(self, holding: bool, rng: np.random.Generator, only_known: bool = False) -> Crops:
+        """Half of the crops lie around labels and half anywhere, or all around anchors.
+
+        With `only_known`, that other half lies around any anchors, or else around labels too.
+        """
+        sources = [self._anchored] * 2 if holding else [self._labelled, self._anywhere]
+        if only_known:
+            sources[1] = self._anchored if self._start.paths else self._labelled
         crops = [
-            (at, self._rows(self._lengths[at], row, rng)) for at, row in self._centres(holding, rng)
+            (at, self._rows(self._lengths[at], row, rng)) for at, row in self._centres(sources, rng)
         ]
         clean = Observations.join(
             [self._network.observe(self._scaled(at), torch.from_numpy(rows)) for at, rows in crops]
@@ -119,9 +126,7 @@ class Cropper:
             found.bands = pad_sequence(own, batch_first=True)
         return found
 
-    def _centres(self, holding: bool, rng: np.random.Generator) -> list[tuple[int, int]]:
-        """Half of the crops lie around labels and half anywhere, or all around anchors."""
-        sources = [self._anchored] * 2 if holding else [self._labelled, self._anywhere]
+    def _centres(self, sources: list["_Places"], rng: np.random.Generator) -> list[tuple[int, int]]:
         centres: list[tuple[int, int]] = []
         longest, room = 0, self._config.batch_steps * self._stride
         for turn in rng.integers(2) + np.arange(self._config.batch_size):

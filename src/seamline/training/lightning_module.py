@@ -311,7 +311,8 @@ class SeamlineModule(LightningModule):
         name, config = candidate_like(self._request, self._candidates(data), *kind, where)
         if had_labels and entry.start.network is start.network:  # it has no new name to learn
             config = self._for_steps(config, round(_FURTHER_ROUND * config.most_steps))
-        self._become(name, config if entry.self_teaching else replace(config, hold_steps=0), entry)
+        holds = entry.self_teaching or had_labels
+        self._become(name, config if holds else replace(config, hold_steps=0), entry)
 
     def _for_steps(self, config: ModelConfig, steps: int | None) -> ModelConfig:
         is_given = "most_steps" in self._request.given

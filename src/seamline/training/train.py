@@ -15,8 +15,6 @@ from seamline.atomic import fresh_folder
 from seamline.chain.lanes import WIDTH
 from seamline.config import TaskConfig, TrainConfig, TrainJob
 from seamline.data import Series
-from seamline.data.reader import read_under
-from seamline.data.settings import Settings
 from seamline.errors import SeamlineError, ignore_library_warnings, log
 from seamline.jit.ahead import compiling_ahead
 from seamline.location import Location, local_folder, located
@@ -35,15 +33,6 @@ from seamline.training.trainer import build_trainer, explaining_lightning
 from seamline.words import first_line, listed, quote
 
 _LEAST_RECALL = 0.5
-
-
-def training_runs(source: Any, config: TrainConfig) -> Sequence[Series]:
-    """Under `init_from`, they are read as that model's were."""
-    settings = Settings.of(**config.data.reading())
-    if config.init_from:
-        own = read_checkpoint(config.init_from)["seamline"]
-        settings = replace(settings, remembered=own.get("reading", {}))
-    return read_under(source, settings, lazily=True)
 
 
 def train(

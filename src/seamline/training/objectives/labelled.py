@@ -4,7 +4,7 @@ Training has two stages: first without the labels that are held out, and then wi
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,6 @@ class _Stages(Schedule):
     last_step: int | None = None
     #: What the held-out labels said when they joined the others.
     held_out: dict[str, Any] | None = None
-    shares: dict[str, Any] = field(default_factory=dict)
 
 
 class Labelled(OnJitteredCrops):
@@ -67,21 +66,28 @@ class Labelled(OnJitteredCrops):
         runs, labels = self.data.runs, self.data.labels
         assert labels is not None
         self._labels, self._split = labels, hold_out(labels, runs, self.data.holdout)
+        self._shares = Shares(**saved.get("shares", {}))
+        saved["shares"] = vars(self._shares)
         rows = sum(len(runs[index]) for index in self._split.held)
         self._epochs_between = 1 + rows // _ROWS_AN_EPOCH
         self._cropper = Cropper(runs, self.start, self.config, self.task.partial)
         self._cropper.learn_from(labels if self.schedule.held_out else self._split.rest)
 
+    def _batch(self, holding: bool, rng: np.random.Generator) -> Crops:
+        if self.start.initialiser and self.start.initialiser.name == "init_from":
+            # It has no start to hold to. But unlabelled rows would confirm its errors, before the
+            # new labels had corrected them.
+            return self._cropper.batch(False, rng, only_known=holding)
+        return super()._batch(holding, rng)
+
     def _gains(self, crops: Crops) -> Gains:
-        favour = Shares(**self.schedule.shares).favour()
-        gains = labelled_gains(self.network, crops, favour)
-        self._counted = _counts(gains, crops), crops.holding
+        gains = labelled_gains(self.network, crops, self._shares.favour())
+        self._counted = _counts(gains, crops)
         return gains
 
     def _count(self, loss: Loss) -> None:
-        (counts, holding), shares = self._counted, Shares(**self.schedule.shares)
-        shares.add(self.trainer.strategy.reduce(counts).double().numpy(force=True), holding)
-        self.schedule.shares = vars(shares)
+        counts = self.trainer.strategy.reduce(self._counted).double().numpy(force=True)
+        self._shares.add(counts, holding=self.trainer.global_step < self.hold_steps)
 
     @property
     def horizon(self) -> float:
