@@ -175,3 +175,12 @@ print(len(compiled.buffer), "torch" in sys.modules)
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout.split() == ["0", "False"], run.stderr
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rhythm_that_begins_at_a_change_is_no_season(seed):
+    rows = np.arange(800)
+    swing = np.sin(2 * np.pi * rows[:, None] / [12, 16]) * [20, 8] * (rows >= 250)[:, None]
+    result = exact.segment(swing + np.random.default_rng(seed).normal(size=(800, 2)))
+    assert result.changepoints == pytest.approx([250], abs=3)
+    assert result.season is None

@@ -28,6 +28,8 @@ from seamline.exact.sparse import Sparse
 PerChannel = Float[np.ndarray, " channel"]
 
 _ROUNDS, _SEASON_ROUNDS = 8, 3
+# A segment of so many cycles lacks a season if taking that out multiplies its variance by so much.
+_CYCLES_TO_TELL, _WORSE = 5, 4.0
 # Among more segments than this, of fewer rows than this, two could pass for one noisy one. So the
 # noise of the others counts for so many rows in each.
 _CROWD, _SHARED_NOISE_ROWS = 20, 6.0
@@ -131,6 +133,11 @@ class Adaptive(SegmentModel):
                 or (None if tried[1:] else sample.season(own, each, plain.changepoints))
                 for own, each in zip(traits, periods, strict=True)
             ]
+            if given is None:
+                seasons = [
+                    it if it and sample.carries_on(own, it, plain.changepoints) else None
+                    for own, it in zip(traits, seasons, strict=True)
+                ]
             if not any(seasons):
                 return plain
             each = zip(traits, seasons, values.T, strict=True)
@@ -207,6 +214,16 @@ class _Sample:
             return None
         pieces = Pieces.of(changepoints, self.context, slopes and traits.slopes)
         return fit_season(traits.channel, pieces, periods, traits.scale.floor)
+
+    def carries_on(self, traits: Traits, season: Season, changepoints: list[int]) -> bool:
+        """A rhythm that some long segment plainly lacks is a regime's own, and no season."""
+        pieces, time = Pieces.of(changepoints, self.context), self.context.time
+        before, after = (pieces.residuals(traits.channel - it) for it in (0, season.pattern(time)))
+        long = _CYCLES_TO_TELL * max(period.steps for period in season.periods)
+        return not any(
+            np.ptp(times) > long and np.nansum(left**2) > _WORSE * np.nansum(own**2) > 0
+            for times, own, left in zip(*map(pieces.split, (time, before, after)), strict=True)
+        )
 
     def beyond_levels(self, traits: Traits, periods: list[Period], plain: Answer) -> list[Period]:
         """Without those that are only the regular switching of `plain` between flat levels."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import IO
 
+import lvm_read
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,7 @@ from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Settings
 from seamline.data.spectrum import Track
-from seamline.errors import SeamlineError, import_extra
+from seamline.errors import SeamlineError
 from seamline.words import counted
 
 _TIME = "X_Value"
@@ -24,7 +25,7 @@ def read(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> Serie
     text = to_utf8(file.read(), where, settings, notes).decode()
     settings.check_size(where, rows=text.count("\n") - 1000)
     # Not its `read`, which unpickles any cache that lies beside the file.
-    lvm = import_extra("lvm_read", "instruments", where).read_str(text)
+    lvm = lvm_read.read_str(text)
     segments = [lvm[at] for at in range(lvm["Segments"]) if len(lvm[at].get("data", ()))]
     headers = {tuple(segment["Channel names"]) for segment in segments}
     if len(headers) != 1:
