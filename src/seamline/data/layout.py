@@ -2,17 +2,16 @@
 
 import csv
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, dropwhile, pairwise
+from itertools import dropwhile, pairwise, takewhile
 from statistics import mode
 from typing import TypeVar
 
 from seamline.data.cells import Kind, is_code, kind_of
-from seamline.data.names import column_names, look_up
 from seamline.data.roles import is_time_name, timeline, year_in
 from seamline.data.settings import Settings
+from seamline.data.stacked import stacked
 from seamline.errors import SeamlineError
 from seamline.words import counted, quote
 
@@ -144,44 +143,15 @@ def find_layout(lines: list[str], where: str, settings: Settings) -> Layout:
     if layout.header is not None:
         _fit_header(layout, layout.header, lines[layout.header.start], where, settings)
     if layout.header is not None and settings.header is None:
-        layout.header = _stacked(layout.header, layout.head, settings)
+        layout.header = _with_lines_above(layout.header, layout.head, settings)
     return layout
 
 
-def _stacked(header: Row, rows: list[Row], settings: Settings) -> Row:
-    """Names that repeat, as "x" does, with those above them that tell them apart, as "nose" does.
-
-    A blank above goes on from its left, as a merged cell does. A line of one name is left off.
-    """
-    names, top = header.cells[: header.filled], header
-    uses = Counter(filter(None, names))
-    # DeepLabCut names its levels, in the column of the frames' numbers.
-    is_pose = header.cells[:1] == ["coords"]
-    if not (repeated := [at for at, name in enumerate(names) if uses[name] > 1]) and not is_pose:
-        return header
-    for row in reversed([row for row in rows if row.stop <= header.start and any(row.cells)]):
-        if row.is_comment or not len(names) / 2 < len(row.cells) <= len(header.cells) + 1:
-            break
-        top, upper = row, list(accumulate(row.cells, _or_left))
-        upper += upper[-1:] * len(names)
-        if upper[0] != "scorer" if is_pose else len({upper[at] for at in repeated}) > 1:
-            names = [f"{over} {name}".strip() for over, name in zip(upper, names, strict=False)]
-    if len(set(names)) < len(names):
-        return header
-    # A model may know the columns by their last line alone, as "x" and "x (2)".
-    wanted, plain = (
-        [*(settings.columns or []), *(settings.inputs or [])],
-        column_names(header.cells),
-    )
-    if any(look_up(name, names) is None and look_up(name, plain) is not None for name in wanted):
-        return header
-    if is_pose:
-        names[0] = "frame"
-    return Row(names + header.cells[len(names) :], top.start, header.stop)
-
-
-def _or_left(left: str, own: str) -> str:
-    return own or left
+def _with_lines_above(header: Row, rows: list[Row], settings: Settings) -> Row:
+    filled = [row for row in rows if row.stop <= header.start and any(row.cells)]
+    above = list(takewhile(lambda row: not row.is_comment, reversed(filled)))
+    cells, taken = stacked(header.cells, [row.cells for row in above], settings)
+    return Row(cells, [header, *above][taken].start, header.stop)
 
 
 def _later(items: list[_Item]) -> list[_Item]:

@@ -1,6 +1,7 @@
 """A run's time in seconds, and how many rows it has in one."""
 
 import re
+from datetime import datetime
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -41,13 +42,22 @@ def seconds_a_unit(name: str, time: Shaped[np.ndarray, " time"]) -> float | None
     return next(fits, None)
 
 
+def seconds_between(first: np.ndarray, last: np.ndarray) -> np.ndarray | None:
+    """For two arrays of times; None if they are not dates or durations."""
+    if (kind := first.dtype.kind) in "Mm":
+        if np.datetime_data(first.dtype)[0] in ("Y", "M"):  # These have no length in seconds.
+            first, last = first.astype(f"{kind}8[s]"), last.astype(f"{kind}8[s]")
+        return (last - first) / _SECOND
+    if isinstance(first[0], datetime):
+        return np.array([span.total_seconds() for span in last - first])
+    return None
+
+
 def elapsed(run: Series) -> Float[np.ndarray, " time"] | None:
     """The seconds since the first row, if the run has a clock that tells."""
     time = np.asarray(run.time)
     if time.dtype.kind in "mM":
-        if np.datetime_data(time.dtype)[0] in ("Y", "M"):  # which are no fixed number of seconds
-            time = time.astype(f"{time.dtype.kind}8[s]")
-        return (time - time[0]) / _SECOND
+        return seconds_between(time[:1], time)
     if time.dtype.kind not in "iuf" or run._seconds == COUNTED:
         return None
     since = time - time[0]  # first, since float64 cannot hold Unix nanoseconds

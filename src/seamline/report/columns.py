@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.report.words import elapsed
+from seamline.data.rates import seconds_between
 from seamline.result import Result
 
 _MOST_CATEGORIES = 32  # of a channel; the commonest
@@ -64,7 +64,7 @@ class Columns:
         assert time is not None
         if time.dtype.kind in "iuf":
             return (time[rows] - time[0]).astype(float)
-        seconds = elapsed(time[:1], time[rows.ravel()])
+        seconds = seconds_between(time[:1], time[rows.ravel()])
         return np.full(rows.shape, np.nan) if seconds is None else seconds.reshape(rows.shape)
 
     def _time_unit(self) -> tuple[str, float]:

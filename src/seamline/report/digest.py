@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from seamline.data.rates import seconds_between
 from seamline.report.extras import Extras
 from seamline.report.regimes import Regimes
 from seamline.report.sketch import room_for_channels, sketch, unlike_segments
 from seamline.report.words import (
     called,
     duration,
-    elapsed,
     legend,
     moments,
     number,
@@ -182,7 +182,7 @@ def _rows(result: Result, table: pd.DataFrame, unlike: np.ndarray, ranks: np.nda
     times, seconds = [], None
     if time is not None:
         times = moments(time[numbers[:, [2, 4, 5]].ravel()])
-        seconds = elapsed(time[numbers[:, 2]], time[numbers[:, 3].clip(max=len(time) - 1)])
+        seconds = seconds_between(time[numbers[:, 2]], time[numbers[:, 3].clip(max=len(time) - 1)])
     rows = []
     for index, (segment, regime, start, end, low, high) in enumerate(numbers.tolist()):
         estimates = parameters[segment] if parameters else {}

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from seamline.report.words import duration, elapsed, number, percent, shortened
+from seamline.data.rates import seconds_between
+from seamline.report.words import duration, number, percent, shortened
 from seamline.result import Result
 
 _SAMPLED_ROWS = 20_000  # of one series, for its means and spreads
@@ -72,7 +73,11 @@ class Regimes:
         bounds = np.array([0, *result.changepoints, len(series)])
         start, end, kind = bounds[:-1], bounds[1:], result.regimes[bounds[:-1]]
         time = series.time
-        seconds = None if time is None else elapsed(time[start], time[end.clip(max=len(time) - 1)])
+        seconds = (
+            None
+            if time is None
+            else seconds_between(time[start], time[end.clip(max=len(time) - 1)])
+        )
 
         rows = _sampled_rows(len(series))
         values, regimes = self._scaled(series.values[rows]), result.regimes[rows]

@@ -1,7 +1,7 @@
 """Numbers, times and names as a reader wants to see them."""
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -61,17 +61,6 @@ def moments(times: np.ndarray) -> list[str]:
     if times.dtype.kind == "f":
         return [f"{time:.15g}" for time in times]
     return [shortened(time, 40) for time in times]
-
-
-def elapsed(first: np.ndarray, last: np.ndarray) -> np.ndarray | None:
-    """The seconds between two arrays of times; None if they are not dates or durations."""
-    if first.dtype in ("M8[Y]", "M8[M]"):  # These have no length in seconds.
-        first, last = first.astype("M8[D]"), last.astype("M8[D]")
-    if first.dtype.kind in "Mm":
-        return (last - first) / np.timedelta64(1, "s")
-    if isinstance(first[0], datetime):
-        return np.array([span.total_seconds() for span in last - first])
-    return None
 
 
 def duration(seconds: float) -> str:
