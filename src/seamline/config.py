@@ -88,6 +88,8 @@ class WatchConfig:
     checkpoint: str | None = None
     #: The log may start late or stop early.
     partial: bool = False
+    #: A file in which to keep its place. A new start then goes on where the last one stopped.
+    state: str | None = None
     #: The modules that the checkpoint may have imported for parts of your own, as `[mine]`.
     trust: Any = None
 

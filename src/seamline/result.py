@@ -1,7 +1,8 @@
 """What an engine found in one series: all that the report reads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -116,8 +117,8 @@ class Result:
     _sampler: Sampler
     # Every path visits every regime once, in order, so the k-th changepoint has its own marginal.
     _ordered: bool = False
-    # The power that labels have given `regime_probs`. The intervals are widened by it too.
-    _sharpness: float = 1.0
+    # Each outage's first row, by the row after its last.
+    _outages: Mapping[int, int] = field(default_factory=dict)
     # All the labels that the model learned from, in this series or in others.
     _labelled: Sequence[Labelled] = ()
     # If the model is a density of the rows. It is not pickled.
@@ -152,11 +153,11 @@ class Result:
             first, mass = 0, self.regime_probs[:, index + 1 :].sum(axis=1, dtype=np.float64)
         else:
             # With the count unknown, a change owns the rows that are nearer to it than to another.
-            rows = self.changepoints
-            first = (rows[index - 1] + rows[index]) // 2 + 1 if index else 0
-            last = (rows[index] + rows[index + 1]) // 2 if index + 1 < len(rows) else None
-            owned = self.change_probs[first : None if last is None else last + 1]
-            mass = np.cumsum(owned**self._sharpness, dtype=np.float64)
+            start = max(0, index - 1)
+            nearby = self.changepoints[start : index + 2]
+            edges = nearest_rows(nearby, len(self.change_probs), self._outages)
+            first, stop = edges[index - start : index - start + 2].tolist()
+            mass = np.cumsum(self.change_probs[first:stop], dtype=np.float64)
         if mass[-1] <= 0:
             return self.changepoints[index], np.ones(1)
         return first, mass / mass[-1]
@@ -169,3 +170,14 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Segmentation({self.series.name!r}, changepoints={self.changepoints})"
+
+
+def nearest_rows(
+    changepoints: Sequence[int], rows: int, outages: Mapping[int, int]
+) -> Int[np.ndarray, " change+1"]:
+    """The edges between the rows that are nearest to each change, or in an outage that it ends."""
+    between = (
+        min((before + row) // 2 + 1, max(outages.get(row, row), before + 1))
+        for before, row in pairwise(changepoints)
+    )
+    return np.array([0, *between, rows])

@@ -7,10 +7,12 @@ the rows alone, and not on how they were split into calls. No PyTorch here.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from seamline.jit import kernel
 
@@ -19,6 +21,8 @@ Mass = Float[np.ndarray, "slot state"]
 #: For each row, its *entry*: a place in an order or a ring, or else a regime. That is its state //
 #: phases. At a change, also how far each end of the interval lies from it.
 Settled = Int[np.ndarray, "row 3"]
+#: Stretches without data, each as its first row and the row after its last.
+Outages = Sequence[Sequence[int]]
 
 # The ring's tables, for each row and state. In logs: the row's likelihood, its sum over the last
 # `min_length` rows, the mass that starts here, and the mass that is eligible here. Plainly: the
@@ -32,6 +36,8 @@ _PATIENCE = 32
 # Nats. A wilder row decides no more, and would cost the running sums their precision.
 _MOST_EVIDENCE = 1000.0
 _NEGLIGIBLE = 1e-7
+# Not 0, since decoding asks which states may follow each other.
+_NEVER = 1e-200
 
 
 class Moves(NamedTuple):
@@ -70,20 +76,71 @@ class OnlineChain:
         self._counters = np.array([0, self._overhang, 0, -1], dtype=np.int64)
         self.advance(np.zeros((self._overhang, states), dtype=np.float32))
 
-    def advance(self, log_lik: Float[np.ndarray, "row state"], last: bool = False) -> Settled:
-        """Take rows for good. After the `last`, all are settled."""
+    def advance(
+        self, log_lik: Float[np.ndarray, "row state"], last: bool = False, outages: Outages = ()
+    ) -> Settled:
+        """Take rows for good. After the `last`, all are settled.
+
+        The rows of `outages` favour no state, and are settled in the entry before them.
+        """
         taken, settled = self._counters[_TAKEN] + len(log_lik), self._counters[_SETTLED]
         extra = max(self._overhang, self._moves.min_length - taken) if last else 0
         if extra:
             log_lik = np.pad(log_lik, ((0, extra), (0, 0)))
         found = np.zeros((max(0, taken + extra - settled), 3), dtype=np.int64)
         sizes = self._ring, self._mass, self._counters, self._least, self._outside
-        _advance(self._moves, log_lik, last, found, *sizes)
-        return found[: min(taken, self._counters[_SETTLED]) - settled]
+        for moves, rows in self._pieces(log_lik, outages):
+            _advance(moves, rows, False, found[self._counters[_SETTLED] - settled :], *sizes)
+        if last:
+            _advance(
+                self._moves, log_lik[:0], True, found[self._counters[_SETTLED] - settled :], *sizes
+            )
+        found = found[: min(taken, self._counters[_SETTLED]) - settled]
+        first = settled - self._overhang
+        blank = _inside(outages, first - 1, len(found) + 1)
+        self._counters[_ENTRY] = _keep_turns(self._moves, found, self._counters[_ENTRY], blank)
+        for start, stop in outages:
+            if 0 <= stop - first < len(found):
+                found[stop - first, 1] = start - stop
+        return found
 
-    def peek(self, log_lik: Float[np.ndarray, "row state"]) -> Float[np.ndarray, " state"]:
+    def peek(
+        self, log_lik: Float[np.ndarray, "row state"], outages: Outages = ()
+    ) -> Float[np.ndarray, " state"]:
         """P(state) at the last of these further rows, which are then forgotten."""
-        return _peek(self._moves, log_lik, self._ring, self._counters[_TAKEN])
+        taken = self._counters[_TAKEN]
+        for moves, rows in self._pieces(log_lik, outages):
+            probs, taken = _peek(moves, rows, self._ring, taken), taken + len(rows)
+        return probs
+
+    def _pieces(
+        self, log_lik: Float[np.ndarray, "row state"], outages: Outages
+    ) -> list[tuple[Moves, Float[np.ndarray, "row state"]]]:
+        """The next rows, with the moves that hold in them.
+
+        An order cannot be gone back on, so it must not drift to its end in a long outage. It stands
+        still, once it has had the rows in which to reach any state.
+        """
+        moves, first = self._moves, self._counters[_TAKEN] - self._overhang
+        if not outages:
+            return [(moves, log_lik)]
+        log_lik = log_lik * ~_inside(outages, first, len(log_lik))[:, None]
+        if not (moves.ordered and len(log_lik)):
+            return [(moves, log_lik)]
+        free_rows = len(moves.switch) * moves.min_length
+        stands = _inside(
+            [(start + free_rows, stop) for start, stop in outages], first, len(log_lik)
+        )
+        still = moves._replace(stay=np.ones_like(moves.stay), switch=moves.switch * _NEVER)
+        edges = [0, *(np.flatnonzero(np.diff(stands)) + 1).tolist(), len(log_lik)]
+        return [(still if stands[at] else moves, log_lik[at:end]) for at, end in pairwise(edges)]
+
+
+def _inside(outages: Outages, first: int, rows: int) -> Bool[np.ndarray, " row"]:
+    inside = np.zeros(rows, dtype=bool)
+    for start, stop in outages:
+        inside[max(0, start - first) : max(0, stop - first)] = True
+    return inside
 
 
 @kernel
@@ -309,14 +366,24 @@ def _decode(
 
 
 @kernel
-def _keep_turns(moves: Moves, found: Settled, entry: int) -> int:
-    """Later rows may overturn a settled `entry`. The path then waits, or catches up in order."""
+def _keep_turns(moves: Moves, found: Settled, entry: int, blank: Bool[np.ndarray, " row+1"]) -> int:
+    """Later rows may overturn a settled `entry`. The path then waits, or catches up in order.
+
+    It waits in the `blank` rows too, which begin with the one before `found`, and may leap after.
+    """
     entries = len(moves.switch) // moves.phases
     for row in range(len(found)):
         ahead = found[row, 0] - entry
         if moves.cycles:
             ahead = ahead % entries if 2 * (ahead % entries) <= entries else -1
-        entry = found[row, 0] if entry < 0 else (entry + (ahead > 0)) % entries
+        if blank[row + 1]:
+            entry = max(entry, 0)
+        elif blank[row] and moves.ordered:
+            entry = max(entry, found[row, 0])
+        elif blank[row] or entry < 0 or not (moves.ordered or moves.cycles):
+            entry = found[row, 0]
+        else:
+            entry = (entry + (ahead > 0)) % entries
         found[row, 0] = entry
     return entry
 
@@ -345,8 +412,6 @@ def _advance(
         row = _last_sure_row(moves, ring, mass, now, oldest, least, closing)
         settled = found[oldest - first : row + 1 - first]
         _decode(moves, ring, mass, row, oldest, outside, settled)
-        if moves.ordered or moves.cycles:
-            counters[_ENTRY] = _keep_turns(moves, settled, counters[_ENTRY])
         counters[_SETTLED] = row + 1
         # Looking back less often as more rows wait keeps the cost of a row bounded.
         counters[_DUE] = counters[_TAKEN] + max(1, (now - row) // 4)

@@ -14,7 +14,7 @@ from seamline.data.times import show_time
 from seamline.errors import RowError, SeamlineError, log
 
 if TYPE_CHECKING:
-    from seamline.model.stream import Update
+    from seamline.model.stream import Stream, Update
     from seamline.model.trained import Model
 
 #: A warning may be about rows that are settled already, so the times of so many are kept.
@@ -26,8 +26,12 @@ _TIMED_ROWS = 32
 class Events:
     """Pushes rows into a model's stream, and prints each change and warning that comes of it."""
 
-    def __init__(self, model: "Model", partial: bool, where: str) -> None:
-        self._model, self._stream, self._where = model, model.stream(partial=partial), where
+    kept = ("_regime", "_latest_times")
+
+    def __init__(self, model: "Model", stream: "Stream", where: str) -> None:
+        self._model, self._stream, self._where = model, stream, where
+        #: How many lines it has printed.
+        self.count = 0
         self._regime = -1  # That of the last settled row.
         self._times: deque[tuple[int, np.ndarray]] = deque()  # Batches, each with its first row.
 
@@ -56,6 +60,21 @@ class Events:
 
     def close(self) -> None:
         self._print(self._stream.close())
+
+    @property
+    def _latest_times(self) -> np.ndarray:
+        """Of the stream's last rows, as far back as they all have times of one kind."""
+        batches: list[np.ndarray] = []
+        end = self._stream.rows
+        for first, times in reversed(self._times):
+            if first + len(times) != end or (batches and times.dtype != batches[0].dtype):
+                break
+            batches, end = [times, *batches], first
+        return np.concatenate(batches or [np.empty(0)])[-_PAST_ROWS - self._stream.delay[1] :]
+
+    @_latest_times.setter
+    def _latest_times(self, times: np.ndarray) -> None:
+        self._times = deque([(self._stream.rows - len(times), times)] if len(times) else [])
 
     def _check_rate(self) -> None:
         """A stream cannot resample, since a row's value would wait for later rows."""
@@ -89,7 +108,7 @@ class Events:
             events.append(self._event("change", row, interval=interval, before=before, after=after))
         for event in sorted(events, key=lambda event: event["row"]):
             print(json.dumps(event, allow_nan=False), flush=True)
-        self._regime = regimes[-1]
+        self._regime, self.count = regimes[-1], self.count + len(events)
         oldest = update.start + len(update.regimes) - _PAST_ROWS
         while self._times and self._times[0][0] + len(self._times[0][1]) < oldest:
             self._times.popleft()

@@ -17,7 +17,7 @@ from omegaconf import OmegaConf
 
 from seamline.errors import SeamlineError
 
-_PATHS = {"data.path", "checkpoint", "resume", "init_from", "output", "known"}
+_PATHS = {"data.path", "checkpoint", "resume", "init_from", "output", "known", "state"}
 _NAMES = {
     "data.columns",
     "data.inputs",

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from seamline.cli.console import paced_notes, until_unread
-from seamline.cli.events import Events
 from seamline.config import Source, WatchConfig
 from seamline.data.live import LogReader, follow
 from seamline.data.settings import Settings
@@ -38,19 +37,20 @@ def watch(config: WatchConfig) -> None:
         paced_notes() as notes,
         until_unread(),
     ):
+        from seamline.cli.progress import Progress
         from seamline.model.trained import load
 
         model = load(str(config.checkpoint), trust=config.trust)
         reader = LogReader(where, model.columns, model.inputs, model._categories, settings)
-        events, ended = Events(model, config.partial, where), False
-        stop_at = None
+        progress = Progress(model, reader, config.partial, config.state, where)
+        ended, stop_at = False, None
         try:
             for chunk in chunks:
-                for rows in reader.read(chunk):
-                    events.push(rows)
+                progress.read(chunk)
                 notes.say_due()
                 if _nobody_reads():
                     return
+                progress.save_if_due()
                 if stop_at and (chunk == b"" or time.monotonic() > stop_at):
                     break
                 if signalled and not stop_at:
@@ -58,12 +58,13 @@ def watch(config: WatchConfig) -> None:
             else:
                 # Ctrl-C ends the writer of a pipe too, perhaps in the middle of a line.
                 ended = not signalled
-            for rows in reader.close(ended):
-                events.push(rows)
+            progress.read_rest(ended)
+        except BrokenPipeError:
+            raise  # Lines were lost, so an earlier state must stand.
         except (SeamlineError, OSError):
-            events.close()
+            progress.stop()
             raise
-        events.close()
+        progress.stop()
 
 
 def _checked(config: WatchConfig) -> tuple[str, Settings]:
@@ -102,6 +103,9 @@ def _signals() -> Iterator[list[float]]:
 
 def _nobody_reads() -> bool:
     """Whether standard output is a closed pipe. The next line to show that may be hours away."""
-    poll = select.poll()
-    poll.register(1, select.POLLERR | select.POLLHUP)
-    return bool(poll.poll(0))
+    if not hasattr(select, "poll"):  # Windows
+        return False
+    poll, closed = select.poll(), select.POLLERR | select.POLLHUP
+    poll.register(1, closed)
+    # macOS answers POLLNVAL for a terminal, or any other device.
+    return any(events & closed for _, events in poll.poll(0))

@@ -27,6 +27,7 @@ from seamline.model.gradual import temper_transitions
 from seamline.model.memo import weights_fixed
 from seamline.model.network import Network
 from seamline.model.observations import Observations
+from seamline.model.outages import hold, outages_in
 from seamline.model.parts import LogLik, Moments, States
 from seamline.model.scaling import Run
 from seamline.model.strengths import strengths
@@ -49,18 +50,24 @@ class Inference:
     path: Int[np.ndarray, " time"]
     scores: Float[np.ndarray, " time"]
     strengths: Float[np.ndarray, " change"]
+    in_outage: Bool[np.ndarray, " time"]
     states: Float[np.ndarray, "time state"] | None = None
     state_std: Float[np.ndarray, "time state"] | None = None
     reconstruction: Float[np.ndarray, "time channel"] | None = None
 
 
 @torch.no_grad()
-def infer(network: Network, runs: Sequence[Series], partial: bool) -> list[Inference]:
-    """Runs of like length go through the networks and the chain together."""
+def infer(
+    network: Network, runs: Sequence[Series], partial: bool, holds: bool = False
+) -> list[Inference]:
+    """Runs of like length go through the networks and the chain together.
+
+    A path that `holds` its regime through each outage may be one that the chain does not allow.
+    """
     found: dict[int, Inference] = {}
     with evaluating(network):
         for group in _groups([len(run) for run in runs], _BATCHED_ROWS):
-            together = _infer(network, [runs[at] for at in group], partial)
+            together = _infer(network, [runs[at] for at in group], partial, holds)
             found.update(zip(group, together, strict=True))
     return [found[index] for index in range(len(runs))]
 
@@ -86,9 +93,16 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
     yield from [group] if group else []
 
 
-def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inference]:
+def _infer(network: Network, runs: list[Series], partial: bool, holds: bool) -> list[Inference]:
     prior, scaled = network.prior, [network.scaled(run, partial) for run in runs]
     log_lik, common, states = score_runs(network, scaled, [run.name for run in runs], partial)
+    outages = [outages_in(~run.seen.numpy().any(1)) for run in scaled]
+    in_outage = np.zeros(common.shape, dtype=bool)
+    for index, own in enumerate(outages):
+        for first, stop in own.tolist():
+            in_outage[index, first:stop] = True
+    if not isinstance(network, Tied):  # Other encoders would score the line drawn through it.
+        log_lik[in_outage] = 0
     scaled = [] if states is None else scaled  # a long run's are large
     lengths, inferences, gradual = [len(run) for run in runs], [], False
     posteriors = prior.posterior(log_lik, lengths, partial=partial)
@@ -97,9 +111,12 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
         probs = summed_by(posterior.regime_probs, prior.codes)
         expected = np.einsum("tk,tk->t", probs, own_log_lik)
         scores = common[index, : len(run)].numpy() + expected / float(network.temper)
-        edges = np.array([0, *label_changepoints(path), len(run)])
+        shown = hold(path, outages[index]) if holds else path
+        edges = np.array([0, *label_changepoints(shown), len(run)])
         worth = strengths(in_best_phase(own_log_lik, prior), edges)
-        found = Inference(prior.shown(posterior), path, scores, worth)
+        found = Inference(
+            prior.shown(posterior), shown, scores, worth, in_outage[index, : len(run)]
+        )
         if states is not None:
             own = states[index, : len(run)]
             if isinstance(network, Tied):
@@ -113,7 +130,7 @@ def _infer(network: Network, runs: list[Series], partial: bool) -> list[Inferenc
             )
         # A named prior has its sharpness instead, and phases for the ends of a segment.
         if not isinstance(prior, NamedPrior):
-            gradual |= temper_transitions(own_log_lik, edges, path[edges[:-1]])
+            gradual |= temper_transitions(own_log_lik, edges, shown[edges[:-1]])
         inferences.append(found)
     if gradual:
         posteriors = prior.posterior(log_lik, lengths, partial=partial)

@@ -24,7 +24,7 @@ def in_own_rows(found: Inference, rows: int) -> Inference:
     )
     by_row = {
         name: own[nearest]
-        for name in ("scores", "states", "state_std", "reconstruction")
+        for name in ("scores", "in_outage", "states", "state_std", "reconstruction")
         if (own := getattr(found, name)) is not None
     }
     posterior = _Resampled(found.posterior, nearest)

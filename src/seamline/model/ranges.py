@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from seamline.model.outages import outages_in
 from seamline.words import listed, quote
 
 Values = Float[np.ndarray, "time channel"]
+Channels = Bool[np.ndarray, " channel"]
 
 # A short run holds fewer regimes, so it is compared with pieces of about its own length. Lengths
 # grow by a factor, as long as training gives enough pieces.
@@ -19,7 +21,7 @@ _SHORTEST, _GROWTH, _FEWEST_PIECES, _MOST_PIECES = 32, 2, 5, 200
 # Beyond the pieces' extremes by so many robust standard deviations; and a level by at least the
 # usual spread, a spread by at least this factor.
 _DEVIATIONS, _LEAST_FACTOR = 2.5, 2.0
-# A channel is stuck if it holds one value so many times as long as it ever did in training.
+# A channel is dead if it holds one value, or none, so many times as long as ever in training.
 _STUCK_FACTOR = 4
 _SAMPLED_ROWS = 20_000
 
@@ -32,6 +34,8 @@ class ChannelRanges:
     #: (length, low or high, level or log spread, channel)
     bounds: list[list[list[list[float]]]]
     longest_flat: list[int]
+    #: Before format 8, a checkpoint has none.
+    longest_blank: list[int] | None = None
 
     @staticmethod
     def of(runs: Sequence[Values]) -> "ChannelRanges":
@@ -43,28 +47,52 @@ class ChannelRanges:
             bounds.append(_bounds(found).tolist())
             length *= _GROWTH
         flat = np.max([_longest_flat(run) for run in runs], axis=0)
-        return ChannelRanges(lengths, bounds, flat.tolist())
+        blank = np.max([_longest_blank(run) for run in runs], axis=0)
+        return ChannelRanges(lengths, bounds, flat.tolist(), blank.tolist())
 
     def warnings(self, values: Values, columns: Sequence[str]) -> list[str]:
+        return said(*self.faults(values), columns)
+
+    def faults(self, values: Values) -> tuple[Channels, Channels]:
+        """Which channels are dead, and which are far off. Rows without any value do not count."""
+        if (missing := np.isnan(values)).any():
+            values = values[~missing.all(1)]
         if not (lengths := [each for each in self.lengths if each <= len(values)]):
-            return []
+            return (none := np.zeros(values.shape[1], dtype=bool)), none
         (low, high), own = np.array(self.bounds[len(lengths) - 1]), _summary(values)
-        stuck = _longest_flat(values) >= np.maximum(
-            _STUCK_FACTOR * np.array(self.longest_flat), _SHORTEST
+        dead = (_longest_flat(values) >= self.stuck_rows) | (
+            _longest_blank(values) >= self.blank_rows
         )
-        dead = stuck | (np.isfinite(low[1]) & ~np.isfinite(own[1]))
-        faults = (
-            (dead, "No signal in {}, unlike in training. Check the sensor."),
-            (
-                ((own < low) | (own > high)).any(0) & ~dead,
-                "The level or spread of {} is far from that of training. Check the units.",
-            ),
-        )
-        return [
-            text.format(listed([quote(columns[at]) for at in np.flatnonzero(which).tolist()], 4))
-            for which, text in faults
-            if which.any()
-        ]
+        dead |= np.isfinite(low[1]) & ~np.isfinite(own[1])
+        return dead, ((own < low) | (own > high)).any(0) & ~dead
+
+    @property
+    def stuck_rows(self) -> Float[np.ndarray, " channel"]:
+        """For how long a live channel never holds one value."""
+        return np.maximum(_STUCK_FACTOR * np.array(self.longest_flat, float), _SHORTEST)
+
+    @property
+    def blank_rows(self) -> Float[np.ndarray, " channel"]:
+        """For how long it is never missing while others have values."""
+        if self.longest_blank is not None:
+            return np.maximum(_STUCK_FACTOR * np.array(self.longest_blank, float), 2 * _SHORTEST)
+        # Twice the shortest pieces that all had a signal.
+        rows = np.full(len(self.longest_flat), np.inf)
+        for length, ((_, least_spread), _) in zip(self.lengths, self.bounds, strict=True):
+            rows = np.minimum(rows, np.where(np.isfinite(least_spread), 2 * length, np.inf))
+        return rows
+
+
+def said(dead: Channels, far: Channels, columns: Sequence[str]) -> list[str]:
+    faults = (
+        (dead, "No signal in {}, unlike in training. Check the sensor."),
+        (far, "The level or spread of {} is far from that of training. Check the units."),
+    )
+    return [
+        text.format(listed([quote(columns[at]) for at in np.flatnonzero(which).tolist()], 4))
+        for which, text in faults
+        if which.any()
+    ]
 
 
 def _pieces(runs: Sequence[Values], length: int) -> list[Values]:
@@ -103,3 +131,9 @@ def _longest_flat(values: Values) -> Int[np.ndarray, " channel"]:
             ends = np.concatenate([[True], moves, [True]]).nonzero()[0]
             longest[channel] = (ends[1:] - ends[:-1]).max()
     return longest
+
+
+def _longest_blank(values: Values) -> Int[np.ndarray, " channel"]:
+    missing = np.isnan(values)
+    spans = (outages_in(column, 1) for column in missing[~missing.all(1)].T)
+    return np.array([np.diff(own).max(initial=0) for own in spans])

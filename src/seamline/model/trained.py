@@ -21,6 +21,7 @@ from seamline.data.matching import Wanted
 from seamline.data.resampling import at_rate
 from seamline.errors import SeamlineError, log
 from seamline.model.architecture import Architecture
+from seamline.model.change_probs import shown_change_probs
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, restore, write_checkpoint
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.dynamics.tied.network import Tied
@@ -35,6 +36,7 @@ from seamline.model.inference import Inference, infer
 from seamline.model.learned import LearnedRegimes
 from seamline.model.likelihood import log_prob
 from seamline.model.network import Network, Reach
+from seamline.model.outages import outage_warnings, outages_in
 from seamline.model.own_rows import in_own_rows
 from seamline.model.ranges import ChannelRanges
 from seamline.model.reach import measure
@@ -347,7 +349,7 @@ class Model:
         self._check_lengths(resampled := at_rate(runs, self._rate), partial)
         ordered = self._network.prior.visits_all(partial)
         with sleeping_threads():
-            found = infer(self._network, list(map(one_hot, resampled)), partial)
+            found = infer(self._network, list(map(one_hot, resampled)), partial, holds=True)
         return [
             self._result(run, in_own_rows(each, len(run)), ordered)
             for run, each in zip(runs, found, strict=True)
@@ -358,11 +360,13 @@ class Model:
         changepoints = label_changepoints(path)
         spans = list(pairwise([0, *changepoints, len(run)]))
         distances, unlike = against_training(baseline, found, spans)
-        warnings, sizes = self._doubts + unlike, self._network.architecture
+        outages, sizes = outages_in(found.in_outage, 1), self._network.architecture
+        warnings = self._doubts + outage_warnings(outages, run) + unlike
         if ordered:
             warnings += squeezed_regimes(sizes, self.names, found, spans)
         if self._ranges:
             warnings += self._ranges.warnings((hot := one_hot(run)).values, hot.columns)
+        starts = {stop: first for first, stop in outages.tolist()}
         unscored = np.isnan(found.scores)
         found.scores[unscored] = baseline.mean.cpu().numpy()[path[unscored]]
         return Segmentation(
@@ -370,7 +374,7 @@ class Model:
             changepoints=changepoints,
             regimes=path,
             regime_probs=found.posterior.regime_probs,
-            change_probs=found.posterior.change_probs,
+            change_probs=shown_change_probs(found.posterior, changepoints, starts),
             strengths=found.strengths,
             names=list(self.names),
             count_scores=dict(self.count_scores),
@@ -383,11 +387,11 @@ class Model:
             reconstruction=None if run.categories else found.reconstruction,
             season=self._season(run),
             warnings=warnings,
-            _sharpness=found.posterior.sharpness,
             _labelled=self._labelled,
             _learned=self._learned if self._network.is_density else None,
             _sampler=found.posterior.sample,
-            _ordered=ordered and not sizes.order,
+            _ordered=ordered and not sizes.order and len(spans) == self.regimes,
+            _outages=starts,
         )
 
     def _season(self, run: Series) -> Float[np.ndarray, "time channel"] | None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seamline.data.categories import Categories
-from seamline.data.cells import Kind, proven_decimal
+from seamline.data.cells import Kind, kind_of, proven_decimal
 from seamline.data.channels import by_position, select
 from seamline.data.columns import Columns
 from seamline.data.layout import Layout, Row, split
@@ -85,6 +85,26 @@ class Head:
         """Whether a line names the model's columns, in whatever order."""
         cells = self.cells(line)
         return bool(cells) and all(look_up(each.name, cells) is not None for each in self.values)
+
+    def appended_header(self, line: str) -> str | None:
+        """The header that a restarted logger has written straight after half a row, if any."""
+        names, separator = set(self.names), self.layout.separator
+        if not (cells := self.cells(line)):
+            return None
+        starts = [len(line) - len(each) for each in self.above if line.endswith(each)]
+        if cells[-1].strip() in names:
+            starts += [
+                at.start() for name in names for at in re.finditer(f'"?{re.escape(name)}', line)
+            ]
+        for at in sorted(filter(None, starts)):
+            is_whole = (
+                line[at:] in self.above or set(map(str.strip, self.cells(line[at:]))) == names
+            )
+            # Otherwise it is a header with further columns in front.
+            is_row = not line[:at].endswith(separator) or kind_of(cells[0]) is not Kind.TEXT
+            if is_whole and is_row:
+                return line[at:]
+        return None
 
 
 def read_head(

@@ -1,5 +1,6 @@
 """From the chunks of a log to a model's rows, numbered as `read` would number them."""
 
+import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,10 @@ _LONGEST_LINE = 131_072
 #: A time that falls so often before it first rises shows a table in reverse.
 _NEWEST_FIRST = 8
 _DAY = np.timedelta64(24, "h")
+#: Stands for the half of a row that a header was appended to.
+_TORN = f"{DAMAGED}torn"
+#: Lines after the header that are enough to find the same head again.
+_HEAD_ROWS = 100
 
 
 class Rows(NamedTuple):
@@ -42,6 +47,7 @@ class LogReader:
     ) -> None:
         self._where, self._wanted = where, Wanted(columns, inputs, categories, settings)
         self._head: Head | None = None
+        self._head_lines: list[str] = []
         self._bare, self._gappy = 0, False
         self._latest: np.generic | None = None
         self._falls: int | None = 0  # None once the time has risen.
@@ -61,6 +67,20 @@ class LogReader:
                 raise self._search.fault
             log.warning("%s ended before its first row.", self._where)
 
+    def memory(self) -> str:
+        """What it knows of the files so far, which the next one need not repeat."""
+        latest = None if self._latest is None else np.array(self._latest)
+        time = None if latest is None else [latest.dtype.str, latest.tobytes().hex()]
+        return json.dumps([self._head_lines, self._gappy, time])
+
+    def recall(self, memory: str) -> None:
+        """Begin a file as the reader that had this `memory` would."""
+        lines, gappy, time = json.loads(memory)
+        list(self._take(lines, last=True))
+        self._bare, self._gappy = 0, gappy
+        self._latest = time and np.frombuffer(bytes.fromhex(time[1]), time[0])[0]
+        self._begin_file()
+
     def _begin_file(self) -> None:
         longest = max(_LONGEST_LINE, 50 * len(self._wanted.names))
         self._lines = Lines(self._where, self._wanted.settings.encoding, longest)
@@ -72,6 +92,8 @@ class LogReader:
             if self._search:
                 if not (head := self._search.add(lines, last)):
                     return
+                if not self._head or head.values is not self._head.values:
+                    self._head_lines = self._search.lines[: head.layout.start + _HEAD_ROWS]
                 lines = self._search.lines[head.layout.start :]
                 self._head, self._search = head, None
                 self._line += head.layout.start
@@ -86,7 +108,8 @@ class LogReader:
                 yield rows
             if not (lines := lines[count:]):
                 return
-            self._search = HeadSearch(self._where, self._wanted.under(header=1), self._head)
+            if lines[0] not in self._head.above:
+                self._search = HeadSearch(self._where, self._wanted.under(header=1), self._head)
 
     def _rows(self, head: Head, lines: list[str]) -> tuple[Rows | None, int]:
         """The rows in `lines` up to any new header, and the number of lines before that."""
@@ -114,6 +137,9 @@ class LogReader:
         values[bad] = np.nan
 
         for at in places[bad | empty].tolist():
+            if header := head.appended_header(lines[at]):
+                lines[at] = header
+                return self._rows(head, [*lines[:at], _TORN])[0], at
             if head.is_header(lines[at]):
                 return self._rows(head, lines[:at])
         for row in sorted(faults):
@@ -198,7 +224,9 @@ def _split(
         if line.startswith("# ") and (0 in head.layout.kinds or len(cells) != width):
             continue
         if len(cells) != width:
-            if DAMAGED in line:
+            if line == _TORN:
+                faults[len(rows)] = "it breaks off, and the header follows"
+            elif DAMAGED in line:
                 faults[len(rows)] = "it is binary, too long, or has a quote that is not closed"
             elif not head.is_bare(line) and (len(cells) < least or "".join(cells[width:]).strip()):
                 faults[len(rows)] = f"it has {counted(len(cells), 'cell')}, not {width}"

@@ -3,17 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from seamline.model.baseline import BLOCK
 from seamline.model.inference import in_best_phase
 from seamline.model.network import Network
-from seamline.model.ranges import ChannelRanges
 from seamline.model.stream.scoring import Scored
 from seamline.result import UNLIKE
 
-# Channels are checked a piece at a time. Scores are judged by the block, and by so many blocks.
-_PIECE, _BLOCKS = 512, 8
+# Scores are judged by the block, and by so many blocks.
+_BLOCKS = 8
 
 
 class Alert(NamedTuple):
@@ -77,26 +76,4 @@ class Fit:
             if row >= self._quiet_until:
                 alerts.append(Alert(row, f"The rows around {row} are unlike what training saw."))
             self._quiet_until = row + (1 + _BLOCKS) * BLOCK
-        return alerts
-
-
-class ChannelAlerts:
-    """Checks each piece for dead sensors and wrong units, and says what is new since the last."""
-
-    kept = ("_rows", "_first", "_said")
-
-    def __init__(self, ranges: ChannelRanges | None, columns: list[str]) -> None:
-        self._ranges, self._columns = ranges, columns
-        self._rows, self._first, self._said = np.empty((0, len(columns))), 0, ""
-
-    def push(self, values: Float[np.ndarray, "row channel"], last: bool) -> list[Alert]:
-        if not self._ranges:
-            return []
-        rows, alerts = np.concatenate([self._rows, values]), []
-        stop = len(rows) if last and not self._first else len(rows) // _PIECE * _PIECE
-        for first in range(0, stop, _PIECE):
-            found = self._ranges.warnings(rows[first : first + _PIECE], self._columns)
-            alerts += [Alert(self._first + first, text) for text in found if text not in self._said]
-            self._said = " ".join(found)
-        self._rows, self._first = rows[stop:].copy() if stop else rows, self._first + stop
         return alerts

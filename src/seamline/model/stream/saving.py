@@ -15,7 +15,7 @@ from seamline.atomic import atomic_write
 from seamline.errors import SeamlineError
 from seamline.model.network import Network, Reach
 
-_FORMAT = 1
+_FORMAT = 2
 Saved = dict[str, np.ndarray]
 
 
@@ -48,7 +48,7 @@ def read_stream(path: str | os.PathLike[str], network: Network) -> Saved:
         raise SeamlineError(
             f"{path} is truncated, damaged or not a saved stream. Copy it again, or start afresh."
         ) from None
-    if version != _FORMAT:
+    if version > _FORMAT:
         raise SeamlineError(f"{path} is a stream of a newer Seamline. Upgrade Seamline.")
     if model != _fingerprint(network):
         raise SeamlineError(f"{path} is a stream of another model. Load the one that saved it.")
@@ -61,10 +61,11 @@ def margins_of(saved: Saved, network: Network) -> Reach:
 
 
 def take_up(saved: Saved, stages: Mapping[str, Any]) -> None:
+    """What an earlier format did not keep starts afresh."""
     for name, stage in stages.items():
         for key in stage.kept:
-            array = saved[f"{name}.{key}"]
-            setattr(stage, key, array if array.ndim else array.item())
+            if (array := saved.get(f"{name}.{key}")) is not None:
+                setattr(stage, key, array if array.ndim else array.item())
 
 
 def _fingerprint(network: Network) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from seamline.model.dynamics.tied.network import Tied
 from seamline.model.inference import chunk_rows
 from seamline.model.network import Network
 from seamline.model.ranges import ChannelRanges
-from seamline.model.stream.alerts import Alert, ChannelAlerts, Fit
+from seamline.model.stream.alerts import Alert, Fit
 from seamline.model.stream.filtering import Filtering
 from seamline.model.stream.rows import Intake
 from seamline.model.stream.saving import margins_of, read_stream, take_up, write_stream
 from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
 from seamline.model.stream.scoring import Scored, Scoring
+from seamline.model.stream.sensors import ChannelAlerts, OutageAlerts
 
 # The chain waits for at least so many further rows, or this share of the reach. With less, it is
 # sure too soon, and the intervals come out too narrow.
@@ -86,6 +88,7 @@ class Stream:
         )
         self._fit, self._chunk = Fit(network), chunk_rows(network)
         self._channel_alerts = ChannelAlerts(ranges, intake.channel_names)
+        self._outages = OutageAlerts()
 
         self._sharpness = float(getattr(prior, "sharpness", 1.0))
         self._regime_of = prior.codes // prior.phases
@@ -122,14 +125,19 @@ class Stream:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write its state, for `model.stream(resume=path)`. The file holds the latest rows."""
-        write_stream(path, self._network, self._partial, self._scoring.margins, self._stages)
+        self._save(path, {})
+
+    def _save(self, path: str | os.PathLike[str], others: dict[str, Any]) -> None:
+        """Together with `others`, which list what they keep as its own stages do."""
+        margins = self._scoring.margins
+        write_stream(path, self._network, self._partial, margins, self._stages | others)
 
     def __repr__(self) -> str:
         return f"Stream(rows={self.rows}, settled={self._settled}{', closed' * self._closed})"
 
     @property
     def _stages(self) -> dict[str, Any]:
-        names = "intake", "scaling", "scoring", "chain", "fit", "channel_alerts"
+        names = "intake", "scaling", "scoring", "chain", "fit", "channel_alerts", "outages"
         return {"stream": self} | {name: getattr(self, f"_{name}") for name in names}
 
     def _check_open(self) -> None:
@@ -140,19 +148,24 @@ class Stream:
         start, before = self._settled, self._entry
         found, alerts = [np.empty((0, 3), dtype=np.int64)], []
         moments = [np.empty((0, 2, self._network.architecture.state), np.float32)]
-        for first in range(0, max(len(cells), last), self._chunk):
-            piece = cells[first : first + self._chunk]
-            alerts += self._channel_alerts.push(piece[:, : self._intake.channels], last)
+        due = self._due(cells, last)
+        # Pieces end where a warning is due, so that their order does not depend on the pushes.
+        edges = sorted({*range(0, len(cells), self._chunk), *due, len(cells)})
+        for first, stop in pairwise([0, 0] if last else edges):
+            piece = cells[first:stop]
             self.rows += len(piece)
             scored = self._scoring.push(*self._scaling.push(piece, last), last)
             found.append(self._advance(scored, last))
             if scored.moments is not None:
                 moments.append(scored.moments[len(scored.moments) - len(piece) :])
             alerts += self._fit.settle(self._regime_of[found[-1][:, 0] * self._moves.phases])
+            alerts += due.get(stop, [])
         settled = np.concatenate(found)
         regimes = self._regime_of[np.append(before, settled[:, 0]) * self._moves.phases]
         changes = np.flatnonzero(regimes[1:] != regimes[:-1])
-        changes = changes[changes + start > 0]
+        # The first data begin the first segment, also after an outage.
+        changes = changes[changes + start > self._outages.leading]
+        self._outages.forget(self._settled)
         states, std = np.concatenate(moments).swapaxes(0, 1)
         filters = isinstance(self._scoring, Filtering)
         return Update(
@@ -167,14 +180,27 @@ class Stream:
             state_std=std if filters else None,
         )
 
+    def _due(self, cells: Cells, last: bool) -> dict[int, list[Alert]]:
+        """The warnings about sensors, by how many of these rows it takes to know of them."""
+        values, covariates = np.hsplit(cells, [self._intake.channels])
+        blank = np.isnan(values).all(1) | np.isnan(covariates).any(1)
+        due: dict[int, list[Alert]] = {}
+        for rows, alert in [
+            *self._outages.push(blank, self.rows, last),
+            *self._channel_alerts.push(values, last),
+        ]:
+            due.setdefault(rows - self.rows, []).append(alert)
+        return due
+
     def _advance(self, scored: Scored, last: bool) -> Settled:
         self._fit.take(scored)
         log_lik, final = scored.log_lik.take(self._network.prior.codes, axis=1), scored.final
+        outages = self._outages.spans.tolist()
         if last:  # Closing may add rows that favour no regime, and "now" is before those.
-            self._probs = self._shown(self._chain.peek(log_lik))
-        found = self._chain.advance(log_lik[:final], last)
+            self._probs = self._shown(self._chain.peek(log_lik, outages))
+        found = self._chain.advance(log_lik[:final], last, outages)
         if not last:
-            self._probs = self._shown(self._chain.peek(log_lik[final:]))
+            self._probs = self._shown(self._chain.peek(log_lik[final:], outages))
         if len(found):
             self._settled, self._entry = self._settled + len(found), int(found[-1, 0])
         return found

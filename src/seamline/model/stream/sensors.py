@@ -1,0 +1,110 @@
+"""What a stream's rows say of its sensors, before any network has seen them."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from seamline.model.outages import LEAST_ROWS, outages_in
+from seamline.model.ranges import ChannelRanges, said
+from seamline.model.stream.alerts import Alert
+
+#: Each alert, after the number of the stream's rows that it takes to know of it.
+Due = list[tuple[int, Alert]]
+Values = Float[np.ndarray, "row channel"]
+
+# Levels and spreads are checked so many rows at a time.
+_PIECE = 512
+
+
+class OutageAlerts:
+    """Says when an outage has begun, and when it is over."""
+
+    kept = ("spans", "leading", "_blank_rows")
+
+    def __init__(self) -> None:
+        #: The outages that are not wholly settled. The last may still grow.
+        self.spans = np.empty((0, 2), dtype=np.int64)
+        #: How many rows of an outage the stream began with.
+        self.leading = 0
+        self._blank_rows = 0  # At the end of the rows so far.
+
+    def push(self, blank: Bool[np.ndarray, " row"], first: int, last: bool) -> Due:
+        """`first` is the stream's row at which these begin."""
+        if not (self._blank_rows or blank.any()):
+            return []
+        rows, due = first + len(blank), []
+        gaps = first - 1 + outages_in(np.append(self._blank_rows > 0, blank), 1)
+        if self._blank_rows:
+            gaps[0, 0] = first - self._blank_rows
+        self._blank_rows = rows - int(gaps[-1, 0]) if gaps[-1, 1] == rows else 0
+        outages = gaps[gaps[:, 1] - gaps[:, 0] >= LEAST_ROWS]
+        for start, stop in outages.tolist():
+            self.leading = self.leading if start else stop
+            if start + LEAST_ROWS > first:
+                begun = f"An outage began at row {start}. No change is placed in it."
+                due.append((start + LEAST_ROWS, Alert(start, begun)))
+            if stop < rows or last:
+                over = f"Rows {start} to {stop - 1} were an outage, with no data."
+                due.append((min(stop + 1, rows), Alert(min(stop, rows - 1), over)))
+        earlier = self.spans[~np.isin(self.spans[:, 0], outages[:, 0])]
+        self.spans = np.concatenate([earlier, outages])
+        return due
+
+    def forget(self, settled: int) -> None:
+        self.spans = self.spans[self.spans[:, 1] >= settled]
+
+
+class ChannelAlerts:
+    """Says once that a channel is dead or in other units, and again only after it has cleared.
+
+    One that is blank or stuck is known as soon as that has lasted, and the rest after each piece.
+    """
+
+    kept = ("_rows", "_first", "_said", "_latest", "_lasted", "_since", "_silent")
+
+    def __init__(self, ranges: ChannelRanges | None, columns: list[str]) -> None:
+        self._ranges, self._columns, count = ranges, columns, len(columns)
+        self._rows, self._first, self._said = np.empty((0, count)), 0, ""
+        # Each channel's last value, for how many rows with data it has had that, and since when.
+        self._latest = np.full(count, np.inf)
+        self._lasted, self._since = np.zeros((2, count), dtype=np.int64)
+        self._silent = np.zeros(count, dtype=bool)  # At some row of this piece.
+        self._limits = (ranges.blank_rows, ranges.stuck_rows) if ranges else (np.inf, np.inf)
+
+    def push(self, values: Values, last: bool) -> Due:
+        if not self._ranges:
+            return []
+        due = []
+        for part in np.split(values, range(_PIECE - len(self._rows), len(values), _PIECE)):
+            due += self._silences(part, self._first + len(self._rows))
+            self._rows = np.concatenate([self._rows, part])
+            if len(self._rows) == _PIECE or last:
+                due += self._checked(self._ranges)
+        return due
+
+    def _silences(self, values: Values, first: int) -> Due:
+        rows = np.flatnonzero(~np.isnan(values).all(1))  # The others are a gap in all channels.
+        if not len(rows):
+            return []
+        values, count = values[rows], np.arange(len(rows))[:, None]
+        before = np.concatenate([self._latest[None], values[:-1]])
+        is_new = (values != before) & ~(np.isnan(values) & np.isnan(before))
+        began = np.maximum.accumulate(np.where(is_new, count, -1))
+        lasted = np.where(began < 0, self._lasted + count, count - began) + 1
+        since = np.where(began < 0, self._since, first + rows[began])
+        limits = np.where(np.isnan(values), *self._limits)
+        self._latest, self._lasted, self._since = values[-1], lasted[-1], since[-1]
+        self._silent |= (lasted >= limits).any(0)
+        dies = lasted == limits
+        return [
+            (first + int(rows[at]) + 1, Alert(int(since[at, dies[at]].min()), text))
+            for at in np.flatnonzero(dies.any(1))
+            for text in said(dies[at], np.zeros_like(dies[at]), self._columns)
+        ]
+
+    def _checked(self, ranges: ChannelRanges) -> Due:
+        faults = (which & ~self._silent for which in ranges.faults(self._rows))
+        found, stop = said(*faults, self._columns), self._first + len(self._rows)
+        due = [(stop, Alert(self._first, text)) for text in found if text not in self._said]
+        self._said, self._first, self._rows = " ".join(found), stop, self._rows[:0]
+        self._silent = self._lasted >= np.where(np.isnan(self._latest), *self._limits)
+        return due
