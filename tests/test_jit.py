@@ -1,4 +1,4 @@
-"""Kernels: their disk cache, their twins, and the note that they are being compiled."""
+"""Kernels: their disk cache, and the note that they are being compiled."""
 
 import gc
 import subprocess
@@ -67,8 +67,24 @@ def test_the_cache_is_not_needed(fresh, tmp_path, monkeypatch):
 def test_a_kernel_that_another_has_called_can_be_called_from_python_and_from_njit(fresh):
     assert fresh()(1) == 2 and gc.isenabled()
     inner = sys.modules["inner"].inner
-    assert inner.signatures == []
     assert inner(1) == 2 and numba.njit(lambda x: inner(x))(np.arange(2)).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("changed", ["inner.py", "outer.py"])
+def test_a_kill_between_the_index_and_the_code_leaves_no_old_code_in_use(fresh, tmp_path, changed):
+    assert fresh()(1) == 2
+    old = {path: path.read_bytes() for path in tmp_path.rglob("*.nbc")}
+    source = tmp_path / changed
+    source.write_text(source.read_text().replace("return ", "return 100 + "))
+    assert fresh()(1) == 102
+    for path, code in old.items():
+        path.write_bytes(code)
+    assert fresh()(1) == 102
+
+
+def test_a_numba_with_another_kind_of_cache_only_compiles_anew(fresh, monkeypatch):
+    monkeypatch.delattr(numba.core.caching.IndexDataCacheFile, "load")
+    assert fresh()(1) == 2 and not compiling.pause.is_kept
 
 
 @pytest.mark.parametrize(("kept", "remedy"), [(True, "Later runs"), (False, "NUMBA_CACHE_DIR")])
@@ -102,7 +118,7 @@ def test_another_process_compiles_ahead_only_when_there_is_compiling(fresh, tmp_
     outer = fresh()
     with ahead.compiling_ahead("later"):
         assert (outer(1), outer(1.5)) == (2, 2.5)
-        while not list(tmp_path.rglob("inner.*.nbc")) and started[0].poll() is None:
+        while len(list(tmp_path.rglob("inner.*.nbc"))) < 3 and started[0].poll() is None:
             time.sleep(0.05)
     assert len(started) == 1 and started[0].returncode is not None
     outer, inner = fresh(), sys.modules["inner"].inner

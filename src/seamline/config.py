@@ -248,6 +248,13 @@ class ModelConfig:
         return "self_taught" if self.self_teaching else self.family
 
 
+def has_ranks(trainer: Mapping[str, Any]) -> bool:
+    """Whether these settings may open a process group. Lightning's default is a rank a GPU."""
+    devices = trainer.get("devices")
+    count = len(devices) if isinstance(devices, list | ListConfig) else devices
+    return (count, trainer.get("num_nodes", 1), trainer.get("strategy", "auto")) != (1, 1, "auto")
+
+
 def config_folder() -> Path:
     """The configs inside an installed wheel, or else those at the top of the checkout."""
     package = Path(__file__).resolve().parent

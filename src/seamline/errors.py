@@ -1,13 +1,19 @@
 """How Seamline speaks to its user: one error type, and one logger for notes."""
 
 import logging
+import re
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 # Notes are warnings on this logger, so they reach stderr without any logging set-up.
 log = logging.getLogger("seamline")
+#: Held while the filters of `warnings` are changed.
+filters_lock = threading.RLock()
 
 # What these warn of is Seamline's use of them, which a user cannot change. PyTorch is not among
 # them, since it speaks for a user's parts too.
@@ -32,14 +38,35 @@ class RowError(SeamlineError):
         return "{}, row {}, {}".format(*self.args)
 
 
-def ignore_library_warnings() -> None:
-    """Those of a user's parts and callbacks still show, and with `PYTHONWARNINGS` set, all do."""
-    if sys.warnoptions:
-        return
-    warnings.filterwarnings("ignore", module=_LIBRARIES)
-    # These two are laid at Seamline's door: it checks for NaNs, and allows for an empty cluster.
-    warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"seamline\.")
-    warnings.filterwarnings("ignore", "One of the clusters is empty", module=r"seamline\.")
+@contextmanager
+def ignoring(
+    message: str = "", category: type[Warning] = Warning, module: str = ""
+) -> Iterator[None]:
+    """Afterwards, take out this one filter.
+
+    `catch_warnings` puts back the whole list, and so the filters that another thread had just then.
+    """
+    patterns = [re.compile(each) if each else None for each in (message, module)]
+    own = "ignore", patterns[0], category, patterns[1], 0
+    with filters_lock:
+        (entered := cast(list[Any], warnings.filters)).insert(0, own)
+    try:
+        yield
+    finally:
+        with filters_lock:
+            for filters in (entered, cast(list[Any], warnings.filters)):
+                filters[:] = [each for each in filters if each is not own]
+
+
+def ignore_library_warnings() -> ExitStack:
+    """Until it is closed. Those of a user's parts still show, and with `PYTHONWARNINGS`, all do."""
+    filters = ExitStack()
+    if not sys.warnoptions:
+        filters.enter_context(ignoring(module=_LIBRARIES))
+        # These are laid at Seamline's door: it checks for NaNs, and allows for an empty cluster.
+        filters.enter_context(ignoring(category=RuntimeWarning, module=r"seamline\."))
+        filters.enter_context(ignoring("One of the clusters is empty", module=r"seamline\."))
+    return filters
 
 
 def import_extra(module: str, extra: str, user: str) -> Any:

@@ -76,21 +76,19 @@ def _idle_team(runtime: ctypes.CDLL) -> Iterator[None]:
             holder.join()
 
 
-class _OneBlasThread:
-    """OpenBLAS spins too, and our matrices are too small to gain from its threads.
+class ProcessWide:
+    """A change to the whole process, which the last of the calls that overlap takes back."""
 
-    The limit is the whole process's, so of calls that overlap, the last to end lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._calls = threading.Lock(), 0
-        self._lift: Callable[[], None] = lambda: None
+    def __init__(self, change: Callable[[], Callable[[], None]]) -> None:
+        """`change` returns what undoes it."""
+        self._change, self._lock, self._calls = change, threading.Lock(), 0
+        self._undo: Callable[[], None] = lambda: None
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._calls == 0:
-                self._lift = _openblas().limit(limits=1).restore_original_limits
+                self._undo = self._change()
             self._calls += 1
         try:
             yield
@@ -98,10 +96,7 @@ class _OneBlasThread:
             with self._lock:
                 self._calls -= 1
                 if self._calls == 0:
-                    self._lift()
-
-
-one_blas_thread = _OneBlasThread()
+                    self._undo()
 
 
 @cache
@@ -109,3 +104,7 @@ def _openblas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 (it has an OpenBLAS of its own)
 
     return ThreadpoolController().select(threading_layer="pthreads")
+
+
+#: OpenBLAS spins too, and our matrices are too small to gain from its threads.
+one_blas_thread = ProcessWide(lambda: _openblas().limit(limits=1).restore_original_limits)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 from playwright.sync_api import expect
 from report.made_up import result, trained
 
@@ -53,7 +54,7 @@ def test_only_what_was_set_or_confirmed_is_saved(report_of, tmp_path):
 
 def test_the_keyboard_corrects_too(report_of, tmp_path):
     report = report_of(trained())
-    report.press("ArrowRight", ",", ",", "ArrowRight", "1")
+    report.press("ArrowRight", ",", ",", "ArrowRight", "0")
     assert saved(report, tmp_path) == ["run,0,37,38", "run,1,38,40", "run,0,70,100"]
     report.press("Delete", "ArrowLeft", "c")
     assert saved(report, tmp_path) == ["run,0,37,38", "run,1,38,70"]
@@ -62,7 +63,7 @@ def test_the_keyboard_corrects_too(report_of, tmp_path):
 def test_any_edits_agree_with_painting_row_by_row(report_of, tmp_path):
     report = report_of(knowing(found := trained(), (20, 50, "2")))
     rng, states = np.random.default_rng(0), [np.repeat([-1, 2, -1], [20, 30, 50])]
-    for action in rng.choice(["c", "c", "1", "2", "3", "Delete", "Control+z"], 30):
+    for action in rng.choice(["c", "c", "0", "1", "2", "Delete", "Control+z"], 30):
         start, end = np.sort(rng.choice(np.arange(1, 101), 2, replace=False)) - [1, 0]
         report.page.fill("#start", str(start))
         report.page.fill("#end", str(end))
@@ -73,7 +74,7 @@ def test_any_edits_agree_with_painting_row_by_row(report_of, tmp_path):
             states = states[:-1] or states
         elif action != "Delete" or (labels[start:end] >= 0).any():
             shown = np.where(labels < 0, found.regimes, labels)[start:end]
-            labels[start:end] = shown if action == "c" else "123".find(action)
+            labels[start:end] = shown if action == "c" else "012".find(action)
             states.append(labels)
     report.save(tmp_path / "known.csv")
     labels = np.full(100, -1)
@@ -179,7 +180,7 @@ def test_work_survives_a_reload_and_leaving_it_unsaved_asks_first(report_of, tmp
     assert saved(report, tmp_path) == ["two,lift,70,75", "two,2,75,76"]
     reload()
     assert len(asked) == 1
-    report.press("Control+z", "Control+z", "0")
+    report.press("Control+z", "Control+z", "a")
     assert report.ribbon == ["0", "1", "2"]
 
 
@@ -218,3 +219,103 @@ def test_the_ten_stretches_can_be_worked_through(report_of, tmp_path):
         assert rows <= asked[series]
         asked[series] -= rows
     assert asked == {"a": set(), "b": set()}
+
+
+def field(report, at):
+    return report.page.locator("#regimes input").nth(at)
+
+
+def listed(report):
+    """Each regime's name, colour and key."""
+    return report.page.locator("#regimes li").evaluate_all(
+        "items => items.map(({children: [i, input, key]}) => "
+        "[input.value, i.style.background, key.textContent])"
+    )
+
+
+@pytest.mark.parametrize("button", ["Confirm the whole run", "Confirm"])
+def test_a_click_that_ends_the_typing_of_a_name_counts(report_of, tmp_path, button):
+    report = report_of([trained([50], name=name) for name in ("one", "two")])
+    report.button("Confirm the whole run")
+    report.save(tmp_path / "known.csv")
+    report.show("two")
+    report.click(10)
+    field(report, 0).fill(name := "a name that is far wider than the menu was")
+    report.page.get_by_role("button", name=button, exact=True).click(delay=100)
+    expect(report.page.locator("#command")).to_be_hidden()
+    assert f"two,{name},0,50" in saved(report, tmp_path)
+    expect(report.page.locator("#command")).to_be_visible()
+
+
+def test_a_series_that_was_segmented_alone_lists_only_its_own_numbers(report_of):
+    report = report_of([result([30, 60], name=name) for name in ("one", "two")])
+    report.name("1", "high")
+    report.button("Confirm the whole run")
+    report.show("two")
+    names, colours, keys = zip(*listed(report), strict=True)
+    assert (names, keys) == (("high", "0", "1", "2"), ("3", "0", "1", "2"))
+    assert len(set(colours)) == 4
+    report.name("2", "0")
+    assert report.ribbon == ["0", "1", "0"] and len(listed(report)) == 3
+
+
+def test_keys_move_through_the_menu_and_only_enter_chooses(report_of):
+    report = report_of(trained(names=["a", "b", "c"]))
+    report.click(10)
+    for keys, ribbon in [
+        (["ArrowDown", "ArrowDown", "c", "End", "Escape"], ["a", "b", "c"]),
+        (["ArrowDown", "ArrowDown", "Enter"], ["b", "c"]),
+        (["c", "Enter"], ["c", "b", "c"]),
+    ]:
+        report.page.focus("#assign")
+        report.press(*keys)
+        assert report.ribbon == ribbon
+        assert report.page.locator("#undo").is_enabled() == ("Enter" in keys)
+
+
+@pytest.mark.parametrize("names", [["0", "1", "2"], ["3", "1", "2"]])
+def test_a_digit_gives_the_regime_of_that_name_whatever_was_merged(report_of, names):
+    report = report_of(trained(names=names))
+    report.name("1", names[0])
+    report.drag(10.5, 19.5)
+    report.press("2")
+    assert report.ribbon == [names[0], "2", names[0], "2"]
+    report.press(names[0])
+    assert report.ribbon == [names[0], "2"]
+
+
+def test_a_name_that_is_still_being_typed_survives_a_reload(report_of):
+    report = report_of(trained())
+    report.page.on("dialog", lambda dialog: dialog.accept())
+    field(report, 1).click()
+    report.page.keyboard.type("lift")
+    report.page.reload()
+    assert report.ready().ribbon == ["0", "lift", "2"]
+
+
+def test_a_merge_is_said_and_can_become_a_swap(report_of, tmp_path):
+    report = report_of(trained(names=["a", "b", "c"]))
+    report.name("a", "c")
+    expect(report.page.locator("#merged")).to_contain_text("“a” and “c” are now one regime")
+    report.button("Swap their names instead")
+    expect(report.page.locator("#merged")).to_be_hidden()
+    report.button("Confirm the whole run")
+    assert saved(report, tmp_path) == ["run,c,0,40", "run,b,40,70", "run,a,70,100"]
+
+
+def test_a_name_that_the_reader_takes_for_none_is_refused(report_of):
+    report = report_of(trained())
+    for name in ("#N/A", " #DIV/0!", "NaN"):
+        report.name("1", name)
+        assert report.ribbon == ["0", "1", "2"] and f"cannot be “{name.strip()}”" in report.status
+
+
+def test_the_stretches_to_label_go_by_the_new_names(report_of):
+    report = report_of(trained(range(50, 1000, 50), 1000, kinds=np.arange(20) % 2))
+    reasons = report.page.locator("#queries small")
+    before = reasons.all_text_contents()
+    report.name("0", "rest {1}")
+    report.name("1", "7")
+    after = [it.replace("regime 1", "regime 7").replace("regime 0", "rest {1}") for it in before]
+    assert after != before
+    expect(reasons).to_have_text(after)

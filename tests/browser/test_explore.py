@@ -40,7 +40,7 @@ def test_zooming_and_panning_move_every_panel_together(report_of):
     start, end = report.view
     assert (8000 - start) / (end - start) == pytest.approx(0.8, abs=0.01)
 
-    report.press("0", "+", "+")
+    report.press("a", "+", "+")
     assert report.view == [3750, 6250]
     report.drag(4000, 5000, down=90)
     assert report.view == pytest.approx([2750, 5250], abs=5)

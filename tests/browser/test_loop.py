@@ -93,7 +93,7 @@ def test_awkward_names_train_and_new_runs_may_have_the_old_ones_names(visit):
     tutorial.run("sh", "seamline segment checkpoint=model.ckpt data.path=new output=second")
     report = visit("second/report.html")
     report.drag(10.5, 19.5)
-    report.press("3")
+    report.press("2")
     config = config_of(report.save("known.csv"))
     runs = with_known(seamline.read(config.data.path), config.known)
     assert config.logger.kind == "none"

@@ -319,3 +319,34 @@ def test_stride_converts_rates_and_minimum_length():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(SeamlineError, match=message):
         call()
+
+
+class Elsewhere(torch.Tensor):
+    """As on a GPU, NumPy gets only a copy."""
+
+    is_cpu = False
+
+    def cpu(self):
+        with torch._C.DisableTorchFunctionSubclass():
+            return self.clone()
+
+    def numpy(self, force=False):
+        raise TypeError("this tensor is on another device")
+
+
+@every_chain
+def test_on_a_gpu_the_kernels_run_on_a_copy(kind, partial, monkeypatch):
+    prior, log_lik = kind(3, 2), torch.randn(2, 9, 3, generator=torch.Generator().manual_seed(0))
+
+    def found(log_lik):
+        total = prior.log_marginal(log_lik.requires_grad_(), [9, 7], partial=partial)
+        wanted = [log_lik, *prior.parameters()]
+        return total, *torch.autograd.grad(total.sum(), wanted, materialize_grads=True)
+
+    expected = found(log_lik.clone())
+    for name in ("ordered_total", "recurring_total"):
+        monkeypatch.delattr(f"seamline.chain.plain.{name}")
+    torch.testing.assert_close(
+        [each.as_subclass(torch.Tensor) for each in found(log_lik.as_subclass(Elsewhere))],
+        list(expected),
+    )

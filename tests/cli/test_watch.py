@@ -4,11 +4,13 @@ import json
 import logging
 import os
 import re
+import select
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -74,8 +76,8 @@ def events(text, kind="change"):
 
 
 @contextmanager
-def watching(path, **options):
-    command = [*SEAMLINE, f"checkpoint={CHECKPOINT}", f"data.path={path}"]
+def watching(path, *settings, **options):
+    command = [*SEAMLINE, f"checkpoint={CHECKPOINT}", f"data.path={path}", *settings]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes | options) as process:
         try:
@@ -244,3 +246,70 @@ def test_notes_are_paced_but_never_silent_for_good(monkeypatch, capsys):
             now[0] = 3600 * hour
             log.warning("line %d is bad.", hour)
         assert len(capsys.readouterr().err.splitlines()) == 30
+
+
+def test_windows_has_neither_poll_nor_select_on_a_pipe(lines, piped, monkeypatch):
+    for module, name in ((os, "O_NONBLOCK"), (select, "poll"), (select, "select")):
+        monkeypatch.delattr(module, name)
+    assert events(piped().out) == expected()[0]
+
+
+def test_macos_calls_a_terminal_invalid_and_that_is_no_closed_reader(lines, piped, monkeypatch):
+    poll = SimpleNamespace(register=lambda *_: None, poll=lambda _: [(1, select.POLLNVAL)])
+    monkeypatch.setattr(select, "poll", lambda: poll)
+    assert events(piped().out) == expected()[0]
+
+
+@pytest.mark.parametrize("log", ["grows", "is rotated", "is rotated without a header"])
+def test_with_a_state_every_change_is_printed_once_however_often_it_stops(lines, piped, log):
+    (changes, still_open), printed, last = expected(), "", 1
+    for stop in [3, 3, 150, 151, 400, len(lines)]:
+        new = lines[:1] * (log == "is rotated" or last == 1) + lines[last:stop]
+        said = piped("state=log.state", text="".join(lines[:stop] if log == "grows" else new))
+        printed, last = printed + said.out, stop
+    assert events(printed) == changes[:-still_open]
+    assert not piped("state=log.state", text="".join(lines if log == "grows" else new)).out
+
+
+def test_a_file_without_a_header_is_known_again_and_its_notes_are_not_repeated(lines, piped):
+    lines[320] = "oops\n"
+    whole = events(piped("state=whole.state", text="".join(lines)).out)
+    texts = lines[:300], lines[300:350], lines[300:]
+    said = [piped("state=s", text="".join(text)) for text in texts]
+    assert events("".join(each.out for each in said)) == whole
+    assert ["missing row" in each.err for each in said] == [False, True, False]
+
+
+def test_a_watch_that_is_killed_goes_on_from_its_last_line(lines):
+    changes, still_open = expected()
+    Path("log.csv").write_text("".join(lines[:400]))
+    with watching("log.csv", "state=s") as process:
+        printed = process.stdout.readline()
+        while seamline.load(CHECKPOINT).stream(resume="s").rows < 399:
+            assert process.poll() is None
+        process.kill()
+        printed += process.stdout.read()
+    Path("log.csv").write_text("".join(lines))
+    with watching("log.csv", "state=s") as process:
+        printed += process.stdout.readline()
+        process.terminate()
+        assert events(printed + process.stdout.read()) == changes[:-still_open]
+
+
+def test_a_file_that_is_no_state_is_refused_and_left_alone(lines, piped):
+    seamline.load(CHECKPOINT).stream().save("stream")
+    for name, message in (("whole.csv", "not a saved stream"), ("stream", "not written by watch")):
+        before = Path(name).read_bytes()
+        with pytest.raises(seamline.SeamlineError, match=message):
+            piped(f"state={name}")
+        assert Path(name).read_bytes() == before
+    with pytest.raises(seamline.SeamlineError, match="cannot write"):
+        piped("state=whole.csv/state")
+
+
+def test_an_outage_is_told_with_its_times(lines, piped):
+    lines[201:601] = [line.split(",")[0] + ",,\n" for line in lines[201:601]]
+    out = piped(text="".join(lines)).out
+    told = [(it["row"], it["time"]) for it in events(out, "warning") if "outage" in it["text"]]
+    assert told == [(200, "2024-03-01T00:05:00"), (600, "2024-03-01T00:15:00")]
+    assert not [it for it in events(out) if 200 <= it["row"] < 600]

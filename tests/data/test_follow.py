@@ -81,3 +81,16 @@ def test_a_named_pipe_is_awaited_and_read_to_its_end(log):
 def test_what_cannot_be_followed_is_refused_and_not_awaited(tmp_path, name):
     with pytest.raises(SeamlineError, match=r"not one local file|not plain text"):
         follow(str(tmp_path / name))
+
+
+def test_on_windows_a_file_is_followed_without_being_held_open(log, monkeypatch):
+    monkeypatch.delattr(os, "O_NONBLOCK")
+    chunks = follow(str(log))
+    assert news(chunks) == b""
+    append(log, b"a\n1\n")
+    assert news(chunks) == b"a\n1\n"
+    append(log, b"2\n")
+    assert news(chunks) == b"2\n"
+    log.rename(log.with_suffix(".1"))
+    append(log, b"a\n3\n4\n5\n")
+    assert news(chunks) == b"|a\n3\n4\n5\n"

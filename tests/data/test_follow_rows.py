@@ -371,3 +371,21 @@ def test_damaged_logs_are_read_alike_however_cut_or_refused_but_never_crash():
         except SeamlineError:
             outcomes.add("refused")
     assert outcomes == {2, "refused"}
+
+
+@pytest.mark.parametrize("half", ["10:1", "10:16:10,", "10:16:10,1.9", "10:16:10,1.9,3"])
+@pytest.mark.parametrize("header", ["time,a,b", "b,time,a", '"time","a","b"'])
+def test_a_header_after_half_a_line_costs_that_line(caplog, half, header):
+    frame = pd.DataFrame({"time": [f"10:16:{at:02}" for at in range(25)], "a": np.arange(25) + 0.5})
+    frame["b"] = np.arange(25) % 3
+    later = frame[header.replace('"', "").split(",")][11:].to_csv(index=False, header=False)
+    values, _ = however_cut(f"{frame[:10].to_csv(index=False)}{half}{header}\n{later}")
+    frame.loc[10, ["a", "b"]] = NAN
+    assert_array_equal(values, frame[["a", "b"]])
+    assert set(caplog.messages) == {
+        "log, line 12 counts as a missing row: it breaks off, and the header follows."
+    }
+
+
+def test_a_header_with_a_further_column_in_front_is_a_new_one():
+    assert_array_equal(however_cut("a,b\n1,2\nch1,a,b\n0,3,4\n")[0], [[1, 2], [3, 4]])

@@ -1,9 +1,11 @@
 """Known regimes: from a column, from a table, and against an order."""
 
 import gzip
+import os
 import pickle
 import subprocess
 import sys
+import time
 from itertools import combinations, pairwise, product
 from types import SimpleNamespace
 
@@ -336,3 +338,21 @@ def test_a_run_shorter_than_the_order():
 def test_names_and_order_need_no_pandas():
     code = "import seamline.data.known, sys; sys.exit('pandas' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", ["# 7", "```7"])
+def test_a_line_that_names_a_run_is_no_comment(tmp_path, name):
+    (path := tmp_path / "known.csv").write_text(f"{HEADER}{name},up,0,5\n# a,up,0,5\na,down,1,2\n")
+    runs = with_known([run_of(name), run_of("a")], path)
+    assert [[each[:3] for each in run.known] for run in runs] == [[(0, 5, "up")], [(1, 2, "down")]]
+
+
+@pytest.mark.parametrize("name", ["known (1).csv", "known(2).csv", "known-2.csv"])
+def test_a_later_download_beside_the_table_is_pointed_out(tmp_path, caplog, name):
+    for path in (tmp_path / "known.csv", tmp_path / name):
+        path.write_text(f"{HEADER}a,up,0,5\n")
+    for seconds in (1, time.time() + 60):
+        assert not caplog.messages
+        os.utime(tmp_path / name, (seconds, seconds))
+        with_known([run_of()], tmp_path / "known.csv")
+    assert f"'{name}' beside it is newer" in caplog.text

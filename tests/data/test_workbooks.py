@@ -109,3 +109,10 @@ def test_dates_in_1900_stay_dates(save):
     days = pd.date_range("1900-01-01", periods=3)
     book = book_of([["date", "x"], *zip(days.to_pydatetime(), [1, 5, 2], strict=True)])
     assert_array_equal(read(save(book))[0].time, days.to_numpy())
+
+
+def test_a_date_on_which_calamine_panics_is_a_damaged_file(save):
+    book = book_of([*ROWS, [-1e17, 1]])
+    book.active["A5"].number_format = "yyyy-mm-dd"
+    with pytest.raises(SeamlineError, match=r"cannot read .*damaged"):
+        read(save(book))

@@ -21,8 +21,9 @@ def ordered_total(
     min_lengths: Int[np.ndarray, " batch"],
 ) -> Float[Tensor, " batch"]:
     """Over paths that start in regime 0, weighing each change and the last regime. In float64."""
-    total = _Ordered.apply if kernels_can_run(log_lik) else plain.ordered_total
-    return total(log_lik, log_w, log_ends, lengths, min_lengths)
+    if not kernels_can_run(log_lik):
+        return plain.ordered_total(log_lik, log_w, log_ends, lengths, min_lengths)
+    return _on_host(_Ordered.apply, log_lik, log_w, log_ends, lengths, min_lengths)
 
 
 def recurring_total(
@@ -33,8 +34,9 @@ def recurring_total(
     min_lengths: Int[np.ndarray, " batch"],
 ) -> Float[Tensor, " batch"]:
     """Over paths in any order, weighing the first regime, each stay and each switch. In float64."""
-    total = _Recurring.apply if kernels_can_run(log_lik) else plain.recurring_total
-    return total(log_lik, log_first, log_switch, lengths, min_lengths)
+    if not kernels_can_run(log_lik):
+        return plain.recurring_total(log_lik, log_first, log_switch, lengths, min_lengths)
+    return _on_host(_Recurring.apply, log_lik, log_first, log_switch, lengths, min_lengths)
 
 
 def partial_total(
@@ -49,7 +51,7 @@ def partial_total(
     if not kernels_can_run(log_lik) or (gaps > partial.WIDEST_GAP).any():
         return _from_each_regime(log_lik, log_priors, lengths, min_length)
     wanted = torch.is_grad_enabled() and log_lik.requires_grad
-    return _Partial.apply(log_lik, wanted, stand_in, log_priors, lengths, min_length)
+    return _on_host(_Partial.apply, log_lik, wanted, stand_in, log_priors, lengths, min_length)
 
 
 def _from_each_regime(
@@ -69,7 +71,17 @@ def _from_each_regime(
 
 def kernels_can_run(log_lik: Tensor) -> bool:
     # Inside torch.func's transforms a tensor has no memory to hand to NumPy.
-    return log_lik.is_cpu and not torch._C._are_functorch_transforms_active()
+    return not (log_lik.is_meta or torch._C._are_functorch_transforms_active())
+
+
+def _on_host(total: Callable[..., Tensor], log_lik: Tensor, *others: Any) -> Tensor:
+    """On a GPU, each row would take a step of its own. Autograd copies the gradients back."""
+    if log_lik.is_cpu:
+        return total(log_lik, *others)
+    found = total(
+        *(each.cpu() if isinstance(each, Tensor) else each for each in (log_lik, *others))
+    )
+    return found.to(plain.precise(log_lik.new_empty(0)))
 
 
 class _Ordered(torch.autograd.Function):

@@ -97,7 +97,7 @@ class OnlineChain:
             )
         found = found[: min(taken, self._counters[_SETTLED]) - settled]
         first = settled - self._overhang
-        blank = _inside(outages, first - 1, len(found) + 1)
+        blank = rows_in(outages, first - 1, len(found) + 1)
         self._counters[_ENTRY] = _keep_turns(self._moves, found, self._counters[_ENTRY], blank)
         for start, stop in outages:
             if 0 <= stop - first < len(found):
@@ -124,11 +124,11 @@ class OnlineChain:
         moves, first = self._moves, self._counters[_TAKEN] - self._overhang
         if not outages:
             return [(moves, log_lik)]
-        log_lik = log_lik * ~_inside(outages, first, len(log_lik))[:, None]
+        log_lik = log_lik * ~rows_in(outages, first, len(log_lik))[:, None]
         if not (moves.ordered and len(log_lik)):
             return [(moves, log_lik)]
         free_rows = len(moves.switch) * moves.min_length
-        stands = _inside(
+        stands = rows_in(
             [(start + free_rows, stop) for start, stop in outages], first, len(log_lik)
         )
         still = moves._replace(stay=np.ones_like(moves.stay), switch=moves.switch * _NEVER)
@@ -136,7 +136,8 @@ class OnlineChain:
         return [(still if stands[at] else moves, log_lik[at:end]) for at, end in pairwise(edges)]
 
 
-def _inside(outages: Outages, first: int, rows: int) -> Bool[np.ndarray, " row"]:
+def rows_in(outages: Outages, first: int, rows: int) -> Bool[np.ndarray, " row"]:
+    """Which of so many rows from `first` on lie in an outage."""
     inside = np.zeros(rows, dtype=bool)
     for start, stop in outages:
         inside[max(0, start - first) : max(0, stop - first)] = True

@@ -1,4 +1,4 @@
-"""Both recursions in plain PyTorch: for devices other than the CPU, and for higher derivatives.
+"""Both recursions in plain PyTorch: for higher derivatives, and for `torch.func`.
 
 The arguments and results are those of `autograd.ordered_total` and `autograd.recurring_total`.
 """

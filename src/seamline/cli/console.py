@@ -119,7 +119,7 @@ def take_over() -> None:
     # Collecting among the libraries' objects, as they load and again at the end, takes seconds.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-    ignore_library_warnings()
+    atexit.register(ignore_library_warnings().close)
     if not sys.warnoptions:
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # PyTorch's C++ warns by itself
     # Lightning and Matplotlib print their own remarks only where the root logger has no handler.

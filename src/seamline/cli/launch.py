@@ -39,7 +39,7 @@ from seamline.cli.sweeps import (
     explaining_sweeper,
     needs_score,
 )
-from seamline.config import TrainJob, config_folder, typed
+from seamline.config import TrainJob, config_folder, has_ranks, typed
 from seamline.errors import SeamlineError
 from seamline.location import local_folder, located
 
@@ -119,7 +119,6 @@ class _Job:
     def __call__(self, config: DictConfig) -> float | None:
         # Errors end here. Hydra would add lines of its own, and of a sweep's show only the first.
         notes.forget()
-        notes.muted = self.command == "train" and is_helper_rank()
         try:
             return self._run(config)
         except HopelessSweep as error:
@@ -146,6 +145,8 @@ class _Job:
             config = cast(DictConfig, OmegaConf.merge(schema, config))
         refuse_unread(self.command, config, cast(DictConfig, hydra), schema)
         _find_users_modules(config, hydra)
+        # A training on one device is a job of its own, whatever rank SLURM has given its process.
+        notes.muted = self.command == "train" and has_ranks(config.trainer) and is_helper_rank()
         if self.command == "watch":
             self._watch(config, sweeping)
             return None
@@ -178,7 +179,7 @@ class _Job:
                 score = run(self.command, typed(config), swept)
         if sweeping and score:
             trial.score = score
-        elif choosing and not is_helper_rank():
+        elif choosing and not notes.muted:
             raise HopelessSweep(
                 "nothing was held out, so the sweep has no score to choose by. "
                 "Give more runs or known regimes, or raise holdout."
@@ -186,7 +187,7 @@ class _Job:
         return score.value if score else None
 
     def _train(self, job: TrainJob, swept: str | None) -> Scored | None:
-        if not processes.has_ranks(job.config):
+        if not has_ranks(job.config.trainer):
             return run("train", job, swept)
         with processes.shared(job, swept) as folder:
             # Another launcher gives each job a process itself, with a command line of its own.
@@ -215,7 +216,9 @@ def _check_writable(folder: Path) -> None:
     if not existing.is_dir():
         raise SeamlineError(f"cannot write in {folder}: {existing} is a file. Name a folder.")
     if not os.access(existing, os.W_OK | os.X_OK):
-        raise SeamlineError(f"cannot write in {folder}: no permission. Choose another folder.")
+        is_read_only = sys.platform != "win32" and os.statvfs(existing).f_flag & os.ST_RDONLY
+        cause = "its file system is read-only" if is_read_only else "no permission"
+        raise SeamlineError(f"cannot write in {folder}: {cause}. Choose another folder.")
 
 
 @contextmanager

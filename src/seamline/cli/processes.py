@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NoReturn
@@ -18,7 +19,7 @@ from hydra.utils import get_original_cwd
 from seamline.cli.commands import run
 from seamline.cli.console import FAILURES, complain, is_helper_rank, notes
 from seamline.cli.sweeps import Scored
-from seamline.config import TrainConfig, TrainJob
+from seamline.config import TrainJob
 from seamline.errors import SeamlineError
 
 # The other processes start with this one's command line, which may be a whole sweep and names no
@@ -32,14 +33,6 @@ class JobFailed(Exception):
     """Its own process has said why."""
 
 
-def has_ranks(config: TrainConfig) -> bool:
-    """Whether it may open a process group. Lightning's default is a rank on every GPU."""
-    devices = config.trainer.get("devices")
-    count = len(devices) if isinstance(devices, list) else devices
-    nodes, strategy = config.trainer.get("num_nodes", 1), config.trainer.get("strategy", "auto")
-    return (count, nodes, strategy) != (1, 1, "auto")
-
-
 @contextmanager
 def shared(job: TrainJob, swept: str | None) -> Iterator[Path]:
     """Have any process that starts from this one do this job."""
@@ -47,11 +40,29 @@ def shared(job: TrainJob, swept: str | None) -> Iterator[Path]:
     with TemporaryDirectory(prefix="seamline-") as folder:
         Path(folder, "job").write_bytes(pickle.dumps((job, swept, Path.cwd(), sys.path)))
         os.environ.update({_JOB: folder, _PARENT: str(os.getpid())})
+        if sys.platform == "win32":
+            os.environ.setdefault(
+                "USE_LIBUV", "0"
+            )  # PyTorch's builds for it ask for what they lack
         try:
-            yield Path(folder)
+            with _restartable():
+                yield Path(folder)
         finally:
             os.environ.clear()  # Lightning's variables too
             os.environ.update(before)
+
+
+@contextmanager
+def _restartable() -> Iterator[None]:
+    """Lightning starts a rank by the name of the main module, which Windows' launchers lack."""
+    main = sys.modules["__main__"]
+    spec = main.__spec__
+    if spec.name == "__main__" if spec else not Path(get_original_cwd(), sys.argv[0]).is_file():
+        main.__spec__ = find_spec("seamline.__main__")
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
 
 
 def run_apart(folder: Path) -> Scored | None:

@@ -26,6 +26,17 @@ class Progress:
     """Takes what `follow` yields, and has the events printed that no earlier start has."""
 
     kept = ("_opening", "_bytes", "_rows", "_memory_before", "_memory")
+    _opening: np.ndarray
+    # Of the current file: how much any start has had, and how much this one.
+    _bytes: int
+    _rows: int
+    _bytes_read: int
+    _rows_read: int
+    # The reader's, as that file began and as it stands.
+    _memory_before: str
+    _memory: str
+    # The lines printed, the rows pushed and the time, at the last save.
+    _saved: tuple[int, int, float]
 
     def __init__(
         self, model: Model, reader: LogReader, partial: bool, state: str | None, where: str
@@ -67,9 +78,8 @@ class Progress:
         with _unsaid():
             self._push(self._reader.read(chunk[:known]) if known else ())
         if self._bytes_read < _OPENING_BYTES:
-            self._opening = np.append(self._opening, np.frombuffer(chunk[known:], np.uint8))[
-                :_OPENING_BYTES
-            ]
+            new = np.frombuffer(chunk[known:], np.uint8)
+            self._opening = np.append(self._opening, new)[:_OPENING_BYTES]
         self._bytes_read += len(chunk)
         self._bytes = max(self._bytes, self._bytes_read)
         self._push(self._reader.read(chunk[known:]))
@@ -97,7 +107,6 @@ class Progress:
 
     def _begin_file(self) -> None:
         self._opening, self._memory_before = np.empty(0, np.uint8), self._reader.memory()
-        # Of this file: how much any start has had, and how much this one.
         self._bytes = self._rows = self._bytes_read = self._rows_read = 0
 
     def _go_on(self, is_same: bool) -> None:

@@ -1,7 +1,6 @@
 """Training again: the command for the labels saved from a report, and the runs that it reads."""
 
 import re
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from seamline.cli.overrides import is_literal, quote
+from seamline.cli.shell import quoted
 from seamline.config import DataConfig, TrainConfig
 from seamline.data import Series
 from seamline.data.notes import Notes
@@ -85,7 +85,7 @@ def command(
     if dropped or (earlier is not None and not (own and trained_on)):
         merged |= {"data.columns": columns} | ({"data.inputs": inputs} if inputs else {})
     order, cycle = merged.pop("order", None), merged.pop("cycle", False)
-    words = [shlex.quote(f"{key}={_written(key, value)}") for key, value in merged.items()]
+    words = [quoted(f"{key}={_written(key, value)}") for key, value in merged.items()]
     together = own if both == paths[0] else _files(both)
     return Command(
         " ".join(["seamline train", *words]),
@@ -98,7 +98,7 @@ def command(
 
 def going_on(again: Command, checkpoint: str) -> Command:
     """For the report of a model that has labels, whose weights the next round can start from."""
-    return again._replace(init_from=shlex.quote(f"init_from={_written('init_from', checkpoint)}"))
+    return again._replace(init_from=quoted(f"init_from={_written('init_from', checkpoint)}"))
 
 
 def _paths(settings: Settings) -> list[str]:
@@ -143,4 +143,4 @@ def _written(key: str, value: Any) -> str:
         r"null|true|false|nan|inf|\.\d.*", value, re.IGNORECASE
     ):
         return value
-    return QuotedString(value, Quote.double).with_quotes() if is_literal(key) else quote(value)
+    return QuotedString(value, Quote.single).with_quotes() if is_literal(key) else quote(value)

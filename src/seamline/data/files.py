@@ -55,7 +55,10 @@ def load(
             f"cannot read {where}: permission denied. Check its permissions, "
             "and close any program that holds it."
         ) from None
-    except Exception as error:  # Each library has errors of its own for a damaged file.
+    except BaseException as error:  # Each library has errors of its own for a damaged file.
+        # Those in Rust may panic, which is no Exception and has no class that can be imported.
+        if not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+            raise
         raise SeamlineError(
             f"cannot read {where}: {first_line(error)}. It may be damaged or cut short; "
             "copy or export it again."

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from seamline.data.settings import Settings
 from seamline.data.sources import EXCEL, PARQUET, as_path, files_in, is_frame, is_single, suffix
 from seamline.data.table import Table, as_table
 from seamline.errors import SeamlineError
-from seamline.words import listing, printable
+from seamline.words import listing, printable, quote
 
 _EXTENSIONS = (".txt", ".csv", ".tsv", ".textgrid", ".json", *EXCEL, *PARQUET)
 #: The last part of a name such as "song.Table.1.selections.txt" or "song_labels.txt".
@@ -46,18 +47,30 @@ def read_known(source: Any, runs: Sequence[Series], notes: Notes) -> Found:
         path, _, tier = path.rpartition("#")
     matcher = _Matcher(runs, names, notes, alone=is_single(path))
     for file in files_in(path, _EXTENSIONS, notes):
-        matcher.add(file, _opened(file, tier, notes, matcher.alone))
+        matcher.add(file, _opened(file, tier, notes, matcher.alone, names))
+        if matcher.alone:
+            _note_later_download(file, notes)
     return matcher.found(printable(path))
 
 
-def _opened(file: Path, tier: str | None, notes: Notes, alone: bool) -> Any:
+def _note_later_download(file: Path, notes: Notes) -> None:
+    """A browser never replaces a file. It calls the next one "known (1).csv" or "known-2.csv"."""
+    numbered = re.compile(rf"{re.escape(file.stem)}(?: ?\(\d+\)|-\d+){re.escape(file.suffix)}")
+    with suppress(OSError):
+        copies = [each for each in file.parent.iterdir() if numbered.fullmatch(each.name)]
+        if (latest := max([file, *copies], key=lambda each: each.stat().st_mtime)) != file:
+            remedy = "If it is a later download of these labels, put it in this one's place."
+            notes.add(printable(file), f"{quote(latest.name)} beside it is newer. {remedy}")
+
+
+def _opened(file: Path, tier: str | None, notes: Notes, alone: bool, runs: RunNames) -> Any:
     """Its marks, or its table. In a folder, a file that holds neither is None."""
 
     def parse(data: bytes, where: str, settings: Settings, notes: Notes, unit: str) -> Any:
         if (marks := marks_in(Export(data.decode(), where, tier, notes))) is not None:
             return list(marks)
         if alone or re.search(rb"(?i)start", data[:10_000]):
-            return parse_known(data, where, settings, notes, unit)
+            return parse_known(data, where, settings, notes, unit, runs)
         return None
 
     found: Any = next(iter(load(file, Settings(), notes, parse).values()), [])

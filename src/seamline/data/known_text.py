@@ -5,6 +5,7 @@ This one is mostly names and no line of it may be lost, so it is found by its he
 """
 
 import csv
+from collections.abc import Container
 
 import pandas as pd
 
@@ -21,11 +22,16 @@ COLUMNS = ("series", "regime", "name", "start", "end", "start_time", "end_time")
 _HEAD_LINES = 50
 
 
-def parse_known(data: bytes, where: str, settings: Settings, notes: Notes, unit: str) -> Table:
-    """Every cell as text, with the spaces around it."""
+def parse_known(
+    data: bytes, where: str, settings: Settings, notes: Notes, unit: str, runs: Container[str]
+) -> Table:
+    """Every cell as text, with the spaces around it. A line that names a run is no comment."""
     if not data.strip(b" \t\n,;"):
         raise SeamlineError(f"{where} is empty. Give the columns series, regime, start and end.")
-    lines = ["" if line.startswith("```") else line for line in [*data.decode().split("\n"), ""]]
+    lines = [
+        "" if line.startswith("```") and line.partition(",")[0] not in runs else line
+        for line in [*data.decode().split("\n"), ""]
+    ]
     try:
         top, separator = _find_header(lines, settings)
         padded = f"{separator} " in lines[top]
@@ -41,8 +47,8 @@ def parse_known(data: bytes, where: str, settings: Settings, notes: Notes, unit:
     names = column_names([header.cells[0].removeprefix("# "), *header.cells[1:]])
     rows = [row for row in rows if "".join(row.cells).strip() and row.cells != header.cells]
     skipped = [at for at in range(top) if lines[at].strip(" \t,;")]
-    skipped += [row.start for row in rows if row.cells[0].startswith("# ")]
-    rows = [row for row in rows if not row.cells[0].startswith("# ")]
+    comments = {it.start for it in rows if it.cells[0].startswith("# ") and it.cells[0] not in runs}
+    skipped, rows = [*skipped, *comments], [row for row in rows if row.start not in comments]
     while len(rows) > 1 and _is_footer(rows[-1], names):
         skipped.append(rows.pop().start)
     if skipped:

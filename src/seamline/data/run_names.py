@@ -26,7 +26,7 @@ class RunNames:
         #: The longest path that each run has been found under.
         self._longest: dict[int, _Path] = {}
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._exact
 
     def find(self, written: str, place: str) -> int | None:

@@ -10,6 +10,8 @@ from seamline.errors import SeamlineError
 
 __all__ = ["runs"]
 
+_MOST_RUNS = 1_000_000  # Some GB already.
+
 
 def runs(name: str, count: int = 16, seed: int = 0) -> list[Series]:
     """`count` runs, with the true regimes as their labels.
@@ -22,7 +24,7 @@ def runs(name: str, count: int = 16, seed: int = 0) -> list[Series]:
             f"there is no simulator {name!r}. Choose among {', '.join(_SIMULATORS)}."
         )
     rng = np.random.default_rng(check_whole("seed", seed, 0))
-    simulated = (_SIMULATORS[name](rng) for _ in range(check_whole("count", count, 1)))
+    simulated = (_SIMULATORS[name](rng) for _ in range(check_whole("count", count, 1, _MOST_RUNS)))
     return [
         Series(values, f"{name}-{seed}-{index}", columns, labels=labels)
         for index, (values, labels, columns) in enumerate(simulated)

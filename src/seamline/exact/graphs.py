@@ -1,12 +1,11 @@
 """Guessing graphs of dependence from a scatter matrix, and making them decomposable."""
 
-import warnings
 from collections import Counter
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from seamline.errors import import_extra
+from seamline.errors import ignoring, import_extra
 
 Graph = Bool[np.ndarray, "channel channel"]
 Matrix = Float[np.ndarray, "channel channel"]
@@ -46,8 +45,7 @@ def _lasso(correlation: Matrix, penalty: float) -> Matrix:
         return correlation
     lasso = import_extra("sklearn.covariance", "graphs", "The graphical model").graphical_lasso
     # A guess that has not converged is still a guess: the evidence will judge it.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring():
         try:
             return lasso(correlation, penalty, tol=1e-3, max_iter=30)[1]
         except FloatingPointError:

@@ -37,6 +37,7 @@ from seamline.model.start import InitialPath, Start
 from seamline.model.targets import target_of
 from seamline.registry import is_built_in
 from seamline.result import InitialiserChoice, Standing
+from seamline.torch_state import own_generator
 
 # For `dilated`: strides in a usual and in a brief segment; a longer stride would make a
 # batch too many rows. Fewer layers learn too little, and more learn where in a run a row lies.
@@ -178,7 +179,7 @@ def _check_states(network: Network, run: Run) -> None:
     if is_built_in(encoder) or not any(map(is_built_in, others)):
         return
     sizes, given = network.architecture, network.observe(run, torch.arange(min(len(run), 256)))
-    with torch.random.fork_rng(devices=[]), evaluating(network):
+    with own_generator(), evaluating(network):
         found = tuple(network.encoder(given.values, given.seen)[0].shape)
     wanted = 1, given.values.shape[1], sizes.state * max(1, 2 * len(sizes.widths))
     if found != wanted:

@@ -19,6 +19,7 @@ from seamline.model.families import network_for
 from seamline.model.inference import infer
 from seamline.model.network import Network
 from seamline.model.start import InitialPath
+from seamline.torch_state import own_generator
 from seamline.words import counted
 
 
@@ -66,8 +67,7 @@ def with_names(start: Initialised, runs: Sequence[Series], task: TaskConfig) -> 
     )
     if wanted == sizes:
         return start
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(task.seed)
+    with own_generator(task.seed):
         network = network_for(wanted)
     _take_over(start.network, network)
     return replace(start, network=network, names=names)

@@ -7,9 +7,9 @@ portable back ends is safe both from several Python threads and after a fork.
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import config
+import numba
 
-from seamline.jit.compiling import Kernel
+from seamline.jit import compiling
 
 
 def kernel(
@@ -24,7 +24,16 @@ def kernel(
     """
     if function is None:
         return lambda function: kernel(function, allocates, **options)
-    if config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     defaults: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return Kernel(function, defaults | options | {"nopython": True, "_nrt": allocates})
+    options = defaults | options | {"_nrt": allocates}
+    compiled: Any = numba.njit(**options)(function)
+    compiling.kernels.add(compiled)
+    try:
+        from seamline.jit.cache import DiskCache
+
+        compiled._cache = DiskCache(function)
+    except Exception:  # No folder can be written, or this Numba has another kind of cache.
+        compiling.pause.is_kept = False
+    return compiled

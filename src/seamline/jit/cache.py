@@ -8,38 +8,54 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
 
 
 class DiskCache(FunctionCache):
-    """Numba's cache, but never a cause of failure, and aware of callees in other files."""
+    """Numba's cache, but never a cause of failure, and never of other code than is asked for."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._function = function
+        self._cache_file: Any = _Checked(self._cache_file, function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            return super().load_overload(signature, context)
         except Exception:  # An unreadable or truncated file: start afresh.
-            with suppress(OSError):
+            with suppress(Exception):
                 self.flush()
             return None
-        # Two processes that compile a kernel at once, for other types, may take the same file.
-        is_other = found and isinstance(signature, tuple) and found.signature.args != signature
-        return None if is_other else found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # A full disk, or a folder that has become read-only.
+        with suppress(Exception):  # A full disk, or a folder that has become read-only.
             super().save_overload(signature, compiled)
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # Numba watches only the kernel's own file, so after an upgrade it would keep running the
-        # old code of a callee that lives in another.
+
+class _Checked:
+    """Numba's files, in which the machine code itself says what it was compiled from.
+
+    Numba writes its index before the code, uses the files' names again, and watches only the
+    kernel's own source. So after an upgrade, a kill or a race, the index may name other code.
+    """
+
+    def __init__(self, files: Any, function: Callable[..., Any]) -> None:
+        self._load, self._save, self.flush = files.load, files.save, files.flush
+        self._function = function
+        self._written = Path(inspect.getfile(function)).stat().st_mtime
+
+    def load(self, key: Any) -> Any:
+        origin, code = self._load(key) or (None, None)
+        return code if origin == self._origin(key) else None
+
+    def save(self, key: Any, code: Any) -> None:
+        self._save(key, (self._origin(key), code))
+
+    def _origin(self, key: Any) -> tuple[Any, ...]:
         digests = sorted(_digest(path) for path in _source_files(self._function))
-        return super()._index_key(signature, codegen), tuple(digests)
+        return numba.__version__, key, self._written, digests
 
 
 def _source_files(function: Callable[..., Any]) -> set[str]:

@@ -80,14 +80,15 @@ class TorchModel:
         missing = np.isnan(series.values)
         stand_in = series.values[missing.argmin(axis=0), np.arange(missing.shape[1])]
         filled = np.where(missing, np.nan_to_num(stand_in), series.values)
-        self._values = torch.tensor(filled, dtype=torch.float64)
-        self._missing = torch.tensor(missing) if missing.any() else None
+        with torch.inference_mode(False):
+            self._values = torch.tensor(filled, dtype=torch.float64)
+            self._missing = torch.tensor(missing) if missing.any() else None
         self._try_once()
 
     def _try_once(self) -> None:
         """Meet the user's mistakes here, with their own tracebacks, and not inside the sampler."""
         rows, channels = self._values.shape
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             point = torch.zeros(sum(self._sizes), dtype=torch.float64, requires_grad=True)
             named = self._constrain(point)[0]
             entries = self._likelihood(self._values, **named)
@@ -138,7 +139,7 @@ class TorchModel:
     def log_posterior(self, point: Point, edges: Edges | None = None) -> tuple[float, Point]:
         """The log density and its gradient: marginal, or given the changepoints in `edges`."""
         impossible = -np.inf, np.zeros_like(point)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             leaf = torch.tensor(point, requires_grad=True)
             try:
                 named, log_prior = self._constrain(leaf)

@@ -3,11 +3,10 @@
 import os
 import sys
 import tempfile
-import warnings
 from importlib import import_module
 from typing import Any
 
-from seamline.errors import SeamlineError
+from seamline.errors import SeamlineError, ignoring
 from seamline.words import first_line
 
 
@@ -16,8 +15,7 @@ def require(name: str) -> Any:
     if sys.modules.get(name) is not None:
         return import_module(name)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             try:
                 return import_module(name)
             except OSError:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from jaxtyping import Float, Int, Shaped
 
 from seamline import __version__
 from seamline.data import Series
-from seamline.errors import SeamlineError
+from seamline.errors import SeamlineError, ignoring
 from seamline.mcmc.chains import Draws
 from seamline.mcmc.optional import require
 from seamline.segmentation import Segmentation
@@ -79,8 +78,7 @@ def to_arviz(
         "observed_data": group({"series": (["row", "channel"], series.values)}, name=series.name),
         "constant_data": group({k: (["row"], v) for k, v in given.items() if v is not None}),
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # ArviZ remarks on a group that it does not know.
+    with ignoring():  # ArviZ remarks on a group that it does not know.
         return require("arviz").InferenceData(**{k: v for k, v in groups.items() if v})
 
 
@@ -156,8 +154,7 @@ def diagnose(data: Any) -> tuple[pd.DataFrame, list[str]]:
     import pandas as pd
 
     traces = _traces(data.posterior)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with ignoring(), np.errstate(all="ignore"):
         table = pd.DataFrame([_diagnose_trace(trace) for trace in traces.values()], list(traces))
 
     doubts, sampler = [], data.posterior.attrs.get("sampler")

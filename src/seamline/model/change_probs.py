@@ -1,4 +1,4 @@
-"""The probability of a change at each row as a result shows it, which its intervals are read from."""
+"""The probabilities of a change that a result shows, and that its intervals are read from."""
 
 import math
 from collections.abc import Mapping, Sequence

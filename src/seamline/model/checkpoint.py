@@ -9,7 +9,6 @@ convert the earlier version in `migrated`, and keep its files under tests/model/
 
 import io
 import os
-import warnings
 import zipfile
 from collections.abc import Collection
 from contextlib import suppress
@@ -20,12 +19,13 @@ import torch
 
 from seamline.atomic import atomic_write
 from seamline.data.categories import Categories, indicator_names
-from seamline.errors import SeamlineError
+from seamline.errors import SeamlineError, ignoring
 from seamline.location import Location, Url, located
 from seamline.model.architecture import Architecture
 from seamline.model.families import network_for
 from seamline.model.network import Network
 from seamline.model.targets import check_trust
+from seamline.torch_state import own_generator
 
 FORMAT = 8
 Checkpoint = dict[str, Any]
@@ -50,8 +50,7 @@ def read_checkpoint(path: str | os.PathLike[str] | Location) -> Checkpoint:
     if not path.is_file():
         raise SeamlineError(f"there is no checkpoint {path}. Name a file that training wrote.")
     try:
-        with path.open("rb") as file, zipfile.ZipFile(file) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive, ignoring():
             # PyTorch checks neither the unpacked size nor the checksums.
             if (
                 sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES
@@ -153,7 +152,7 @@ def restore(
     try:
         check_trust(checkpoint["seamline"]["architecture"], trust)
         architecture = Architecture(**checkpoint["seamline"]["architecture"])
-        with torch.random.fork_rng(devices=[]):
+        with own_generator():
             network = network_for(architecture)
         weights = checkpoint["state_dict"].items()
         network.load_state_dict({name.removeprefix(_PREFIX): value for name, value in weights})

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from seamline.chain import Posterior
+from seamline.chain.online import rows_in
 from seamline.chain.posterior import summed_by
 from seamline.chain.priors import PathPrior
 from seamline.chain.priors.aged import AgedPrior
@@ -32,6 +33,7 @@ from seamline.model.parts import LogLik, Moments, States
 from seamline.model.scaling import Run
 from seamline.model.strengths import strengths
 from seamline.scores import label_changepoints
+from seamline.torch_state import usual_torch
 
 #: Numbers in the widest tensor of one pass through the networks.
 CHUNK = 4_000_000
@@ -56,6 +58,7 @@ class Inference:
     reconstruction: Float[np.ndarray, "time channel"] | None = None
 
 
+@usual_torch()
 @torch.no_grad()
 def infer(
     network: Network, runs: Sequence[Series], partial: bool, holds: bool = False
@@ -95,13 +98,14 @@ def _groups(lengths: Sequence[int], rows: int) -> Iterator[list[int]]:
 
 def _infer(network: Network, runs: list[Series], partial: bool, holds: bool) -> list[Inference]:
     prior, scaled = network.prior, [network.scaled(run, partial) for run in runs]
+    outages, longest = [outages_in(~run.seen.any(1).numpy()) for run in scaled], max(map(len, runs))
+    in_outage = np.stack([rows_in(spans.tolist(), 0, longest) for spans in outages])
+    # Only a filter can bridge one. To other encoders, zeros are what lies past a run's end.
+    blanked = not isinstance(network, Tied) and in_outage.any()
+    for blank, own_run in zip(in_outage, scaled, strict=True) if blanked else ():
+        own_run.values[blank[: len(own_run)]] = 0
     log_lik, common, states = score_runs(network, scaled, [run.name for run in runs], partial)
-    outages = [outages_in(~run.seen.numpy().any(1)) for run in scaled]
-    in_outage = np.zeros(common.shape, dtype=bool)
-    for index, own in enumerate(outages):
-        for first, stop in own.tolist():
-            in_outage[index, first:stop] = True
-    if not isinstance(network, Tied):  # Other encoders would score the line drawn through it.
+    if blanked:
         log_lik[in_outage] = 0
     scaled = [] if states is None else scaled  # a long run's are large
     lengths, inferences, gradual = [len(run) for run in runs], [], False

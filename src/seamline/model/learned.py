@@ -10,6 +10,7 @@ from jaxtyping import Float
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.network import Network
 from seamline.model.segments import ChainSegments, DrawnSegments, segments_of
+from seamline.torch_state import usual_torch
 
 
 class LearnedRegimes:
@@ -19,6 +20,7 @@ class LearnedRegimes:
         self._network = network
 
     @cached_property
+    @usual_torch()
     def _segments(self) -> ChainSegments | DrawnSegments:
         return segments_of(self._network)
 
@@ -26,9 +28,11 @@ class LearnedRegimes:
     def switches(self) -> Float[np.ndarray, "regime regime"]:
         return self._segments.switches.copy()
 
+    @usual_torch()
     def durations(self, rows: int) -> Float[np.ndarray, "regime row"]:
         return self._segments.durations(rows)
 
+    @usual_torch()
     @torch.no_grad()
     def following(
         self, states: Float[np.ndarray, "point state"]

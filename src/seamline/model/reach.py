@@ -15,6 +15,7 @@ from seamline.model.network import UNBOUNDED, Network, Reach
 from seamline.model.parts import Part
 from seamline.model.scaling import Run
 from seamline.registry import is_built_in
+from seamline.torch_state import own_generator
 from seamline.words import first_line
 
 # The rows that are compared, and the least and most margin that memory may limit the search to.
@@ -63,7 +64,7 @@ def _measured(network: Network, runs: Sequence[Series]) -> Reach:
             _note(" or ".join(own), declared, found, farthest)
         return found
 
-    with torch.random.fork_rng(devices=[]), evaluating(network):
+    with own_generator(), evaluating(network):
         if network.architecture.tied:  # Its encoder gives no states, and any will do.
             noise = np.random.default_rng(0).normal(size=(1, rows, network.architecture.state))
             mean = torch.from_numpy(noise).to(whole.values)

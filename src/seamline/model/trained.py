@@ -49,7 +49,9 @@ from seamline.result import HeldOut, InitialiserChoice, Standing
 from seamline.scores import label_changepoints
 from seamline.segmentation import Segmentation
 from seamline.threads import sleeping_threads
+from seamline.torch_state import usual_torch
 
+_MOST_STEPS = 10_000_000
 _DOUBT = "This model explains no more than one regime would: {}."
 
 
@@ -69,6 +71,7 @@ class Model:
             number of `regimes`, and a `note` on what spoke against it.
     """
 
+    @usual_torch()
     def __init__(
         self, checkpoint: Checkpoint, where: object = "the checkpoint", trust: Collection[str] = ()
     ) -> None:
@@ -186,6 +189,7 @@ class Model:
         with drawing(seed) as rng, sleeping_threads():
             return imputed(network, support, series, count, partial, rng)
 
+    @usual_torch()
     def stream(
         self, *, partial: bool = False, resume: str | os.PathLike[str] | None = None
     ) -> Stream:
@@ -244,7 +248,11 @@ class Model:
 
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model without inputs, labelled by regime."""
-        values, paths = simulated(self._dynamics("simulate"), rows, count, seed)
+        network, rows = self._dynamics("simulate"), _stepped_rows(rows)
+        _check_room(
+            check_whole("count", count, 1), "runs", rows, 4 * rows * network.numbers_a_row()
+        )
+        values, paths = simulated(network, rows, count, seed)
         paths = self._network.prior.codes[paths] // self._network.prior.phases
         columns = indicator_names(self.columns, self._categories)
         return [
@@ -264,8 +272,9 @@ class Model:
 
     def durations(self, rows: int) -> Float[np.ndarray, "regime row"]:
         """[i, n - 1] is the chance that a segment of regime i lasts n rows, for n up to `rows`."""
-        return self._learned.durations(check_whole("rows", rows, 1))
+        return self._learned.durations(_stepped_rows(rows))
 
+    @usual_torch()
     def change_weights(self, rows: int) -> Float[np.ndarray, " row"]:
         """The weight w on a change at each row of an ordered run of this length. Its mean is 1."""
         if not isinstance(prior := self._network.prior, OrderedPrior):
@@ -322,7 +331,7 @@ class Model:
         self, data: Any, rows: int, count: int, seed: int, inputs: Any, partial: bool
     ) -> tuple[Float[np.ndarray, "count row channel"], Bool[np.ndarray, "count row"]]:
         network = self._dynamics("forecast")
-        rows, count = check_whole("rows", rows, 1), check_whole("count", count, 1)
+        rows, count = _stepped_rows(rows), check_whole("count", count, 1)
         # Beside its rows, twice over, a future holds a few hundred numbers for each channel.
         _check_room(count, "futures", rows, 16 * (rows + 200) * network.architecture.channels)
         future = future_inputs(inputs, rows, network.architecture.covariates)
@@ -401,6 +410,15 @@ class Model:
         scaled = covariates(run)[:, covariates.shared :] * self._network.scaling.scale.tolist()
         widths = [len(self._categories.get(name, [name])) for name in self.columns]
         return scaled[:, np.cumsum(widths) - 1]
+
+
+def _stepped_rows(rows: int) -> int:
+    if check_whole("rows", rows, 1) > _MOST_STEPS:
+        raise SeamlineError(
+            f"{rows:,} rows would take too long, since they are worked out one after another. "
+            f"Ask for {_MOST_STEPS:,} or fewer."
+        )
+    return int(rows)
 
 
 def _check_room(count: int, what: str, rows: int, bytes_each: int) -> None:

@@ -48,14 +48,19 @@ class Query:
 
     start: int
     end: int
-    #: Set by `most_useful`, since it depends on what else is asked for.
-    reason: str
+    #: The reason, with {2} for the name of regime 2. `most_useful` sets it, since it depends on
+    #: what else is asked for.
+    wording: str
     #: One that is labelled already is never asked for. It tells what needs no further label.
     is_known: bool
     #: Below 1 if it shows no change, or is shorter than usual, and so teaches less.
     worth: float = field(repr=False)
     blocks: _Blocks = field(repr=False)
     names: Sequence[str] = field(repr=False)
+
+    @property
+    def reason(self) -> str:
+        return self.wording.format(*map(called, self.names))
 
 
 def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
@@ -79,7 +84,7 @@ def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
         Query(
             start=int(edges[at]),
             end=int(edges[at + 1]),
-            reason="",
+            wording="",
             is_known=bool(is_known[at]),
             worth=float(worth[at]),
             blocks=_Blocks(*own),
@@ -117,8 +122,8 @@ def most_useful(each: Sequence[Sequence[Query]], count: int = _COUNT) -> list[tu
         best = np.where(allowed, scales * ((settles - settled).clip(0) @ weights), -1).argmax()
         index, query = pool[best]
         gains = (alike[best] - settled).clip(0) @ weights
-        reason = _reason(query, gains, unshown[best], [earlier.reason for _, earlier in chosen])
-        chosen.append((index, replace(query, reason=reason)))
+        wording = _wording(query, gains, unshown[best], [earlier.wording for _, earlier in chosen])
+        chosen.append((index, replace(query, wording=wording)))
         settled, taken[best] = np.maximum(settled, settles[best]), True
     return chosen
 
@@ -245,7 +250,7 @@ def _similarity(
     return alike.reshape(len(features), _BLOCKS, -1)
 
 
-def _reason(
+def _wording(
     query: Query,
     gains: Float[np.ndarray, " block"],
     unshown: Bool[np.ndarray, " block"],
@@ -253,7 +258,7 @@ def _reason(
 ) -> str:
     """In terms of the block that settles most, or of the one that is most in doubt."""
     _, regimes, rivals, doubts, _ = query.blocks
-    names = [called(query.names[regime]) for regime in regimes]
+    names = [f"{{{regime}}}" for regime in regimes]
     block = np.where(unshown | ~unshown.any(), gains, -1).argmax()
     stretch = f"stretch {'with' if np.diff(regimes).any() else 'of'} {names[block]}"
     typical = f"a typical {stretch}"
@@ -263,7 +268,7 @@ def _reason(
     if doubts[worst := doubts.argmax()] > _UNSURE:
         if rivals[worst] < 0:
             return "unsure whether there is a change, or where"
-        return f"unsure between {names[worst]} and {called(query.names[rivals[worst]])}"
+        return f"unsure between {names[worst]} and {{{rivals[worst]}}}"
     if has_one_change:
         return f"a change from {names[0]} to {names[-1]}"
     is_said = typical in (reason.removesuffix(_NO_LABEL) for reason in earlier)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import UInt8
 
+from seamline.errors import ignoring
 from seamline.report.words import shortened
 
 if TYPE_CHECKING:
@@ -86,8 +86,7 @@ def text_width(text: str, size: float, weight: str = "normal") -> float:
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(family=_fonts(text), size=size, weight=weight)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _MISSING_LETTERS)
+    with ignoring(_MISSING_LETTERS):
         return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
 
 
@@ -109,8 +108,7 @@ def _drawn(figure: Figure, dots_an_inch: int) -> UInt8[np.ndarray, "y x 4"]:
 
     figure.set_dpi(dots_an_inch)
     canvas = FigureCanvasAgg(figure)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _MISSING_LETTERS)
+    with ignoring(_MISSING_LETTERS):
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())
 

@@ -20,6 +20,7 @@ from seamline.model.network import Network
 from seamline.model.targets import check_trust, modules_in, trusted
 from seamline.result import InitialiserChoice
 from seamline.segmentation import Segmentation
+from seamline.torch_state import own_generator
 from seamline.training import optimisation
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.diagnostics import diagnostics
@@ -127,6 +128,11 @@ class SeamlineModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         """A new module finds its start. One that has weights already takes them to this data."""
+        if (dtype := torch.get_default_dtype()) != torch.float32:
+            raise SeamlineError(
+                f"SeamlineModule needs PyTorch's default dtype to be float32, not {dtype}. Set it "
+                "back while the Trainer runs, or use seamline.fit."
+            )
         if stage in ("test", "predict"):
             return
         self.check(data := self.data, fitting=stage == "fit")
@@ -141,8 +147,7 @@ class SeamlineModule(LightningModule):
                 self.entry.begin_again()
 
     def _selected(self) -> tuple[str, Initialised]:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.task.seed)
+        with own_generator(self.task.seed):
             return select(self.data.training_runs, self.task, self._request, self.data.first_labels)
 
     def on_fit_start(self) -> None:

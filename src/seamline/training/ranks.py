@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities import rank_zero_only
 from torch import distributed
 
 from seamline.errors import SeamlineError
@@ -37,6 +38,16 @@ def from_first_rank(trainer: Trainer, work: Callable[[], _T]) -> _T:
     if isinstance(made := trainer.strategy.broadcast(made), SeamlineError | OSError):
         raise made
     return made
+
+
+@contextmanager
+def as_first_rank() -> Iterator[None]:
+    """For a training on one device. Lightning's loggers go by the rank that SLURM has given it."""
+    before, rank_zero_only.rank = rank_zero_only.rank, 0  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        rank_zero_only.rank = before  # type: ignore[attr-defined]
 
 
 class Ranks:

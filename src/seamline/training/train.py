@@ -1,9 +1,8 @@
 """One run of training, from the start or a checkpoint to a saved model."""
 
 import logging
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from pytorch_lightning import Trainer
 
 from seamline.atomic import fresh_folder
 from seamline.chain.lanes import WIDTH
-from seamline.config import TaskConfig, TrainConfig, TrainJob
+from seamline.config import TaskConfig, TrainConfig, TrainJob, has_ranks
 from seamline.data import Series
 from seamline.errors import SeamlineError, ignore_library_warnings, log
 from seamline.jit.ahead import compiling_ahead
@@ -22,12 +21,13 @@ from seamline.model import Model
 from seamline.model.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from seamline.model.targets import modules_in
 from seamline.threads import one_blas_thread, sleeping_threads
+from seamline.torch_state import own_generator, usual_torch
 from seamline.training.callbacks import LabelScores, Pictures, StepsOfModel, StopAtLastPlateau
 from seamline.training.datamodule import SeamlineDataModule
 from seamline.training.held_out_score import SCORES, Score
 from seamline.training.lightning_module import SeamlineModule
 from seamline.training.loggers import FailsafeLogger, check_logger
-from seamline.training.ranks import Ranks
+from seamline.training.ranks import Ranks, as_first_rank
 from seamline.training.saving import KeepProgress, SafeCheckpointIO, going_on_without
 from seamline.training.trainer import build_trainer, explaining_lightning
 from seamline.words import first_line, listed, quote
@@ -35,6 +35,7 @@ from seamline.words import first_line, listed, quote
 _LEAST_RECALL = 0.5
 
 
+@usual_torch()
 def train(
     job: TrainJob,
     runs: Sequence[Series],
@@ -72,8 +73,9 @@ def train(
     if logger and config.logger.has_pictures:
         callbacks.append(Pictures(logger))
     ahead = compiling_ahead("seamline.chain.rehearsal", *_likely_chain(config, bool(data.labels)))
-    try:
-        with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead:
+    alone = nullcontext() if has_ranks(config.trainer) else as_first_rank()
+    with _contained(config.seed), sleeping_threads(), one_blas_thread(), ahead, alone:
+        try:
             with explaining_lightning():
                 trainer = build_trainer(
                     config.trainer, folder, logger, io, callbacks, always_show_bar
@@ -102,9 +104,9 @@ def train(
                         logger.log_score(name, score, trainer.global_step)
                 logger.log_model(model, checkpoint, runs[0], trainer.global_step)
             return model, ranked
-    finally:
-        if logger:
-            logger.close(succeeded=model is not None)
+        finally:
+            if logger:
+                logger.close(succeeded=model is not None)
 
 
 def _warn_of_rare_names(model: Model) -> None:
@@ -203,14 +205,12 @@ def _resume_path(resume: str | bool | None, checkpoint: Location | None) -> Loca
 def _contained(seed: int) -> Iterator[None]:
     """Seed PyTorch and quieten the libraries, and afterwards put back all that the caller had."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad(), warnings.catch_warnings():
-            ignore_library_warnings()
+    with own_generator(seed), torch.enable_grad(), ignore_library_warnings():
+        levels = [logger.level for logger in loggers]
+        try:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)
-            torch.default_generator.manual_seed(seed)
             yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,5 +1,6 @@
 """Lightning's Trainer, from the `trainer.*` settings. Each works, or is refused in one line."""
 
+import os
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,12 +17,13 @@ from pytorch_lightning.callbacks import (
     WeightAveraging,
 )
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
 
 from seamline.checks import check_whole, refusal
-from seamline.config import ModelConfig
+from seamline.config import ModelConfig, has_ranks
 from seamline.errors import SeamlineError
 from seamline.model.families import FAMILIES
 from seamline.training.callbacks import Bar
@@ -75,6 +77,10 @@ def build_trainer(
     if given.get("accelerator", "auto") == "auto" and MPSAccelerator.is_available():
         given["accelerator"] = "cpu"  # Lightning would choose MPS, which the module refuses
     given["plugins"] = [*_several(given.get("plugins")), io]
+    has_cluster = any(isinstance(each, ClusterEnvironment) for each in given["plugins"])
+    if not (has_ranks(settings) or has_cluster) and os.environ.get("SLURM_NTASKS") != "1":
+        # Lightning would take the other tasks of a cluster's job for ranks of this training.
+        given["plugins"].append(LightningEnvironment())
     trainer = Trainer(**defaults | given, callbacks=callbacks)
     strategy = trainer.strategy
     spawns = isinstance(strategy.launcher, _MultiProcessingLauncher)

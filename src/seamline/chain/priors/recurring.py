@@ -125,7 +125,8 @@ class FreePrior(PathPrior):
             return self._log_first(), self.log_switch(stride)
 
         is_ours = type(self).log_switch is FreePrior.log_switch
-        if not (is_ours and self.regimes > 1 and kernels_can_run(self.next_logits)):
+        in_numpy = self.next_logits.is_cpu and kernels_can_run(self.next_logits)
+        if not (is_ours and self.regimes > 1 and in_numpy):
             return plain()
         logits = self.first_logits, self.leave_logits, self.next_logits
         return Switches.apply(plain, self._barred().numpy(), stride, *logits)

@@ -14,13 +14,13 @@ from seamline.data.notes import Notes
 from seamline.data.series import Series
 from seamline.data.settings import Settings
 from seamline.data.spectrum import Track
-from seamline.errors import import_extra
+from seamline.errors import filters_lock, import_extra
 from seamline.words import first_line
 
 
 def read(file: IO[bytes], where: str, settings: Settings, notes: Notes) -> Series | Stored:
     edfio, data = import_extra("edfio", "instruments", where), file.read()
-    with warnings.catch_warnings(record=True) as caught:
+    with filters_lock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         opener = edfio.read_bdf if data.startswith(b"\xff") else edfio.read_edf
         edf = opener(data, header_encoding="latin-1")

@@ -58,6 +58,11 @@ def labels_of(runs: Sequence[Series], task: TaskConfig, names: list[str] | None 
     elif order:
         check_order(runs, order, task.partial)
     given = regime_names(runs, order)
+    if len(given) > (most := runs[0]._max_segments):
+        raise SeamlineError(
+            f"the labels have {len(given):,} names, over the limit of {most:,}: {listing(given)}. "
+            "A label names a regime, not a row or a value. Give fewer, or raise data.max_segments."
+        )
     names = names or _with_unnamed(given, task, bool(order))
     if new := [name for name in given if name not in names]:
         raise SeamlineError(

@@ -1,6 +1,5 @@
 """EM without labels: a Gaussian for each regime and a Markov chain, at one time scale."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ from seamline.chain.marginal import closed_ends
 from seamline.chain.posterior import summed_by
 from seamline.chain.recurring import LEAST_LOG_SWITCH
 from seamline.chain.sweep import Sweep
+from seamline.errors import ignoring
 from seamline.init.gaussians import POINTS_A_WINDOW, Correlated, Whitened
 from seamline.init.initialiser import Paths, Scale
 from seamline.model.dynamics.local import Features, description
@@ -86,7 +86,7 @@ def k_means(points: Features, count: int, rng: np.random.Generator) -> Labels:
     """The tightest of a few tries on a sample."""
     sample = points[rng.integers(len(points), size=_CLUSTERED_POINTS)]
     sample = sample + 1e-6 * rng.normal(size=sample.shape)  # so that no two are the same
-    with warnings.catch_warnings(action="ignore"):  # of empty clusters, which EM repairs
+    with ignoring():  # of empty clusters, which EM repairs
         tries = [kmeans2(sample, count, minit="++", seed=rng)[0] for _ in range(_CLUSTER_TRIES)]
     return vq(points, min(tries, key=lambda centres: (vq(sample, centres)[1] ** 2).sum()))[0]
 

@@ -15,6 +15,7 @@ from seamline.errors import SeamlineError
 from seamline.model.dynamics.family import Dynamics
 from seamline.model.memo import weights_fixed
 from seamline.model.parts import Inputs, States
+from seamline.torch_state import own_generator, usual_torch
 
 # Outside the states of training the networks know nothing, and a walk could run away.
 _FARTHEST = 30
@@ -26,8 +27,8 @@ At = Int[np.ndarray, " run"]
 @contextmanager
 def drawing(seed: int) -> Iterator[np.random.Generator]:
     """Parts draw from PyTorch's global generator, which the caller gets back as it was."""
-    with torch.random.fork_rng(devices=[]), torch.no_grad(), weights_fixed({}):
-        torch.default_generator.manual_seed(check_whole("seed", seed, 0) % 2**64)
+    torch_seed = check_whole("seed", seed, 0) % 2**64
+    with own_generator(torch_seed), usual_torch(), torch.no_grad(), weights_fixed({}):
         yield np.random.default_rng(seed)
 
 

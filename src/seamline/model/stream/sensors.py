@@ -102,8 +102,8 @@ class ChannelAlerts:
         ]
 
     def _checked(self, ranges: ChannelRanges) -> Due:
-        faults = (which & ~self._silent for which in ranges.faults(self._rows))
-        found, stop = said(*faults, self._columns), self._first + len(self._rows)
+        dead, far = (which & ~self._silent for which in ranges.faults(self._rows))
+        found, stop = said(dead, far, self._columns), self._first + len(self._rows)
         due = [(stop, Alert(self._first, text)) for text in found if text not in self._said]
         self._said, self._first, self._rows = " ".join(found), stop, self._rows[:0]
         self._silent = self._lasted >= np.where(np.isnan(self._latest), *self._limits)

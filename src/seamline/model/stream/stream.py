@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.chain.online import OnlineChain, Settled
+from seamline.chain.online import OnlineChain, Settled, rows_in
 from seamline.chain.posterior import sharpened
 from seamline.errors import SeamlineError
 from seamline.model.dynamics.tied.network import Tied
@@ -22,6 +22,7 @@ from seamline.model.stream.saving import margins_of, read_stream, take_up, write
 from seamline.model.stream.scaling import LOOKAHEAD, CausalScaling, Cells
 from seamline.model.stream.scoring import Scored, Scoring
 from seamline.model.stream.sensors import ChannelAlerts, OutageAlerts
+from seamline.torch_state import usual_torch
 
 # The chain waits for at least so many further rows, or this share of the reach. With less, it is
 # sure too soon, and the intervals come out too narrow.
@@ -144,6 +145,7 @@ class Stream:
         if self._closed:
             raise SeamlineError("this stream is closed. Start another with model.stream().")
 
+    @usual_torch()
     def _update(self, cells: Cells, last: bool) -> Update:
         start, before = self._settled, self._entry
         found, alerts = [np.empty((0, 3), dtype=np.int64)], []
@@ -154,7 +156,7 @@ class Stream:
         for first, stop in pairwise([0, 0] if last else edges):
             piece = cells[first:stop]
             self.rows += len(piece)
-            scored = self._scoring.push(*self._scaling.push(piece, last), last)
+            scored = self._scored(piece, last)
             found.append(self._advance(scored, last))
             if scored.moments is not None:
                 moments.append(scored.moments[len(scored.moments) - len(piece) :])
@@ -191,6 +193,14 @@ class Stream:
         ]:
             due.setdefault(rows - self.rows, []).append(alert)
         return due
+
+    def _scored(self, piece: Cells, last: bool) -> Scored:
+        cells, seen, finished = self._scaling.push(piece, last)
+        if len(spans := self._outages.spans) and not isinstance(self._scoring, Filtering):
+            # As in `infer`. The last value, held, would speak for the old regime after the outage.
+            blank = rows_in(spans.tolist(), self.rows - len(cells), len(cells))
+            cells[blank, : self._intake.channels] = 0
+        return self._scoring.push(cells, seen, finished, last)
 
     def _advance(self, scored: Scored, last: bool) -> Settled:
         self._fit.take(scored)

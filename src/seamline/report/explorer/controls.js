@@ -1,69 +1,6 @@
-// Fills in the parts of the explorer that are text: its lists, its status and its tooltip.
+// Fills in the parts of the explorer that are text: its channels, its status and its tooltip.
 
-const MOST_LISTED_REGIMES = 300;
 const percent = (share) => `${Number((100 * share).toPrecision(2))}%`;
-
-/** This series' regimes, and any that have labels or were named. */
-function listedRegimes({ work, series }) {
-  const { contents } = work;
-  const given = Object.values(contents.series).flatMap(({ labels }) =>
-    labels.map(([, , id]) => id),
-  );
-  const touched = work.steps.flatMap(({ names, stretches }) => [
-    ...Object.keys(names ?? {}).map(Number),
-    ...(stretches ?? []).map(([, , id]) => id).filter((id) => id !== null),
-  ]);
-  const ids = [
-    ...contents.series[series].regimes.slice(0, MOST_LISTED_REGIMES),
-    ...given,
-    ...touched,
-  ];
-  return [...new Set(ids.map((id) => work.merged(id)))].sort((one, other) => one - other);
-}
-
-function showRegimes(explorer) {
-  const { work, listed } = explorer;
-  const list = byId("regimes");
-  // Fields are kept where they can be, so that the one that Tab or a click is going to stays there.
-  const items = new Map([...list.children].map((item) => [Number(item.dataset.regime), item]));
-  items.forEach((item, id) => listed.includes(id) || item.remove());
-  listed.forEach((id, at) => {
-    const item =
-      items.get(id) ?? list.insertBefore(regimeItem(explorer, id), list.children[at] ?? null);
-    item.firstChild.style.background = work.colour(id);
-    item.lastChild.value = work.shown(id);
-  });
-  byId("assign").replaceChildren(
-    element("option", { value: "" }, "Give them a regime…"),
-    ...listed.map((id) => element("option", { value: id }, briefly(work.shown(id), 60))),
-    element("option", { value: "new" }, "A new regime"),
-  );
-}
-
-function regimeItem(explorer, id) {
-  const { work } = explorer;
-  const input = element("input", {
-    type: "text",
-    spellcheck: false,
-    ariaLabel: `Name of regime ${id}`,
-  });
-  input.onfocus = () => input.select();
-  input.onkeydown = ({ key, isComposing }) => {
-    if (key === "Escape") input.value = work.shown(id);
-    if (["Enter", "Escape"].includes(key) && !isComposing) input.blur();
-  };
-  input.onchange = () => {
-    const name = asName(input.value);
-    if (!name)
-      byId("status").textContent =
-        "A name cannot be blank or “nan”, which mean that a row has none.";
-    else if (name !== work.shown(id)) return work.rename(id, name);
-    input.value = work.shown(id);
-  };
-  const item = element("li", {}, element("i", { className: "swatch" }), input);
-  item.dataset.regime = id;
-  return item;
-}
 
 function showChannels(explorer) {
   const { recording } = explorer;
@@ -129,16 +66,25 @@ function showWork({ work, queries, query }) {
   byId("undo").disabled = !work.steps.length;
   byId("redo").disabled = !work.undone.length;
   byId("save").classList.toggle("unsaved", work.isUnsaved);
-  if (work.isUnsaved) byId("saved").hidden = true;
-  byId("trouble").hidden = work.isKept;
-  byId("trouble").textContent =
-    "This browser cannot keep your work over a reload. Save the labels before you leave.";
+  if (work.isUnsaved) byId("saved").classList.add("stale"); // To hide it would move the chart.
+  afterClick(() => {
+    byId("trouble").hidden = work.isKept;
+    for (const query of queries) query.item.querySelector("small").textContent = reason(work, query);
+  });
   for (const each of queries) {
     each.isDone =
       rowsIn(cut(work.labels(each.series), each.start, each.end)) === each.end - each.start;
     each.item.classList.toggle("done", each.isDone);
     each.item.classList.toggle("current", each === query);
   }
+}
+
+/** As in queries.py, under today's names. */
+function reason(work, { item, series }) {
+  const name = (number) => work.shown(work.contents.series[series].regimes[number]);
+  return item.dataset.wording.replace(/\{(\d+)\}/g, (_, number) =>
+    briefly(name(number).replace(/^(?=\d+$)/, "regime "), 60),
+  );
 }
 
 /** What is under the pointer, or nothing if there is no event. */

@@ -183,6 +183,7 @@ class Explorer {
     this.labels = work.labels(series);
     this.segments = cut(work.segments(recording.segments, this.labels), 0, recording.rows);
     this.listed = listedRegimes(this);
+    this.keyed = keyedRegimes(this);
     showRegimes(this);
     showSelection(this);
     showWork(this);

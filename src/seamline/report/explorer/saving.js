@@ -58,6 +58,13 @@ function keepsNames(work, used) {
   );
 }
 
+/** As in cli/shell.py. */
+function quoted(word, onWindows) {
+  if (!/["$`!]|\\\\/.test(word)) return `"${word}"`;
+  if (onWindows) return `"${word.replace(/(\\*)"/g, '$1$1\\"')}"`;
+  return `'${word.replaceAll("'", "'\\''")}'`;
+}
+
 function commandFor(work, table) {
   const { command, lacking } = work.contents;
   const order = orderFor(work, table.used);
@@ -103,9 +110,9 @@ function commandFor(work, table) {
   if (order) {
     const list = order.map(
       (name) =>
-        `"${name.replace(/(\\*)("|$)/g, (_, slashes, quote) => slashes + slashes + (quote && '\\"'))}"`,
+        `'${name.replace(/(\\*)('|$)/g, (_, slashes, quote) => slashes + slashes + (quote && "\\'"))}'`,
     );
-    words.push(`'order=[${list.join().replaceAll("'", "'\\''")}]'`);
+    words.push(quoted(`order=[${list.join()}]`, work.contents.onWindows));
     if (command.cycle) words.push("cycle=true");
   }
   return { notes, text: words.join(" ") };
@@ -123,7 +130,8 @@ function save(work) {
     work.markSaved();
     message =
       `known.csv has ${counted(table.stretches, "stretch", "stretches")} in ${counted(table.runs, "series", "series")}. ` +
-      "Move it to the folder where you ran Seamline, and train on it:";
+      "Move it to the folder where you ran Seamline. If your browser has called it " +
+      "“known (1).csv” or the like, give it the place and the name of the older one. Then train on it:";
   }
   byId("saved-text").textContent = message;
   byId("command").textContent = text;
@@ -131,6 +139,7 @@ function save(work) {
   byId("copy").textContent = "Copy";
   byId("saved-command").hidden = !text;
   byId("saved").hidden = false;
+  byId("saved").classList.remove("stale");
 }
 
 async function copyCommand() {

@@ -2,10 +2,12 @@
 
 import base64
 import hashlib
+import sys
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from seamline.data.cells import ERRORS
 from seamline.report.digest import Outline
 from seamline.report.explorer.labels import GivenLabels
 from seamline.report.explorer.packing import packed
@@ -14,7 +16,8 @@ from seamline.report.queries import Query
 from seamline.report.style import REGIME_COLOURS
 
 _OWN = (
-    "elements packing recording stretches work saving panels chart ribbon controls explorer start"
+    "elements packing recording stretches work saving panels chart ribbon regimes controls "
+    "explorer start"
 )
 
 
@@ -47,6 +50,8 @@ def scripts(
     command = labels.command
     contents = _contents(recordings, labels, shared) | {
         "colours": REGIME_COLOURS,
+        "noNames": ["nan", "NaN", *ERRORS],
+        "onWindows": sys.platform == "win32",
         "trained": trained and shared,
         "command": command
         and {key: getattr(command, key) for key in ("text", "order", "cycle", "init_from")},

@@ -2,7 +2,7 @@
 //
 // These files are joined into one script, in the order that scripts.py gives:
 //   recording, work, stretches   what the model found, what the user did, and how they combine
-//   panels, chart, ribbon        draw that, and controls puts it into words
+//   panels, chart, ribbon        draw that, and regimes and controls put it into words
 //   explorer                     holds the view and the selection, and takes every action
 //   saving                       writes known.csv
 
@@ -19,17 +19,14 @@ function connectControls(explorer) {
     redo: () => explorer.reveal(work.redo()),
     save: () => save(work),
     copy: copyCommand,
+    swap: () => work.swapInstead(),
     confirm: () => explorer.confirm(),
     clear: () => explorer.assign(null),
     "confirm-run": () => explorer.confirm([0, explorer.recording.rows]),
   };
   for (const [id, action] of Object.entries(actions)) byId(id).onclick = action;
   byId("series").onchange = ({ target }) => (target.blur(), explorer.open(Number(target.value)));
-  byId("assign").onchange = ({ target }) => {
-    target.blur(); // or the arrow keys would go on giving regimes
-    if (target.value === "new") explorer.assignNew();
-    else explorer.assign(Number(target.value));
-  };
+  connectMenu(explorer);
   byId("start").onchange = byId("end").onchange = () => {
     const rows = ["start", "end"].map((id) =>
       clamp(Math.round(byId(id).valueAsNumber), 0, explorer.recording.rows),
@@ -45,6 +42,10 @@ function connectControls(explorer) {
   stage.onpointermove = (event) => showTooltip(explorer, event);
   stage.onpointerleave = () => showTooltip(explorer);
   stage.addEventListener("wheel", () => showTooltip(explorer), { capture: true, passive: true });
+  addEventListener("beforeunload", (event) => {
+    takeTypedName();
+    if (work.isUnsaved) event.preventDefault();
+  });
   addEventListener("resize", () => explorer.draw());
   addEventListener(
     "pointerdown",
@@ -67,7 +68,7 @@ function connectKeys(explorer) {
     "+": press("zoom-in"),
     "=": press("zoom-in"),
     "-": press("zoom-out"),
-    0: press("whole"),
+    a: press("whole"),
     ",": () => explorer.nudge(-1),
     ".": () => explorer.nudge(1),
     z: press("fit"),
@@ -80,7 +81,9 @@ function connectKeys(explorer) {
     "ctrl shift z": press("redo"),
     "ctrl y": press("redo"),
   };
-  for (let key = 1; key <= 9; key++) keys[key] = () => explorer.assign(explorer.listed[key - 1]);
+  for (let key = 1; key <= 9; key++) keys[key] = () => explorer.assign(explorer.keyed[key]);
+  // With nothing to label, 0 resets the zoom, as it does in most viewers.
+  keys[0] = () => (explorer.selection ? explorer.assign(explorer.keyed[0]) : keys.a());
   addEventListener("keydown", (event) => {
     const { top, bottom } = byId("stage").getBoundingClientRect();
     const isTyping = event.target.matches("select, input:not([type=checkbox])");

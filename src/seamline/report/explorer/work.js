@@ -14,9 +14,6 @@ class Work {
       this.#load();
       onChange();
     });
-    addEventListener("beforeunload", (event) => {
-      if (this.isUnsaved) event.preventDefault();
-    });
   }
 
   get isUnsaved() {
@@ -48,6 +45,11 @@ class Work {
     return this.ids.get(this.regimes[id].name);
   }
 
+  /** Whether it is one that a series numbered by itself, and that nobody has named. */
+  isOfOneSeries(id) {
+    return this.regimes[id].name !== this.regimes[id].shown;
+  }
+
   colour(id) {
     const { colours } = this.contents;
     return colours[this.regimes[this.merged(id)].colour % colours.length];
@@ -57,9 +59,21 @@ class Work {
     return this.regimes[id].shown;
   }
 
+  /** A step that merges two regimes keeps the names that would have swapped them. */
   rename(id, name) {
-    const same = this.regimes.filter((regime) => regime.name === this.regimes[id].name);
-    this.do({ names: Object.fromEntries(same.map((regime) => [regime.id, name])) });
+    const renamed = (from, to) =>
+      Object.fromEntries(this.regimes.filter((it) => it.name === from).map((it) => [it.id, to]));
+    const [old, other] = [this.regimes[id].name, this.ids.get(name)];
+    const step = { names: renamed(old, name) };
+    if (other !== undefined) {
+      const text = `“${this.shown(id)}” and “${this.shown(other)}” are now one regime.`;
+      step.merge = { text, swapped: { ...step.names, ...renamed(name, old) } };
+    }
+    this.do(step);
+  }
+
+  swapInstead() {
+    if (this.steps.at(-1)?.merge) this.do({ names: this.steps.pop().merge.swapped });
   }
 
   /** What the model was given, under what the user has set or confirmed. */
@@ -89,10 +103,17 @@ class Work {
   }
 
   #name() {
-    this.regimes = [...this.contents.regimes];
+    const found = this.contents.regimes;
+    const numbered = new Map(found.filter((it) => it.name !== it.shown).map((it) => [it.name, it]));
+    // Where each series numbers its own regimes, a name gets a colour that no number has.
+    const spare = found.reduce((most, { colour }) => Math.max(most, colour + 1), 0);
+    const colours = new Map();
+    this.regimes = [...found];
     for (const [key, name] of this.steps.flatMap((step) => Object.entries(step.names ?? {}))) {
       const id = Number(key);
-      this.regimes[id] = { id, colour: id, ...this.regimes[id], name, shown: name };
+      if (numbered.size && !colours.has(name)) colours.set(name, spare + colours.size);
+      const colour = colours.get(name) ?? found[id]?.colour ?? id;
+      this.regimes[id] = { name, shown: name, colour, ...numbered.get(name), id };
     }
     this.ids = new Map(this.regimes.map(({ name, id }) => [name, id]).reverse());
   }
@@ -119,12 +140,11 @@ class Work {
   }
 }
 
-/** A name as Seamline's reader will take it; empty if that would take it for none. */
+/** A name as Seamline's reader will take it. */
 function asName(typed) {
-  const name = typed
+  return typed
     .toWellFormed()
     .normalize("NFC")
     .replace(/[\s\x00-\x1f\x7f-\x9f\u200b]/g, " ")
     .trim();
-  return ["nan", "NaN"].includes(name) ? "" : name;
 }

@@ -14,6 +14,7 @@ from seamline.model.inference import evaluating
 from seamline.model.network import Network
 from seamline.model.observations import Observations
 from seamline.model.parts import LogLik
+from seamline.torch_state import own_generator
 from seamline.training.crops import Cropper, Crops
 from seamline.training.objectives.base import Groups, Loss, Objective
 
@@ -52,8 +53,7 @@ class OnJitteredCrops(Objective):
     def _gains(self, crops: Crops) -> Gains: ...
 
     def loss(self, batch: Crops, seed: int) -> Loss:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with own_generator(seed):
             gains = self._gains(batch)
         channels, agreement = batch.clean.values.shape[2], sum(gains.agreement.values())
         total = _ELBO_WEIGHT / channels * gains.elbo + _TARGET_WEIGHT * agreement
