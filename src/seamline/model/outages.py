@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from seamline.data import Series
-from seamline.data.times import show_time
 from seamline.words import listed
 
 #: Each one's first row, and the row after its last.
@@ -32,6 +31,8 @@ def outage_warnings(outages: Outages, run: Series) -> list[str]:
     def named(first: int, last: int) -> str:
         if run.time is None:
             return f"{first} to {last}"
+        from seamline.data.times import show_time  # It imports pandas.
+
         return f"{first} to {last} ({show_time(run.time[first])} to {show_time(run.time[last])})"
 
     if not len(outages):
