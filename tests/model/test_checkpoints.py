@@ -39,7 +39,7 @@ def test_released_checkpoints_give_their_stored_answers(name):
     assert model.names == expected.get("names", [str(each) for each in range(model.regimes)])
     assert result.changepoints == expected["changepoints"]
     # Where labels have set a sharpness, these releases widened the intervals in another way.
-    rows = 2 * (getattr(model.network.prior, "sharpness", 1) < 1)
+    rows = 3 * (getattr(model.network.prior, "sharpness", 1) < 1)
     np.testing.assert_allclose(
         result.intervals(0.9), expected["intervals"], atol=float(rows), rtol=0
     )

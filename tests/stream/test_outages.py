@@ -8,6 +8,7 @@ from stream.pushing import FOLDER, KEPT, kept, pushed
 
 import seamline
 from seamline.model.ranges import ChannelRanges
+from seamline.report.queries import candidates, most_useful
 
 # A trend would go on through the gap. The other is too unsure of its regimes to find them again.
 PAUSED = [name for name in KEPT if name not in ("format-5-trends", "format-2-dynamics")]
@@ -120,3 +121,10 @@ def test_a_stream_of_format_1_goes_on():
     resumed = pushed(model.stream(resume=FOLDER / "format-6-known.stream"), values[300:])
     start = resumed.updates[0].start
     assert start and resumed.regimes == whole.regimes[start:] and resumed.warnings == whole.warnings
+
+
+def test_the_report_asks_for_no_label_in_an_outage():
+    model, values = kept("format-3-known")
+    result = model.segment(with_gap(np.tile(values, (8, 1)), 900, 900, 900))
+    asked = [query for _, query in most_useful([candidates(result, [])])]
+    assert len(asked) == 10 and not [it for it in asked if 900 <= it.start < it.end <= 1800]

@@ -89,12 +89,9 @@ class OnlineChain:
             log_lik = np.pad(log_lik, ((0, extra), (0, 0)))
         found = np.zeros((max(0, taken + extra - settled), 3), dtype=np.int64)
         sizes = self._ring, self._mass, self._counters, self._least, self._outside
-        for moves, rows in self._pieces(log_lik, outages):
-            _advance(moves, rows, False, found[self._counters[_SETTLED] - settled :], *sizes)
-        if last:
-            _advance(
-                self._moves, log_lik[:0], True, found[self._counters[_SETTLED] - settled :], *sizes
-            )
+        calls = [(*piece, False) for piece in self._pieces(log_lik, outages)]
+        for call in calls + [(self._moves, log_lik[:0], True)] * last:
+            _advance(*call, found[self._counters[_SETTLED] - settled :], *sizes)
         found = found[: min(taken, self._counters[_SETTLED]) - settled]
         first = settled - self._overhang
         blank = rows_in(outages, first - 1, len(found) + 1)

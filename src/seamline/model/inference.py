@@ -100,12 +100,11 @@ def _infer(network: Network, runs: list[Series], partial: bool, holds: bool) -> 
     prior, scaled = network.prior, [network.scaled(run, partial) for run in runs]
     outages, longest = [outages_in(~run.seen.any(1).numpy()) for run in scaled], max(map(len, runs))
     in_outage = np.stack([rows_in(spans.tolist(), 0, longest) for spans in outages])
-    # Only a filter can bridge one. To other encoders, zeros are what lies past a run's end.
-    blanked = not isinstance(network, Tied) and in_outage.any()
-    for blank, own_run in zip(in_outage, scaled, strict=True) if blanked else ():
-        own_run.values[blank[: len(own_run)]] = 0
+    if in_outage.any() and network.encoder._pads_outages:
+        for blank, own_run in zip(in_outage, scaled, strict=True):
+            own_run.values[blank[: len(own_run)]] = 0
     log_lik, common, states = score_runs(network, scaled, [run.name for run in runs], partial)
-    if blanked:
+    if in_outage.any() and not isinstance(network, Tied):  # Only a filter can bridge one.
         log_lik[in_outage] = 0
     scaled = [] if states is None else scaled  # a long run's are large
     lengths, inferences, gradual = [len(run) for run in runs], [], False

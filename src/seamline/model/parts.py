@@ -69,6 +69,8 @@ class Encoder(Part):
 
     #: It works at every so many rows, counted from a run's first.
     stride: int = 1
+    # Whether an outage is given to it as padding, and so as the end of one run and another's start.
+    _pads_outages = False
 
     def forward(self, values: Values, seen: Seen) -> tuple[States, States]:
         """The mean and the log standard deviation of each state, both (batch, time, state).

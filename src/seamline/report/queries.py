@@ -72,6 +72,9 @@ def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
     regimes = result.regimes[firsts + sizes[:, None] // (2 * _BLOCKS)]
     doubts = _doubts(result, firsts.ravel()).reshape(firsts.shape)
     worth = (sizes / length).clip(max=1) * np.where(np.diff(regimes).any(1), 1, 0.5)
+    for stop, first in result._outages.items():  # Nobody could label these rows.
+        doubts[(firsts >= first) & (firsts < stop)] = 0
+        worth *= 1 - np.diff(edges.clip(first, stop)) / sizes
     kept = _shortlist(regimes, doubts, is_known, _MOST_A_SERIES)
     regimes, doubts = regimes[kept], doubts[kept]
 

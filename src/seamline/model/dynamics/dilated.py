@@ -25,6 +25,7 @@ class DilatedEncoder(Encoder):
     """Residual dilated convolutions at every `stride`-th row; the rows between are interpolated."""
 
     only_for = "dynamics"
+    _pads_outages = True  # It reaches far, and has never seen a long straight line.
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__(architecture)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from seamline.chain.online import Outages
 from seamline.model.outages import LEAST_ROWS, outages_in
 from seamline.model.ranges import ChannelRanges, said
 from seamline.model.stream.alerts import Alert
@@ -18,11 +19,10 @@ _PIECE = 512
 class OutageAlerts:
     """Says when an outage has begun, and when it is over."""
 
-    kept = ("spans", "leading", "_blank_rows")
+    kept = ("_spans", "leading", "_blank_rows")
 
     def __init__(self) -> None:
-        #: The outages that are not wholly settled. The last may still grow.
-        self.spans = np.empty((0, 2), dtype=np.int64)
+        self._spans = np.empty((0, 2), dtype=np.int64)  # The last may still grow.
         #: How many rows of an outage the stream began with.
         self.leading = 0
         self._blank_rows = 0  # At the end of the rows so far.
@@ -45,12 +45,16 @@ class OutageAlerts:
             if stop < rows or last:
                 over = f"Rows {start} to {stop - 1} were an outage, with no data."
                 due.append((min(stop + 1, rows), Alert(min(stop, rows - 1), over)))
-        earlier = self.spans[~np.isin(self.spans[:, 0], outages[:, 0])]
-        self.spans = np.concatenate([earlier, outages])
+        earlier = self._spans[~np.isin(self._spans[:, 0], outages[:, 0])]
+        self._spans = np.concatenate([earlier, outages])
         return due
 
-    def forget(self, settled: int) -> None:
-        self.spans = self.spans[self.spans[:, 1] >= settled]
+    def between(self, settled: int, rows: int) -> Outages:
+        """Those that bear on the rows that are open. Earlier ones are forgotten."""
+        if not len(self._spans):
+            return []
+        self._spans = self._spans[self._spans[:, 1] >= settled]
+        return self._spans[self._spans[:, 0] < rows].tolist()
 
 
 class ChannelAlerts:

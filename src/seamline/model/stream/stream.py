@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from seamline.chain.online import OnlineChain, Settled, rows_in
+from seamline.chain.online import OnlineChain, Outages, Settled, rows_in
 from seamline.chain.posterior import sharpened
 from seamline.errors import SeamlineError
 from seamline.model.dynamics.tied.network import Tied
@@ -156,8 +156,9 @@ class Stream:
         for first, stop in pairwise([0, 0] if last else edges):
             piece = cells[first:stop]
             self.rows += len(piece)
-            scored = self._scored(piece, last)
-            found.append(self._advance(scored, last))
+            outages = self._outages.between(self._settled, self.rows)
+            scored = self._scored(piece, last, outages)
+            found.append(self._advance(scored, last, outages))
             if scored.moments is not None:
                 moments.append(scored.moments[len(scored.moments) - len(piece) :])
             alerts += self._fit.settle(self._regime_of[found[-1][:, 0] * self._moves.phases])
@@ -167,7 +168,6 @@ class Stream:
         changes = np.flatnonzero(regimes[1:] != regimes[:-1])
         # The first data begin the first segment, also after an outage.
         changes = changes[changes + start > self._outages.leading]
-        self._outages.forget(self._settled)
         states, std = np.concatenate(moments).swapaxes(0, 1)
         filters = isinstance(self._scoring, Filtering)
         return Update(
@@ -194,18 +194,15 @@ class Stream:
             due.setdefault(rows - self.rows, []).append(alert)
         return due
 
-    def _scored(self, piece: Cells, last: bool) -> Scored:
+    def _scored(self, piece: Cells, last: bool, outages: Outages) -> Scored:
         cells, seen, finished = self._scaling.push(piece, last)
-        if len(spans := self._outages.spans) and not isinstance(self._scoring, Filtering):
-            # As in `infer`. The last value, held, would speak for the old regime after the outage.
-            blank = rows_in(spans.tolist(), self.rows - len(cells), len(cells))
-            cells[blank, : self._intake.channels] = 0
+        if outages and self._network.encoder._pads_outages:
+            cells[rows_in(outages, self.rows - len(cells), len(cells)), : self._intake.channels] = 0
         return self._scoring.push(cells, seen, finished, last)
 
-    def _advance(self, scored: Scored, last: bool) -> Settled:
+    def _advance(self, scored: Scored, last: bool, outages: Outages) -> Settled:
         self._fit.take(scored)
         log_lik, final = scored.log_lik.take(self._network.prior.codes, axis=1), scored.final
-        outages = self._outages.spans.tolist()
         if last:  # Closing may add rows that favour no regime, and "now" is before those.
             self._probs = self._shown(self._chain.peek(log_lik, outages))
         found = self._chain.advance(log_lik[:final], last, outages)
