@@ -243,6 +243,8 @@ def test_a_click_that_ends_the_typing_of_a_name_counts(report_of, tmp_path, butt
     field(report, 0).fill(name := "a name that is far wider than the menu was")
     report.page.get_by_role("button", name=button, exact=True).click(delay=100)
     expect(report.page.locator("#command")).to_be_hidden()
+    report.page.click("#saved")
+    expect(report.page.locator("#saved")).to_be_hidden()
     assert f"two,{name},0,50" in saved(report, tmp_path)
     expect(report.page.locator("#command")).to_be_visible()
 

@@ -125,6 +125,6 @@ def test_a_stream_of_format_1_goes_on():
 
 def test_the_report_asks_for_no_label_in_an_outage():
     model, values = kept("format-3-known")
-    result = model.segment(with_gap(np.tile(values, (8, 1)), 900, 900, 900))
+    result = model.segment(with_gap(values, 150, 150, 900))
     asked = [query for _, query in most_useful([candidates(result, [])])]
-    assert len(asked) == 10 and not [it for it in asked if 900 <= it.start < it.end <= 1800]
+    assert asked and not [it for it in asked if 150 <= it.start < it.end <= 1050]

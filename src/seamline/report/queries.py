@@ -76,6 +76,7 @@ def candidates(result: Result, known: Sequence[Stretch]) -> list[Query]:
         doubts[(firsts >= first) & (firsts < stop)] = 0
         worth *= 1 - np.diff(edges.clip(first, stop)) / sizes
     kept = _shortlist(regimes, doubts, is_known, _MOST_A_SERIES)
+    kept = kept[worth[kept] > 0]
     regimes, doubts = regimes[kept], doubts[kept]
 
     samples = _BLOCKS * _ROWS_A_BLOCK

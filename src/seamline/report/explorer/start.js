@@ -19,6 +19,7 @@ function connectControls(explorer) {
     redo: () => explorer.reveal(work.redo()),
     save: () => save(work),
     copy: copyCommand,
+    saved: () => void (byId("saved").hidden = byId("saved").matches(".stale")),
     swap: () => work.swapInstead(),
     confirm: () => explorer.confirm(),
     clear: () => explorer.assign(null),
