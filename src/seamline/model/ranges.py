@@ -5,6 +5,7 @@ The networks cannot be relied on for this: they may scale each run, and learn to
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -66,12 +67,12 @@ class ChannelRanges:
         dead |= np.isfinite(low[1]) & ~np.isfinite(own[1])
         return dead, ((own < low) | (own > high)).any(0) & ~dead
 
-    @property
+    @cached_property
     def stuck_rows(self) -> Float[np.ndarray, " channel"]:
         """For how long a live channel never holds one value."""
         return np.maximum(_STUCK_FACTOR * np.array(self.longest_flat, float), _SHORTEST)
 
-    @property
+    @cached_property
     def blank_rows(self) -> Float[np.ndarray, " channel"]:
         """For how long it is never missing while others have values."""
         if self.longest_blank is not None:
@@ -134,6 +135,7 @@ def _longest_flat(values: Values) -> Int[np.ndarray, " channel"]:
 
 
 def _longest_blank(values: Values) -> Int[np.ndarray, " channel"]:
-    missing = np.isnan(values)
+    if not (missing := np.isnan(values)).any():
+        return np.zeros(values.shape[1], dtype=np.int64)
     spans = (outages_in(column, 1) for column in missing[~missing.all(1)].T)
     return np.array([np.diff(own).max(initial=0) for own in spans])

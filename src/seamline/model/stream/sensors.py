@@ -1,9 +1,12 @@
 """What a stream's rows say of its sensors, before any network has seen them."""
 
+import math
+
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from seamline.chain.online import Outages
+from seamline.jit import kernel
 from seamline.model.outages import LEAST_ROWS, outages_in
 from seamline.model.ranges import ChannelRanges, said
 from seamline.model.stream.alerts import Alert
@@ -72,37 +75,30 @@ class ChannelAlerts:
         self._latest = np.full(count, np.inf)
         self._lasted, self._since = np.zeros((2, count), dtype=np.int64)
         self._silent = np.zeros(count, dtype=bool)  # At some row of this piece.
-        self._limits = (ranges.blank_rows, ranges.stuck_rows) if ranges else (np.inf, np.inf)
+        if ranges:
+            self._limits = ranges.blank_rows, ranges.stuck_rows
 
     def push(self, values: Values, last: bool) -> Due:
         if not self._ranges:
             return []
         due = []
         for part in np.split(values, range(_PIECE - len(self._rows), len(values), _PIECE)):
-            due += self._silences(part, self._first + len(self._rows))
+            due += self._silences(np.ascontiguousarray(part, float), self._first + len(self._rows))
             self._rows = np.concatenate([self._rows, part])
             if len(self._rows) == _PIECE or last:
                 due += self._checked(self._ranges)
         return due
 
     def _silences(self, values: Values, first: int) -> Due:
-        rows = np.flatnonzero(~np.isnan(values).all(1))  # The others are a gap in all channels.
-        if not len(rows):
+        state = self._latest, self._lasted, self._since, self._silent
+        began = np.full(values.shape, -1)
+        if not _count_silences(values, first, *self._limits, *state, began):
             return []
-        values, count = values[rows], np.arange(len(rows))[:, None]
-        before = np.concatenate([self._latest[None], values[:-1]])
-        is_new = (values != before) & ~(np.isnan(values) & np.isnan(before))
-        began = np.maximum.accumulate(np.where(is_new, count, -1))
-        lasted = np.where(began < 0, self._lasted + count, count - began) + 1
-        since = np.where(began < 0, self._since, first + rows[began])
-        limits = np.where(np.isnan(values), *self._limits)
-        self._latest, self._lasted, self._since = values[-1], lasted[-1], since[-1]
-        self._silent |= (lasted >= limits).any(0)
-        dies = lasted == limits
+        dies = began >= 0
         return [
-            (first + int(rows[at]) + 1, Alert(int(since[at, dies[at]].min()), text))
-            for at in np.flatnonzero(dies.any(1))
-            for text in said(dies[at], np.zeros_like(dies[at]), self._columns)
+            (first + row + 1, Alert(int(began[row, dies[row]].min()), text))
+            for row in np.flatnonzero(dies.any(1)).tolist()
+            for text in said(dies[row], np.zeros_like(dies[row]), self._columns)
         ]
 
     def _checked(self, ranges: ChannelRanges) -> Due:
@@ -112,3 +108,31 @@ class ChannelAlerts:
         self._said, self._first, self._rows = " ".join(found), stop, self._rows[:0]
         self._silent = self._lasted >= np.where(np.isnan(self._latest), *self._limits)
         return due
+
+
+@kernel(allocates=False)
+def _count_silences(
+    values: Values,
+    first: int,
+    blank_rows: Float[np.ndarray, " channel"],
+    stuck_rows: Float[np.ndarray, " channel"],
+    latest: Float[np.ndarray, " channel"],
+    lasted: Int[np.ndarray, " channel"],
+    since: Int[np.ndarray, " channel"],
+    silent: Bool[np.ndarray, " channel"],
+    began: Int[np.ndarray, "row channel"],
+) -> bool:
+    """Whether a channel reaches its limit. At that cell, `began` gets the silence's first row."""
+    found = False
+    for row in range(len(values)):
+        has_data = False
+        for value in values[row]:
+            has_data |= not math.isnan(value)
+        for at in range(len(latest) if has_data else 0):  # Otherwise it is a gap in them all.
+            value, is_blank = values[row, at], math.isnan(values[row, at])
+            if value != latest[at] and not (is_blank and math.isnan(latest[at])):
+                latest[at], lasted[at], since[at] = value, 0, first + row
+            lasted[at] += 1
+            if lasted[at] == (blank_rows[at] if is_blank else stuck_rows[at]):
+                began[row, at], silent[at], found = since[at], True, True
+    return found

@@ -184,8 +184,11 @@ class Stream:
 
     def _due(self, cells: Cells, last: bool) -> dict[int, list[Alert]]:
         """The warnings about sensors, by how many of these rows it takes to know of them."""
-        values, covariates = np.hsplit(cells, [self._intake.channels])
-        blank = np.isnan(values).all(1) | np.isnan(covariates).any(1)
+        values = cells[:, : self._intake.channels]
+        blank: Any = np.zeros(len(cells), dtype=bool)
+        if (missing := np.isnan(cells)).any():
+            of_channels, of_covariates = np.hsplit(missing, [values.shape[1]])
+            blank = of_channels.all(1) | of_covariates.any(1)
         due: dict[int, list[Alert]] = {}
         for rows, alert in [
             *self._outages.push(blank, self.rows, last),
