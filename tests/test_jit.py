@@ -109,7 +109,7 @@ def test_a_file_that_another_process_took_for_other_types_is_not_used(fresh, tmp
 
 
 def test_another_process_compiles_ahead_only_when_there_is_compiling(fresh, tmp_path, monkeypatch):
-    (tmp_path / "later.py").write_text("import inner, time; inner.inner(0.5); time.sleep(60)")
+    (tmp_path / "later.py").write_text("import inner, time; inner.inner(1j); time.sleep(60)")
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(ahead, "_may_start", lambda: True)
     monkeypatch.setattr(
@@ -123,7 +123,7 @@ def test_another_process_compiles_ahead_only_when_there_is_compiling(fresh, tmp_
     assert len(started) == 1 and started[0].returncode is not None
     outer, inner = fresh(), sys.modules["inner"].inner
     with ahead.compiling_ahead("later"):
-        assert (outer(1), inner(0.5), len(inner.stats.cache_hits)) == (2, 1.5, 1)
+        assert (outer(1), inner(1j), len(inner.stats.cache_hits)) == (2, 1 + 1j, 1)
     assert len(started) == 1
 
 

@@ -224,8 +224,7 @@ def test_a_setting_that_cannot_apply_is_refused(piped, setting, message):
 
 
 def test_only_the_latest_times_are_kept():
-    model = seamline.load(CHECKPOINT)
-    printer, values = Events(model, model.stream(), "log"), kept_values()
+    printer, values = Events(seamline.load(CHECKPOINT), False, "log"), kept_values()
     for _ in range(10_000 // len(values)):
         printer.push(Rows(values, np.zeros(len(values))))
     assert sum(len(times) for _, times in printer._times) < 4000

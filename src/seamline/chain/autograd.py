@@ -78,10 +78,8 @@ def _on_host(total: Callable[..., Tensor], log_lik: Tensor, *others: Any) -> Ten
     """On a GPU, each row would take a step of its own. Autograd copies the gradients back."""
     if log_lik.is_cpu:
         return total(log_lik, *others)
-    found = total(
-        *(each.cpu() if isinstance(each, Tensor) else each for each in (log_lik, *others))
-    )
-    return found.to(plain.precise(log_lik.new_empty(0)))
+    copies = (each.cpu() if isinstance(each, Tensor) else each for each in (log_lik, *others))
+    return total(*copies).to(plain.precise(log_lik.new_empty(0)))
 
 
 class _Ordered(torch.autograd.Function):

@@ -2,6 +2,7 @@
 
 import json
 from collections import deque
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from seamline.data.times import show_time
 from seamline.errors import RowError, SeamlineError, log
 
 if TYPE_CHECKING:
-    from seamline.model.stream import Stream, Update
+    from seamline.model.stream import Update
     from seamline.model.trained import Model
 
 #: A warning may be about rows that are settled already, so the times of so many are kept.
@@ -28,8 +29,11 @@ class Events:
 
     kept = ("_regime", "_latest_times")
 
-    def __init__(self, model: "Model", stream: "Stream", where: str) -> None:
-        self._model, self._stream, self._where = model, stream, where
+    def __init__(
+        self, model: "Model", partial: bool, where: str, resume: Path | None = None
+    ) -> None:
+        self._model, self._where = model, where
+        self.stream = model.stream(partial=partial, resume=resume)
         #: How many lines it has printed.
         self.count = 0
         self._regime = -1  # That of the last settled row.
@@ -37,9 +41,9 @@ class Events:
 
     def push(self, rows: Rows) -> None:
         values, times = rows
-        first = self._stream.rows
+        first = self.stream.rows
         try:
-            update = self._stream.push(self._named(rows))
+            update = self.stream.push(self._named(rows))
         except SeamlineError as error:
             # A model of counts refuses a negative one, say. That is a bad line like any other.
             if np.isnan(values).all():
@@ -54,27 +58,27 @@ class Events:
             return
         if times is not None:
             self._times.append((first, times))
-            if self._model._rate and first < _TIMED_ROWS <= self._stream.rows:
+            if self._model._rate and first < _TIMED_ROWS <= self.stream.rows:
                 self._check_rate()
         self._print(update)
 
     def close(self) -> None:
-        self._print(self._stream.close())
+        self._print(self.stream.close())
 
     @property
     def _latest_times(self) -> np.ndarray:
         """Of the stream's last rows, as far back as they all have times of one kind."""
         batches: list[np.ndarray] = []
-        end = self._stream.rows
+        end = self.stream.rows
         for first, times in reversed(self._times):
             if first + len(times) != end or (batches and times.dtype != batches[0].dtype):
                 break
             batches, end = [times, *batches], first
-        return np.concatenate(batches or [np.empty(0)])[-_PAST_ROWS - self._stream.delay[1] :]
+        return np.concatenate(batches or [np.empty(0)])[-_PAST_ROWS - self.stream.delay[1] :]
 
     @_latest_times.setter
     def _latest_times(self, times: np.ndarray) -> None:
-        self._times = deque([(self._stream.rows - len(times), times)] if len(times) else [])
+        self._times = deque([(self.stream.rows - len(times), times)] if len(times) else [])
 
     def _check_rate(self) -> None:
         """A stream cannot resample, since a row's value would wait for later rows."""

@@ -40,10 +40,8 @@ def shared(job: TrainJob, swept: str | None) -> Iterator[Path]:
     with TemporaryDirectory(prefix="seamline-") as folder:
         Path(folder, "job").write_bytes(pickle.dumps((job, swept, Path.cwd(), sys.path)))
         os.environ.update({_JOB: folder, _PARENT: str(os.getpid())})
-        if sys.platform == "win32":
-            os.environ.setdefault(
-                "USE_LIBUV", "0"
-            )  # PyTorch's builds for it ask for what they lack
+        if sys.platform == "win32":  # PyTorch asks for libuv there, and is built without it.
+            os.environ.setdefault("USE_LIBUV", "0")
         try:
             with _restartable():
                 yield Path(folder)

@@ -44,8 +44,8 @@ class Progress:
         self._reader, self._where = reader, where
         self._path = path = Path(state).expanduser() if state else None
         resume = path if path and path.exists() else None
-        self._stream = model.stream(partial=partial, resume=resume)
-        self._events = Events(model, self._stream, where)
+        self._events = Events(model, partial, where, resume)
+        self._stream = self._events.stream
         self._stages = {"events": self._events, "log": self}
         self._begin_file()
         self._memory = self._memory_before

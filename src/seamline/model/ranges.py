@@ -61,9 +61,8 @@ class ChannelRanges:
         if not (lengths := [each for each in self.lengths if each <= len(values)]):
             return (none := np.zeros(values.shape[1], dtype=bool)), none
         (low, high), own = np.array(self.bounds[len(lengths) - 1]), _summary(values)
-        dead = (_longest_flat(values) >= self.stuck_rows) | (
-            _longest_blank(values) >= self.blank_rows
-        )
+        dead = _longest_flat(values) >= self.stuck_rows
+        dead |= _longest_blank(values) >= self.blank_rows
         dead |= np.isfinite(low[1]) & ~np.isfinite(own[1])
         return dead, ((own < low) | (own > high)).any(0) & ~dead
 

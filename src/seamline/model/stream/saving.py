@@ -1,6 +1,7 @@
 """A stream's state in a file: the arrays and numbers that each stage lists as `kept`.
 
-It is a NumPy archive without pickles. To change what a stage keeps, raise `_FORMAT`.
+It is a NumPy archive without pickles. To change what a stage keeps, raise `_FORMAT`, and keep a
+file of the earlier one under tests/model/checkpoints.
 """
 
 import hashlib

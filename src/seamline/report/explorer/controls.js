@@ -69,7 +69,8 @@ function showWork({ work, queries, query }) {
   if (work.isUnsaved) byId("saved").classList.add("stale"); // To hide it would move the chart.
   afterClick(() => {
     byId("trouble").hidden = work.isKept;
-    for (const query of queries) query.item.querySelector("small").textContent = reason(work, query);
+    for (const query of queries)
+      query.item.querySelector("small").textContent = reason(work, query);
   });
   for (const each of queries) {
     each.isDone =

@@ -35,12 +35,14 @@ function bisect(length, isPast) {
 /** For what moves the page. A press ends the typing of a name, and must still become a click. */
 const afterClick = (() => {
   let waiting = null;
-  const release = () => setTimeout(() => {
-    const changes = waiting ?? [];
-    waiting = null;
-    changes.forEach((change) => change());
-  });
+  const release = () =>
+    setTimeout(() => {
+      const changes = waiting ?? [];
+      waiting = null;
+      changes.forEach((change) => change());
+    });
   addEventListener("pointerdown", () => (waiting ??= []), true);
-  for (const kind of ["pointerup", "pointercancel", "keydown"]) addEventListener(kind, release, true);
+  for (const kind of ["pointerup", "pointercancel", "keydown"])
+    addEventListener(kind, release, true);
   return (change) => (waiting ? waiting.push(change) : change());
 })();
