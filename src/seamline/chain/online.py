@@ -88,10 +88,15 @@ class OnlineChain:
         if extra:
             log_lik = np.pad(log_lik, ((0, extra), (0, 0)))
         found = np.zeros((max(0, taken + extra - settled), 3), dtype=np.int64)
-        sizes = self._ring, self._mass, self._counters, self._least, self._outside
-        calls = [(*piece, False) for piece in self._pieces(log_lik, outages)]
-        for call in calls + [(self._moves, log_lik[:0], True)] * last:
-            _advance(*call, found[self._counters[_SETTLED] - settled :], *sizes)
+
+        def run(moves: Moves, rows: Float[np.ndarray, "row state"], closing: bool) -> None:
+            sizes = self._ring, self._mass, self._counters, self._least, self._outside
+            _advance(moves, rows, closing, found[self._counters[_SETTLED] - settled :], *sizes)
+
+        for moves, rows in self._pieces(log_lik, outages):
+            run(moves, rows, closing=False)
+        if last:
+            run(self._moves, log_lik[:0], closing=True)
         found = found[: min(taken, self._counters[_SETTLED]) - settled]
         first = settled - self._overhang
         blank = rows_in(outages, first - 1, len(found) + 1)

@@ -9,6 +9,8 @@ from enum import Enum
 COMMON_MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A")
 #: A formula that failed names no series, label or regime.
 ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+#: Nor does a missing value, as Python writes it.
+NO_NAMES = ("nan", "NaN")
 _MISSING = re.compile(
     r"|[-–—?.*_]+|:(?: ?[a-z]{1,2})?"  # Eurostat's colon may have a flag after it.
     r"|[-+]?nan|n[./]?\s?[ad]\.?|<na>|nat|null|\(null\)|none|nil|missing|no ?data|\\n"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
+from seamline.data.cells import NO_NAMES
 from seamline.data.series import Stretch
 from seamline.data.table import Table, as_written
 from seamline.errors import SeamlineError
@@ -39,7 +40,7 @@ def as_names(cells: Iterable[str], table: Table) -> dict[str, str]:
         if name and name != written:
             trimmed = f"read {quote(cell)} as {quote(name)}"
             table.note(f"{trimmed}: spaces around a name do not count.", "outer spaces")
-        names[cell] = "" if name in ("nan", "NaN") else name
+        names[cell] = "" if name in NO_NAMES else name
     # One blank is enough to make pandas write whole numbers as 1.0.
     whole = {
         cell: as_written(float(name.replace(",", "."))) if _FLOAT.fullmatch(name) else name

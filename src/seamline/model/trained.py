@@ -15,7 +15,6 @@ from seamline.chain import OrderedPrior
 from seamline.checks import check_whole
 from seamline.data import Series, check_segments, is_single
 from seamline.data.categories import indicator_names, one_hot
-from seamline.data.checks import physical_memory
 from seamline.data.labelled import Labelled
 from seamline.data.matching import Wanted
 from seamline.data.resampling import at_rate
@@ -35,6 +34,7 @@ from seamline.model.imputation import imputed
 from seamline.model.inference import Inference, infer
 from seamline.model.learned import LearnedRegimes
 from seamline.model.likelihood import log_prob
+from seamline.model.limits import check_room, stepped_rows
 from seamline.model.network import Network, Reach
 from seamline.model.outages import outage_warnings, outages_in
 from seamline.model.own_rows import in_own_rows
@@ -51,7 +51,6 @@ from seamline.segmentation import Segmentation
 from seamline.threads import sleeping_threads
 from seamline.torch_state import usual_torch
 
-_MOST_STEPS = 10_000_000
 _DOUBT = "This model explains no more than one regime would: {}."
 
 
@@ -183,7 +182,7 @@ class Model:
                 f"{series.name} has another rate than the model, which can fill only rows of its "
                 f"own. Read it with resample={self._rate:.6g}."
             )
-        _check_room(count, "copies", len(series), 16 * series.values.size)
+        check_room(count, "copies", len(series), 16 * series.values.size)
         self._check_lengths([series], partial)
         support = Support(network, self.columns, self._categories)
         with drawing(seed) as rng, sleeping_threads():
@@ -248,10 +247,9 @@ class Model:
 
     def simulate(self, rows: int, count: int = 1, seed: int = 0) -> list[Series]:
         """Draw `count` new runs from a `dynamics` model without inputs, labelled by regime."""
-        network, rows = self._dynamics("simulate"), _stepped_rows(rows)
-        _check_room(
-            check_whole("count", count, 1), "runs", rows, 4 * rows * network.numbers_a_row()
-        )
+        network, rows = self._dynamics("simulate"), stepped_rows(rows)
+        count = check_whole("count", count, 1)
+        check_room(count, "runs", rows, 4 * rows * network.numbers_a_row())
         values, paths = simulated(network, rows, count, seed)
         paths = self._network.prior.codes[paths] // self._network.prior.phases
         columns = indicator_names(self.columns, self._categories)
@@ -272,7 +270,7 @@ class Model:
 
     def durations(self, rows: int) -> Float[np.ndarray, "regime row"]:
         """[i, n - 1] is the chance that a segment of regime i lasts n rows, for n up to `rows`."""
-        return self._learned.durations(_stepped_rows(rows))
+        return self._learned.durations(stepped_rows(rows))
 
     @usual_torch()
     def change_weights(self, rows: int) -> Float[np.ndarray, " row"]:
@@ -331,9 +329,9 @@ class Model:
         self, data: Any, rows: int, count: int, seed: int, inputs: Any, partial: bool
     ) -> tuple[Float[np.ndarray, "count row channel"], Bool[np.ndarray, "count row"]]:
         network = self._dynamics("forecast")
-        rows, count = _stepped_rows(rows), check_whole("count", count, 1)
+        rows, count = stepped_rows(rows), check_whole("count", count, 1)
         # Beside its rows, twice over, a future holds a few hundred numbers for each channel.
-        _check_room(count, "futures", rows, 16 * (rows + 200) * network.architecture.channels)
+        check_room(count, "futures", rows, 16 * (rows + 200) * network.architecture.channels)
         future = future_inputs(inputs, rows, network.architecture.covariates)
         run = one_hot(*at_rate([self._one(data, "a forecast")], self._rate))
         support = Support(network, self.columns, self._categories)
@@ -410,22 +408,6 @@ class Model:
         scaled = covariates(run)[:, covariates.shared :] * self._network.scaling.scale.tolist()
         widths = [len(self._categories.get(name, [name])) for name in self.columns]
         return scaled[:, np.cumsum(widths) - 1]
-
-
-def _stepped_rows(rows: int) -> int:
-    if check_whole("rows", rows, 1) > _MOST_STEPS:
-        raise SeamlineError(
-            f"{rows:,} rows would take too long, since they are worked out one after another. "
-            f"Ask for {_MOST_STEPS:,} or fewer."
-        )
-    return int(rows)
-
-
-def _check_room(count: int, what: str, rows: int, bytes_each: int) -> None:
-    if count * bytes_each > physical_memory():
-        raise SeamlineError(
-            f"{count:,} {what} of {rows:,} rows would not fit in memory. Ask for fewer."
-        )
 
 
 def _described(architecture: Architecture, own: dict[str, Any]) -> str:

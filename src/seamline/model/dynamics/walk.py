@@ -102,7 +102,7 @@ def simulated(
     check_whole("rows", rows, prior.regimes if prior.visits_all(False) else 1)
     with drawing(seed) as rng:
         (unseen,) = prior.posterior(torch.zeros(1, rows, sizes.regimes))
-        paths = np.stack(list(unseen.sample_paths(check_whole("count", count, 1), rng)))
+        paths = np.stack(list(unseen.sample_paths(count, rng)))
         walk = Walk.begun(network, paths[:, 0].copy(), rng)
         states, follows_w = [walk.states[:, -1]], prior.recurs and isinstance(prior, AgedPrior)
         for row in range(1, rows):

@@ -75,24 +75,23 @@ class ChannelAlerts:
         self._latest = np.full(count, np.inf)
         self._lasted, self._since = np.zeros((2, count), dtype=np.int64)
         self._silent = np.zeros(count, dtype=bool)  # At some row of this piece.
-        if ranges:
-            self._limits = ranges.blank_rows, ranges.stuck_rows
 
     def push(self, values: Values, last: bool) -> Due:
         if not self._ranges:
             return []
         due = []
         for part in np.split(values, range(_PIECE - len(self._rows), len(values), _PIECE)):
-            due += self._silences(np.ascontiguousarray(part, float), self._first + len(self._rows))
+            due += self._silences(self._ranges, np.ascontiguousarray(part, float))
             self._rows = np.concatenate([self._rows, part])
             if len(self._rows) == _PIECE or last:
                 due += self._checked(self._ranges)
         return due
 
-    def _silences(self, values: Values, first: int) -> Due:
+    def _silences(self, ranges: ChannelRanges, values: Values) -> Due:
+        first, limits = self._first + len(self._rows), (ranges.blank_rows, ranges.stuck_rows)
         state = self._latest, self._lasted, self._since, self._silent
         began = np.full(values.shape, -1)
-        if not _count_silences(values, first, *self._limits, *state, began):
+        if not _count_silences(values, first, *limits, *state, began):
             return []
         dies = began >= 0
         return [
@@ -106,7 +105,8 @@ class ChannelAlerts:
         found, stop = said(dead, far, self._columns), self._first + len(self._rows)
         due = [(stop, Alert(self._first, text)) for text in found if text not in self._said]
         self._said, self._first, self._rows = " ".join(found), stop, self._rows[:0]
-        self._silent = self._lasted >= np.where(np.isnan(self._latest), *self._limits)
+        limits = np.where(np.isnan(self._latest), ranges.blank_rows, ranges.stuck_rows)
+        self._silent = self._lasted >= limits
         return due
 
 

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from seamline.data.cells import ERRORS
+from seamline.data.cells import ERRORS, NO_NAMES
 from seamline.report.digest import Outline
 from seamline.report.explorer.labels import GivenLabels
 from seamline.report.explorer.packing import packed
@@ -50,7 +50,7 @@ def scripts(
     command = labels.command
     contents = _contents(recordings, labels, shared) | {
         "colours": REGIME_COLOURS,
-        "noNames": ["nan", "NaN", *ERRORS],
+        "noNames": [*NO_NAMES, *ERRORS],
         "onWindows": sys.platform == "win32",
         "trained": trained and shared,
         "command": command
